@@ -1,0 +1,1 @@
+"""The search itself, in NumPy. Nothing here imports Spark."""

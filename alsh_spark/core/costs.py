@@ -1,0 +1,31 @@
+"""A model of the kernel's time, in nanoseconds per user, by which tuning compares its choices.
+
+The constants are rough figures for one x86 core. They are fixed, not timed at run time, so that the
+same input always leads to the same choice; only their ratios matter.
+"""
+
+from dataclasses import dataclass
+
+from alsh_spark.core.arrays import Array
+
+Amount = Array | float
+
+
+@dataclass(frozen=True)
+class Costs:
+    """Prices for vectors of this many dimensions, searched in batches of this many users."""
+
+    dimensions: int
+    batch: int
+
+    def pairs(self, count: Amount) -> Amount:
+        """Scoring a user against this many items."""
+        return count * (0.3 + self.dimensions / 38)
+
+    def visits(self, count: Amount) -> Amount:
+        """Bringing a user to this many tiles."""
+        return count * (100 + self.dimensions)
+
+    def tiles(self, count: Amount, items: Amount) -> Amount:
+        """A user's share of setting up this many tiles, with this many items in all, once a batch."""
+        return (count * 20_000 + items * self.dimensions * 0.6) / self.batch

@@ -1,0 +1,67 @@
+"""A batch of users, ready to be scored."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from alsh_spark.core.arrays import Array, Lists, Matrix, row_norms
+
+
+@dataclass(frozen=True)
+class Queries:
+    """Users' vectors, with what each may not get.
+
+    A very long or very short vector is rescaled by a power of two. That keeps slow denormal floats
+    out of the multiply and, unlike dividing by the length, leaves every score's digits as they were.
+    """
+
+    vectors: Matrix
+    lengths: Array
+    """Lengths of the rescaled vectors."""
+    exponents: Array
+    """The power of two that restores each user's scores."""
+    history: Array
+    """How many items each user has seen, on all nodes together."""
+    seen: Lists | None = None
+    groups: Lists | None = None
+
+    @classmethod
+    def of(
+        cls,
+        vectors: Matrix,
+        seen: Lists | None = None,
+        groups: Lists | None = None,
+        history: Array | None = None,
+    ) -> "Queries":
+        """From (n, d) float32 vectors, and item and group numbers of the node to be searched."""
+        norms = row_norms(vectors)
+        exponents = np.frexp(norms)[1]
+        exponents[np.abs(exponents) < 16] = 0
+        if exponents.any():
+            extreme = np.flatnonzero(exponents)
+            vectors = vectors.copy()
+            vectors[extreme] = np.ldexp(vectors[extreme], -exponents[extreme, None])
+        if history is None:
+            history = np.zeros(len(vectors), np.int64) if seen is None else np.diff(seen.offsets)
+        return cls(vectors, np.ldexp(norms, -exponents).astype(np.float32), exponents, history, seen, groups)
+
+    def __len__(self) -> int:
+        return len(self.vectors)
+
+    def directions(self, rows: Array) -> Matrix:
+        """q / |q| for these users. A zero vector stays zero."""
+        lengths = self.lengths[rows]
+        return self.vectors[rows] / np.where(lengths > 0, lengths, np.float32(1))[:, None]
+
+    def have_seen(self, rows: Array, items: Array) -> Array:
+        """Whether each user has seen the item beside it."""
+        pairs = (rows.astype(np.int64) << 32) | items
+        return self._seen_pairs[np.searchsorted(self._seen_pairs, pairs)] == pairs
+
+    @cached_property
+    def _seen_pairs(self) -> Array:
+        assert self.seen is not None
+        pairs = np.append((self.seen.owners() << 32) | self.seen.values, np.iinfo(np.int64).max)
+        pairs.sort()
+        return pairs

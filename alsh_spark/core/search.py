@@ -1,0 +1,70 @@
+"""A node's answer for a batch of users: the method's search, with the promises kept around it."""
+
+import numpy as np
+
+from alsh_spark.core.arrays import Array, split_by
+from alsh_spark.core.catalogue import Catalogue
+from alsh_spark.core.kernel import Search
+from alsh_spark.core.methods.base import Tables
+from alsh_spark.core.queries import Queries
+from alsh_spark.core.topk import EMPTY, items_of, pack, scores_of
+
+
+def search(
+    catalogue: Catalogue,
+    queries: Queries,
+    k: int,
+    tables: Tables | None = None,
+    heavy_history: float = np.inf,
+) -> Search:
+    """Each user's top k through `tables`, or exactly if there are none.
+
+    Users who have seen more than `heavy_history` items are searched exactly: their lists lie far
+    down the ranking, where a sample says little. So are users for whom hashing finds too few.
+    """
+    state = Search(catalogue, queries, max(1, min(k, len(catalogue))))
+    rows = np.arange(len(queries))
+    if state.user_masks is not None:
+        _scan_narrow_groups(state)
+        rows = rows[state.user_masks != 0]
+    # A zero vector ties with every item, so the lowest ids win.
+    state.fill(rows[queries.lengths[rows] == 0], np.arange(len(catalogue), dtype=np.int32))
+    rows = rows[queries.lengths[rows] > 0]
+    if tables is None:
+        state.scan_by_norm(rows, catalogue.by_norm)
+        return state
+    heavy = queries.history[rows] > heavy_history
+    state.scan_by_norm(rows[heavy], catalogue.by_norm)
+    left_over = tables.search(state, rows[~heavy])
+    state.may_repeat = True
+    state.scan_by_norm(left_over, catalogue.by_norm)
+    return state
+
+
+def final_lists(state: Search, offsets: Array | None = None) -> tuple[Array, Array, Array]:
+    """List lengths, and the items and true scores of all lists laid end to end.
+
+    `offsets` is each user's share of the score that is the same for all items.
+    """
+    keys, exponents = state.best.keys, state.queries.exponents
+    filled = keys != EMPTY
+    if offsets is not None or exponents.any():
+        scores = np.ldexp(np.where(filled, scores_of(keys), np.float32(0)), exponents[:, None])
+        if offsets is not None:
+            scores = (scores + offsets[:, None]).astype(np.float32)
+        # Rounding may have made new ties, which must stand in id order too.
+        keys = np.sort(np.where(filled, pack(scores, items_of(keys)), EMPTY), axis=1)
+    kept = keys.ravel() if filled.all() else keys[filled]
+    return filled.sum(axis=1), items_of(kept), scores_of(kept)
+
+
+def _scan_narrow_groups(state: Search) -> None:
+    groups, memberships = state.catalogue.groups, state.queries.groups
+    assert groups is not None and memberships is not None
+    narrow = np.flatnonzero(groups.bits[memberships.values] == 0)
+    narrow = narrow[np.argsort(memberships.values[narrow], kind="stable")]
+    masks, state.user_masks = state.user_masks, None
+    state.may_repeat = len(narrow) > 0
+    for group, rows in split_by(memberships.owners()[narrow], memberships.values[narrow]):
+        state.scan_by_norm(rows, groups.members[group])
+    state.user_masks = masks

@@ -1,0 +1,81 @@
+"""Each user's best k items so far.
+
+A (score, item) pair is packed into one int64 that sorts best first, with equal scores in item
+order. One vectorised sort then selects, orders and breaks ties at once.
+"""
+
+import numpy as np
+
+from alsh_spark.core.arrays import Array, Matrix, run_offsets
+
+# Finite, so that an item hidden with a score of -inf does not even enter a list that has room.
+NO_SCORE = np.finfo(np.float32).min
+
+
+def pack(scores: Array, items: Array) -> Array:
+    """Keys that rise as float32 scores fall."""
+    # Subtracting from zero also turns -0.0 into 0.0, which must tie.
+    bits = (np.float32(0) - scores).view(np.int32)
+    bits ^= (bits >> 31) & 0x7FFFFFFF
+    keys = bits.astype(np.int64)
+    keys <<= 32
+    keys |= items
+    return keys
+
+
+def scores_of(keys: Array) -> Array:
+    """The scores packed in these keys."""
+    bits = (keys >> 32).astype(np.int32)
+    bits ^= (bits >> 31) & 0x7FFFFFFF
+    return np.float32(0) - bits.view(np.float32)
+
+
+def items_of(keys: Array) -> Array:
+    """The item numbers packed in these keys."""
+    return keys.astype(np.int32)
+
+
+EMPTY = pack(np.array([NO_SCORE]), np.array([2**31 - 1]))[0]
+
+
+class TopK:
+    """Sorted lists for a batch of users, and the score that an item must reach to enter each."""
+
+    def __init__(self, users: int, k: int) -> None:
+        self.k = k
+        self.keys: Matrix = np.full((users, k), EMPTY)
+        self.floors: Array = np.full(users, NO_SCORE)
+
+    def holds(self, rows: Array, items: Array) -> Array:
+        """Whether each user's list already has the item beside it."""
+        held = np.empty(len(rows), bool)
+        step = max(1, 2**18 // self.k)
+        for start in range(0, len(rows), step):
+            part = slice(start, start + step)
+            listed = items_of(self.keys.take(rows[part], axis=0))
+            held[part] = (listed == items[part, None]).any(axis=1)
+        return held
+
+    def merge(self, rows: Array, keys: Array) -> None:
+        """Offer keys to the users beside them. One user's offers must stand together."""
+        # Users are merged as the rows of one matrix. Those with unusually many offers go round
+        # again in a wider one, so that they do not widen it for everyone.
+        while len(rows):
+            edges = run_offsets(rows)
+            users, counts = rows[edges[:-1]], np.diff(edges)
+            most = int(counts.max())
+            width = min(most, max(6, 2 * len(rows) // len(users)))
+            lines = np.repeat(np.arange(len(users)), counts)
+            places = np.arange(len(rows)) - edges[lines]
+            cells, offered = lines * (self.k + width) + (places + self.k), keys
+            if width < most:
+                late = places >= width
+                cells, offered, rows, keys = cells[~late], keys[~late], rows[late], keys[late]
+            else:
+                rows = rows[:0]
+            merged = np.full((len(users), self.k + width), EMPTY)
+            merged[:, : self.k] = self.keys.take(users, axis=0)
+            merged.ravel()[cells] = offered
+            merged.sort(axis=1)
+            self.keys[users] = merged[:, : self.k]
+            self.floors[users] = scores_of(merged[:, self.k - 1])

@@ -1,0 +1,140 @@
+"""From a recall target to a method's knobs.
+
+Each node surveys its own items: it finds a sample's exact answers, and works out for each way of
+hashing how much effort (z, or L) each answer needs. `choose` merges the nodes' surveys, so the
+catalogue never has to be in one place.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from alsh_spark.core.arrays import Array, Matrix
+from alsh_spark.core.catalogue import Catalogue
+from alsh_spark.core.costs import Costs
+from alsh_spark.core.methods import METHODS
+from alsh_spark.core.methods.base import Candidate, Trial
+from alsh_spark.core.queries import Queries
+from alsh_spark.core.search import search
+from alsh_spark.core.topk import EMPTY, items_of, scores_of
+from alsh_spark.settings import Settings
+
+_STANDARD_ERRORS = 2.0
+# The tenth of the users with the longest histories may fall this far below the target.
+_HEAVY_ALLOWANCE = 0.02
+
+
+@dataclass(frozen=True)
+class Survey:
+    """One node's findings for the sample."""
+
+    scores: Matrix
+    """(users, k) exact scores, -inf where the node has too few items for a user."""
+    candidates: dict[str, Candidate]
+
+
+@dataclass(frozen=True)
+class Choice:
+    """The candidate to build on every node, and how hard to search it."""
+
+    name: str
+    effort: float
+    nanoseconds_per_user: float
+
+
+def heavy_history(history: Array) -> float:
+    """The history length above which users are too rare in the sample to tune for."""
+    return float(np.quantile(history, 0.99, method="higher")) if len(history) else 0.0
+
+
+def survey(
+    catalogue: Catalogue,
+    fitting: Matrix,
+    sample: Queries,
+    settings: Settings,
+    node: int,
+    users: int,
+    batch: int,
+) -> Survey:
+    """Try the method on one node. `fitting` holds users' vectors, `sample` holds other users."""
+    k = settings.k
+    exact = search(catalogue, sample, k + 1)
+    keys = np.full((len(sample), k + 1), EMPTY)
+    keys[:, : exact.best.k] = exact.best.keys
+    real = keys != EMPTY
+    scores, items = np.where(real, scores_of(keys), -np.inf), np.where(real, items_of(keys), 0)
+    hashed = (sample.lengths > 0) & (sample.history <= heavy_history(sample.history))
+    at_risk = real[:, :k]
+    if exact.user_masks is not None and catalogue.groups is not None and len(catalogue):
+        hashed &= exact.user_masks != 0
+        at_risk = at_risk & (exact.user_masks[:, None] & catalogue.groups.item_masks[items[:, :k]] != 0)
+    rows = np.flatnonzero(hashed & real[:, 0])
+    trial = Trial(
+        catalogue=catalogue,
+        fitting=fitting,
+        directions=sample.directions(rows),
+        answers=items[rows, :k],
+        floors=np.maximum(scores[rows, k].astype(np.float64) / sample.lengths[rows], -1e30),
+        settings=settings,
+        users=users,
+        costs=Costs(catalogue.vectors.shape[1], max(1, min(users, batch))),
+        rng=np.random.default_rng([settings.seed, node]),
+    )
+    candidates = METHODS["exact" if settings.is_exact else settings.method](trial)
+    for candidate in candidates.values():
+        needed = np.zeros((len(sample), k), np.int16)
+        needed[rows] = candidate.needed * at_risk[rows]
+        candidate.needed = needed
+    return Survey(scores[:, :k], candidates)
+
+
+def choose(surveys: Sequence[Survey], history: Array, settings: Settings) -> Choice:
+    """The cheapest candidate and effort that reach the target with a margin for sampling error."""
+    scores = np.hstack([node.scores for node in surveys])
+    top = np.argsort(-scores, axis=1, kind="stable")[:, : settings.k]
+    wanted = np.isfinite(np.take_along_axis(scores, top, axis=1)).sum(axis=1)
+    ranked = []
+    for name, first in surveys[0].candidates.items():
+        if any(name not in node.candidates for node in surveys):
+            continue
+        tried = [node.candidates[name] for node in surveys]
+        needed = np.take_along_axis(np.hstack([candidate.needed for candidate in tried]), top, axis=1)
+        recalls = _recalls(needed, wanted, len(first.efforts))
+        step, shortfall = _least_step(recalls, history, settings.recall, first.ends_exact)
+        cost = float(sum(candidate.costs[step] for candidate in tried))
+        ranked.append((shortfall, cost, Choice(name, float(first.efforts[step]), cost)))
+    return min(ranked, key=lambda entry: entry[:2])[2]
+
+
+def _recalls(needed: Matrix, wanted: Array, steps: int) -> Matrix:
+    """(users, steps): each user's recall at each step of effort."""
+    cells = np.arange(len(needed))[:, None] * (steps + 1) + needed
+    counts = np.bincount(cells.ravel(), minlength=len(needed) * (steps + 1)).reshape(-1, steps + 1)
+    missed = needed.shape[1] - counts.cumsum(axis=1)[:, :steps]
+    return 1 - missed / np.maximum(wanted, 1)[:, None]
+
+
+def _least_step(recalls: Matrix, history: Array, target: float, ends_exact: bool) -> tuple[int, float]:
+    """The first step that is enough, and by how much it falls short if none is."""
+    last = recalls.shape[1] - 1
+    if not len(recalls):
+        return last, 0.0 if ends_exact else 1.0
+    enough = _lower_bound(recalls) >= target
+    heavy = history > np.quantile(history, 0.9)
+    if heavy.any():
+        enough &= recalls[heavy].mean(axis=0) >= target - _HEAVY_ALLOWANCE
+    if enough.any():
+        return int(enough.argmax()), 0.0
+    if ends_exact:
+        return last, 0.0
+    # The sample is too small to vouch for the target: go well past the first step that missed nothing.
+    perfect = (recalls == 1).all(axis=0)
+    step = 2 * int(perfect.argmax()) + 1 if perfect.any() else last + 1
+    return min(step, last), 1e-9 if step <= last else 1e-6 + 1 - float(recalls[:, last].mean())
+
+
+def _lower_bound(recalls: Matrix) -> Array:
+    users = len(recalls)
+    # The added variance keeps a small sample with no miss from looking certain.
+    return recalls.mean(axis=0) - _STANDARD_ERRORS * np.sqrt((recalls.var(axis=0) + 0.25 / users) / users)

@@ -1,0 +1,1 @@
+"""What comes in and what goes out: readers, input checks, saved indexes and publishing."""

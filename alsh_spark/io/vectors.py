@@ -1,0 +1,162 @@
+"""Users' or items' vectors in the pipeline's columns, and the checks on them."""
+
+from dataclasses import dataclass, replace
+
+import pyarrow as pa
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+from pyspark.sql.types import DataType
+
+from alsh_spark.errors import InputError
+from alsh_spark.io import columns
+from alsh_spark.io.faults import Ledger, find_faults
+from alsh_spark.pipeline.actions import collect_arrow
+from alsh_spark.pipeline.sample import Lottery
+from alsh_spark.pipeline.transform import changed
+from alsh_spark.settings import MAX_DIMENSIONS, MAX_VALUE
+
+
+@dataclass(frozen=True)
+class Vectors:
+    """A DataFrame of `id` and `features`, and any of `bias`, `groups`, `seen` and `blocked`.
+
+    The usual run has no invalid row, so the checks come in two kinds: quick ones that ride on
+    passes which are needed anyway, and `cleaned`, which runs only after one of those has failed.
+    """
+
+    name: str
+    frame: DataFrame
+
+    @classmethod
+    def of(
+        cls,
+        frame: DataFrame,
+        name: str,
+        id_col: str,
+        features_col: str,
+        bias_col: str | None,
+        group_col: str | None,
+        **others: Column,
+    ) -> "Vectors":
+        """Pick and rename the caller's columns."""
+        picked = {
+            "id": columns.id_column(frame, id_col, name),
+            "features": columns.features_column(frame, features_col, name),
+            **others,
+        }
+        if bias_col is not None:
+            picked["bias"] = columns.number_column(frame, bias_col, name)
+        if group_col is not None:
+            picked["groups"] = columns.groups_column(frame, group_col, name)
+        return cls(name, frame.select([column.alias(alias) for alias, column in picked.items()]))
+
+    @property
+    def id_type(self) -> DataType:
+        """The type of the ids, as they were given."""
+        return self.frame.schema["id"].dataType
+
+    def in_float32(self) -> DataFrame:
+        """The rows as the pipeline takes them."""
+        return self.frame.withColumn("features", F.col("features").cast("array<float>"))
+
+    def partition_sizes(self) -> tuple[int, ...]:
+        """The number of rows in each partition that has any."""
+        counts = self.frame.select(F.spark_partition_id().alias("part")).groupBy("part").count()
+        return tuple(row["count"] for row in counts.collect())
+
+    def shape(self) -> tuple[int, int]:
+        """The number of rows, and the length that most vectors have."""
+        sizes = self.frame.groupBy(F.size("features").alias("size")).count().collect()
+        count = sum(row["count"] for row in sizes)
+        if not count:
+            raise InputError(f"{self.name}: there are no rows, so there is nothing to recommend.")
+        usable = [(row["count"], row["size"]) for row in sizes if (row["size"] or 0) > 0]
+        if not usable:
+            raise InputError(f"{self.name}: all {count:,} vectors are null or empty.")
+        dimensions = max(usable)[1]
+        if dimensions > MAX_DIMENSIONS:
+            raise InputError(
+                f"{self.name}: vectors have {dimensions:,} dimensions, and the limit is {MAX_DIMENSIONS:,}."
+            )
+        return count, dimensions
+
+    def has_repeated_ids(self) -> bool:
+        """A quick check that reads only the ids."""
+        return bool(self._repeated_ids().groupBy().count().collect()[0][0])
+
+    def count_usable(self, dimensions: int) -> int | None:
+        """The number of rows that are not blocked, or None if any row is invalid."""
+        usable = ~F.col("blocked") if "blocked" in self.frame.columns else F.lit(True)
+        per_id = self.frame.groupBy("id").agg(
+            (F.min(self._is_valid(dimensions)) & (F.count("*") == 1)).alias("valid"),
+            F.max(usable).alias("usable"),
+        )
+        valid, count = per_id.agg(F.min("valid"), F.count(F.when(F.col("usable"), 1))).collect()[0]
+        return None if valid is False else count
+
+    def collect(self, dimensions: int) -> pa.Table | None:
+        """All rows on the driver, or None if any is invalid."""
+        rows = collect_arrow(self._flagged(dimensions))
+        return _if_all_valid(rows) if len(rows["id"].unique()) == len(rows) else None
+
+    def draw(self, dimensions: int, lottery: Lottery) -> pa.Table | None:
+        """The rows with a winning ticket, or None if any row of the whole input is invalid."""
+        ticketed = self._flagged(dimensions).withColumn("ticket", lottery.ticket(F.col("id")))
+        drawn = ticketed.where((F.col("ticket") < lottery.limit) | ~F.col("valid"))
+        return _if_all_valid(collect_arrow(drawn.orderBy("valid", "ticket").limit(lottery.most_rows)))
+
+    def cleaned(self, dimensions: int, ledger: Ledger) -> "Vectors":
+        """Refuse the invalid rows, or set them aside. Every copy of a repeated id is invalid."""
+        repeats = self._repeated_ids().select("id", F.lit(True).alias("repeated"))
+        judged = self.frame.join(repeats, "id", "left").withColumn("problem", self._problem(dimensions))
+        faults = find_faults(judged.select("problem", F.col("id").alias("example")), self.name)
+        if not faults:
+            raise changed(self.name, "invalid rows came and went")
+        ledger.settle(faults, self.frame.count())
+        return replace(self, frame=judged.where(F.col("problem").isNull()).select(self.frame.columns))
+
+    def _repeated_ids(self) -> DataFrame:
+        return self.frame.groupBy("id").count().where(F.col("count") > 1)
+
+    def _flagged(self, dimensions: int) -> DataFrame:
+        flagged = self.frame.withColumn("valid", self._is_valid(dimensions))
+        return flagged.withColumn("features", F.col("features").cast("array<float>"))
+
+    def _is_valid(self, dimensions: int) -> Column:
+        # These three loops are compiled, while `exists` with a lambda is interpreted. To Spark NaN is
+        # above every number, and `array_contains` is null when it meets a null and finds nothing.
+        valid = (
+            F.col("id").isNotNull()
+            & (F.size("features") == dimensions)
+            & (F.array_max("features") <= MAX_VALUE)
+            & (F.array_min("features") >= -MAX_VALUE)
+            & ~self._holds(float("inf"))
+        )
+        if "bias" in self.frame.columns:
+            valid &= F.abs("bias") <= MAX_VALUE
+        return F.coalesce(valid, F.lit(False))
+
+    def _holds(self, value: float) -> Column:
+        element = self.frame.schema["features"].dataType.elementType  # type: ignore[attr-defined]
+        return F.array_contains("features", F.lit(value).cast(element))
+
+    def _problem(self, dimensions: int) -> Column:
+        largest = F.greatest(F.abs(F.array_max("features")), F.abs(F.array_min("features")))
+        size = F.size("features")
+        problem = (
+            F.when(F.col("id").isNull(), "have a null id")
+            .when(F.col("features").isNull(), "have a null vector")
+            .when(size != dimensions, F.format_string(f"have %d dimensions, not {dimensions}", size))
+            .when(F.isnan(largest), "hold NaN")
+            .when(largest == float("inf"), "hold an infinite value")
+            .when(self._holds(float("inf")).isNull(), "hold a null value")
+            .when(largest > MAX_VALUE, f"hold a value too large for float32 scores (above {MAX_VALUE:g})")
+        )
+        if "bias" in self.frame.columns:
+            bad_bias = ~F.coalesce(F.abs("bias") <= MAX_VALUE, F.lit(False))
+            problem = problem.when(bad_bias, "have a bias that is null, NaN, infinite or too large")
+        return problem.when(F.col("repeated"), "have a repeated id")
+
+
+def _if_all_valid(rows: pa.Table) -> pa.Table | None:
+    return rows.drop(["valid"]) if rows["valid"].to_numpy().all() else None

@@ -1,0 +1,72 @@
+"""Step 3, join: each bucket's users meet its items inside the task, and a node keeps their top k.
+
+Candidate pairs are never rows. What leaves a node is one row per user, with at most k pairs.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pyarrow as pa
+
+from alsh_spark.core.arrays import offsets_of
+from alsh_spark.core.search import final_lists, search
+from alsh_spark.pipeline import transform
+from alsh_spark.pipeline.actions import Batches
+from alsh_spark.pipeline.node import Node
+
+_BATCH_USERS = 75_000
+_BATCH_BYTES = 48 * 2**20
+_BATCH_PAIRS = 2**22
+# Looking up a seen item takes several arrays of eight bytes a pair.
+_BYTES_PER_SEEN = 16
+
+
+def batch_users(dimensions: int, k: int) -> int:
+    """How many users are searched at once: many, since a bucket's users share its multiplies."""
+    return max(64, min(_BATCH_USERS, _BATCH_BYTES // (4 * dimensions), _BATCH_PAIRS // k))
+
+
+def node_maxima(
+    node: Node, batches: Batches, k: int, heavy_history: float, names: tuple[str, str]
+) -> Batches:
+    """Each user's best k items of this node. `names` are the user's and the item's id column."""
+    for rows in _rebatched(batches, batch_users(node.space.width, k)):
+        if rows["id"].null_count:
+            raise transform.changed(node.space.users_name, "an id is now null")
+        ids, offsets = rows["id"].combine_chunks(), transform.user_offsets(rows, node.space)
+        blocked = rows["blocked"].to_numpy() if "blocked" in rows.column_names else None
+        queries = transform.queries(rows, node)
+        del rows
+        lengths, items, scores = final_lists(
+            search(node.catalogue, queries, k, node.tables, heavy_history), offsets
+        )
+        del queries
+        if blocked is not None:
+            kept = ~np.repeat(blocked, lengths)
+            lengths, items, scores = lengths * ~blocked, items[kept], scores[kept]
+        pairs = pa.StructArray.from_arrays([node.ids.take(items), pa.array(scores)], [names[1], "score"])
+        lists = pa.ListArray.from_arrays(offsets_of(lengths).astype(np.int32), pairs)
+        yield pa.record_batch([ids, lists], names=[names[0], "recommendations"])
+
+
+def _rebatched(batches: Batches, users: int) -> Iterator[pa.Table]:
+    """Spark's batches, joined or cut to about `users` rows and a bounded number of seen pairs."""
+    held: list[pa.RecordBatch] = []
+    count = seen = 0
+
+    def release() -> pa.Table:
+        table = pa.Table.from_batches(held)
+        held.clear()
+        return table
+
+    for batch in batches:
+        for start in range(0, len(batch), users):
+            held.append(batch.slice(start, users))
+            count += len(held[-1])
+            if "seen" in batch.schema.names:
+                seen += int(transform.list_lengths(held[-1]["seen"]).sum())
+            if count >= 0.9 * users or seen * _BYTES_PER_SEEN >= _BATCH_BYTES:
+                count = seen = 0
+                yield release()
+    if held:
+        yield release()

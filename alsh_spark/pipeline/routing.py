@@ -1,0 +1,124 @@
+"""Bringing each node's data and a share of the users into one task, with DataFrame rows alone.
+
+A node's data travels as *parts*: rows of (node, part, payload), each payload an Arrow IPC stream.
+"""
+
+import itertools
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+
+import numpy as np
+import pyarrow as pa
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+from pyspark.sql.types import StructType
+
+from alsh_spark.core.arrays import Array, run_offsets
+from alsh_spark.pipeline.actions import Batches, from_ipc, to_ipc
+
+PARTS = "node int, part string, payload binary"
+# Spark 3.5 ends a batch at 10,000 rows whatever their size, and Arrow allows a column 2 GiB.
+PAYLOAD_BYTES = 2**17
+
+Parts = dict[str, list[pa.Table]]
+Task = Callable[[int, Parts, Batches], Batches]
+
+
+def to_parts(frame: DataFrame, part: str) -> DataFrame:
+    """Pack rows that have a `node` column."""
+
+    def packed(batches: Batches) -> Batches:
+        for batch in batches:
+            order = np.argsort(batch["node"].to_numpy(), kind="stable")
+            batch = batch.take(order)
+            nodes = batch["node"].to_numpy()
+            step = max(1, PAYLOAD_BYTES * len(batch) // max(1, batch.nbytes))
+            starts = np.union1d(run_offsets(nodes), np.arange(0, len(batch), step))
+            payloads = [to_ipc(batch.slice(start, end - start)) for start, end in itertools.pairwise(starts)]
+            columns = [nodes[starts[:-1]], pa.array([part] * len(payloads), pa.string())]
+            yield pa.record_batch(
+                [*columns, pa.array(payloads, pa.binary())], names=["node", "part", "payload"]
+            )
+
+    return frame.mapInArrow(packed, PARTS)
+
+
+def meet(
+    parts: DataFrame, nodes: int, rows: DataFrame | None, slices: int, task: Task, schema: StructType | str
+) -> DataFrame:
+    """Run `task(node, its parts, rows)` for each node and each of `slices` shares of the rows.
+
+    A row is placed by the hash of its first column and travels once per node, so a task's load does
+    not depend on the buckets that its users fall in, and a retried task gets the same rows.
+    """
+    spark = parts.sparkSession
+    # An empty part for every node, so that one with no items still has its tasks.
+    roll = spark.range(0, nodes, 1, 1).select(F.col("id").cast("int").alias("node"), F.lit("").alias("part"))
+    routed = parts.unionByName(roll, allowMissingColumns=True).select(
+        F.explode(F.sequence(F.col("node") * slices, F.col("node") * slices + slices - 1)).alias("_task"),
+        F.lit(False).alias("_is_row"),
+        F.col("part").alias("_part"),
+        F.col("payload").alias("_payload"),
+    )
+    names = [] if rows is None else rows.columns
+    if rows is not None:
+        share = F.pmod(F.xxhash64(names[0], F.lit("slice")), F.lit(slices)).cast("int")
+        tasks = F.explode(F.sequence(share, share + (nodes - 1) * slices, F.lit(slices)))
+        routed = routed.unionByName(
+            rows.select("*", tasks.alias("_task"), F.lit(True).alias("_is_row")), allowMissingColumns=True
+        )
+
+    def run(batches: Batches) -> Batches:
+        for number, pieces in itertools.groupby(_pieces(batches), key=lambda piece: piece[0]):
+            gathered: Parts = defaultdict(list)
+            first = []
+            for _, is_row, batch in pieces:
+                if is_row:
+                    first.append(batch)
+                    break
+                _unpack(batch, gathered)
+            batch = None
+            remaining = itertools.chain(first, (piece[2] for piece in pieces))  # noqa: B031
+            yield from task(number // slices, gathered, (piece.select(names) for piece in remaining))
+
+    spread = routed.repartition(nodes * slices, _own_partition(F.col("_task"), nodes * slices))
+    return spread.sortWithinPartitions("_task", "_is_row").mapInArrow(run, schema)
+
+
+def _pieces(batches: Batches) -> Iterator[tuple[int, bool, pa.RecordBatch]]:
+    for batch in batches:
+        labels = batch["_task"].to_numpy() * 2 + batch["_is_row"].to_numpy(zero_copy_only=False)
+        for start, end in itertools.pairwise(run_offsets(labels)):
+            yield int(labels[start]) // 2, bool(labels[start] % 2), batch.slice(start, end - start)
+
+
+def _unpack(batch: pa.RecordBatch, gathered: Parts) -> None:
+    for part, payload in zip(batch["_part"].to_pylist(), batch["_payload"], strict=True):
+        if part:
+            # A copy: a payload may start at any byte of the batch, and NumPy wants it aligned.
+            gathered[part].append(from_ipc(payload.as_py()))
+
+
+def _own_partition(task: Column, count: int) -> Column:
+    """A key that `repartition` hashes to partition `task`.
+
+    Task numbers themselves would collide, leaving some cores two nodes and others none. Only the
+    balance rests on this: a partition with several tasks runs them in turn.
+    """
+    candidates = np.arange(count * 24, dtype=np.uint32)
+    keys = np.arange(count)
+    keys[_murmur3(candidates) % count] = candidates
+    return F.element_at(F.split(F.lit(",".join(map(str, keys))), ",").cast("array<int>"), task + 1)
+
+
+def _murmur3(values: Array) -> Array:
+    """Spark's `hash` of an int: 32-bit MurmurHash3 with seed 42."""
+
+    def rotate(bits: Array, by: int) -> Array:
+        return (bits << np.uint32(by)) | (bits >> np.uint32(32 - by))
+
+    mixed = rotate(values * np.uint32(0xCC9E2D51), 15) * np.uint32(0x1B873593)
+    state = (rotate(mixed ^ np.uint32(42), 13) * np.uint32(5) + np.uint32(0xE6546B64)) ^ np.uint32(4)
+    for shift, factor in ((16, 0x85EBCA6B), (13, 0xC2B2AE35), (16, 1)):
+        state = (state ^ (state >> np.uint32(shift))) * np.uint32(factor)
+    return state.view(np.int32)

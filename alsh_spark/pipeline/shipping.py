@@ -1,0 +1,47 @@
+"""Sending one object from the driver to every task, by the best means that the session has."""
+
+import pickle
+from collections.abc import Callable
+from typing import Any
+
+import pyarrow as pa
+from pyspark.sql import DataFrame
+from pyspark.sql.types import StructType
+
+from alsh_spark.pipeline import routing
+from alsh_spark.pipeline.actions import Batches, parallelism, spark_context, to_ipc
+
+# A closure travels in Spark Connect's plan, whose limit is 128 MiB.
+CLOSURE_BYTES = 48 * 2**20
+
+
+def map_with(
+    value: Any, frame: DataFrame, work: Callable[[Any, Batches], Batches], schema: StructType | str
+) -> DataFrame:
+    """`frame.mapInArrow`, with `value` as the first argument of `work`.
+
+    Spark frees a broadcast variable when the last DataFrame that uses it is garbage collected.
+    """
+    spark = frame.sparkSession
+    context = spark_context(spark)
+    if context is not None:
+        shared = context.broadcast(value)
+        return frame.mapInArrow(lambda batches: work(shared.value, batches), schema)
+    pickled = pickle.dumps(value, protocol=5)
+    if len(pickled) <= CLOSURE_BYTES:
+        return frame.mapInArrow(lambda batches: work(pickle.loads(pickled), batches), schema)
+
+    def task(_: int, parts: routing.Parts, batches: Batches) -> Batches:
+        chunks = pa.concat_tables(parts.pop("pickle")).sort_by("start")
+        unpickled = pickle.loads(b"".join(chunks["bytes"].to_pylist()))
+        del chunks
+        return work(unpickled, batches)
+
+    step = routing.PAYLOAD_BYTES
+    rows = [
+        (0, "pickle", to_ipc(pa.table({"start": [start], "bytes": [pickled[start : start + step]]})))
+        for start in range(0, len(pickled), step)
+    ]
+    return routing.meet(
+        spark.createDataFrame(rows, routing.PARTS), 1, frame, parallelism(spark), task, schema
+    )
