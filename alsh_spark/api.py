@@ -83,9 +83,7 @@ def recommend_for_all_users(model: Any, k: int, **options: Any) -> DataFrame:
         if column in getattr(options.get("exclude"), "columns", ()):
             options.setdefault(name, column)
     lists = recommend(model.userFactors, model.itemFactors, k, **options)
-    pairs = F.col("recommendations").cast(
-        f"array<struct<`{item_col.replace('`', '``')}`: int, rating: float>>"
-    )
+    pairs = F.col("recommendations").cast(f"array<struct<`{item_col.replace('`', '``')}`: int, rating: float>>")
     # MLlib declares its user column as not null. No id is null here, so the 0 is never used.
     return lists.select(F.coalesce("user_id", F.lit(0)).alias(user_col), pairs.alias("recommendations"))
 

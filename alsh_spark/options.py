@@ -16,9 +16,7 @@ _ACCEPTED: dict[type, tuple[type, str]] = {
 }
 
 
-def option(
-    default: Any, doc: str, *, choices: tuple[str, ...] = (), within: tuple[float, float] | None = None
-) -> Any:
+def option(default: Any, doc: str, *, choices: tuple[str, ...] = (), within: tuple[float, float] | None = None) -> Any:
     """Declare one option with its help text and the values that it takes."""
     return field(default=default, metadata={"doc": doc, "choices": choices, "within": within})
 

@@ -50,9 +50,7 @@ def recall_section(audit: Audit) -> dict[str, Any] | None:
         "interval_95": [round(float(end), 6) for end in interval(recalls)],
         "audited_users": len(recalls),
         "users_by_tenth": np.bincount((recalls * 10 + 1e-9).astype(int), minlength=11).tolist(),
-        "worst_users": [
-            {"id": audit.user_ids[row], "recall": round(float(recalls[row]), 6)} for row in worst
-        ],
+        "worst_users": [{"id": audit.user_ids[row], "recall": round(float(recalls[row]), 6)} for row in worst],
         "heaviest_users": None,
     }
     if audit.history.any():

@@ -22,11 +22,7 @@ from alsh_spark.pipeline.search import Shelf
 from alsh_spark.pipeline.transform import changed
 from alsh_spark.settings import Settings
 
-OUTPUT_NAMES = {
-    "items": ("user_id", "item_id"),
-    "users": ("item_id", "user_id"),
-    "similar": ("item_id", "similar_id"),
-}
+OUTPUT_NAMES = {"items": ("user_id", "item_id"), "users": ("item_id", "user_id"), "similar": ("item_id", "similar_id")}
 
 
 @dataclass(frozen=True)
@@ -51,35 +47,21 @@ class Request:
         """`direction` says what the lists hold: items, users or similar. `rules`: exclude, allow, deny."""
         exclude, allow, deny = rules
         every_item = Vectors.of(
-            items,
-            "items",
-            settings.item_id_col,
-            settings.item_features_col,
-            settings.item_bias_col,
-            settings.group_col,
+            items, "items", settings.item_id_col, settings.item_features_col, settings.item_bias_col, settings.group_col
         )
         listed = references.with_lists(every_item, allow, deny, settings, ledger)
         if direction == "similar":
-            own = replace(
-                settings, user_id_col=settings.item_id_col, user_features_col=settings.item_features_col
-            )
+            own = replace(settings, user_id_col=settings.item_id_col, user_features_col=settings.item_features_col)
             request = cls.against(listed, items, exclude, own)
             itself = F.array(F.col("id").cast(columns.widened(listed.id_type)))
             frame = request.users.frame
             seen = F.coalesce(F.concat("seen", itself), itself) if "seen" in frame.columns else itself
-            return cls(
-                Vectors("items", frame.withColumn("seen", seen)),
-                listed,
-                request.pairs,
-                OUTPUT_NAMES[direction],
-            )
+            return cls(Vectors("items", frame.withColumn("seen", seen)), listed, request.pairs, OUTPUT_NAMES[direction])
         request = cls.against(listed, users, exclude, settings)
         return request if direction == "items" else request._reversed()
 
     @classmethod
-    def against(
-        cls, items: Vectors, frame: DataFrame, exclude: DataFrame | None, settings: Settings
-    ) -> "Request":
+    def against(cls, items: Vectors, frame: DataFrame, exclude: DataFrame | None, settings: Settings) -> "Request":
         """Lists of `items` for the users in `frame`."""
         others = {}
         if settings.seen_col is not None:
@@ -156,21 +138,17 @@ def inspect_users(request: Request, space: Space, settings: Settings, ledger: Le
 
 def _shelve(items: Vectors, space: Space, shards: int | None) -> Shelf | None:
     """The items on their nodes, or None if any is invalid."""
-    is_filtered = "blocked" in items.frame.columns
+    is_filtered, ids = "blocked" in items.frame.columns, items.frame.select("id")
     if shards is not None:
         count = items.count_usable(space.dimensions)
-        frame = (
-            items.in_float32().where(~F.col("blocked")).drop("blocked") if is_filtered else items.in_float32()
-        )
-        return None if count is None else Shelf(Sharded.of(frame, space, shards), space, count, items.id_type)
+        frame = items.in_float32().where(~F.col("blocked")).drop("blocked") if is_filtered else items.in_float32()
+        return None if count is None else Shelf(Sharded.of(frame, space, shards), space, count, ids)
     rows = items.collect(space.dimensions)
     if rows is None:
         return None
     if is_filtered:
         rows = rows.filter(pc.invert(rows["blocked"]))
-    return Shelf(
-        Broadcast(items.frame.sparkSession, gather_node(0, rows, space)), space, len(rows), items.id_type
-    )
+    return Shelf(Broadcast(items.frame.sparkSession, gather_node(0, rows, space)), space, len(rows), ids)
 
 
 @dataclass(frozen=True)
@@ -182,9 +160,7 @@ class _Drawn:
     has_null_pairs: bool
 
 
-def _draws(
-    request: Request, sizes: tuple[int, ...], space: Space, settings: Settings
-) -> Callable[[], _Drawn]:
+def _draws(request: Request, sizes: tuple[int, ...], space: Space, settings: Settings) -> Callable[[], _Drawn]:
     lottery = Lottery.of(sum(sizes), space.dimensions, settings.k, settings.seed)
 
     def probes_pairs() -> pa.Table | None:

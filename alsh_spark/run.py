@@ -84,11 +84,7 @@ class Run:
             **report.header(self.audience.users.frame.sparkSession, self.ledger, self.stages),
             "settings": asdict(self.settings),
             "plan": {"name": self.shelf.nodes.name, "nodes": self.shelf.nodes.count, **self.audit.knobs},
-            "input": {
-                "queries": self.users,
-                "catalogue": self.shelf.items,
-                "dimensions": self.shelf.space.dimensions,
-            },
+            "input": {"queries": self.users, "catalogue": self.shelf.items, "dimensions": self.shelf.space.dimensions},
             "recall": report.recall_section(self.audit),
             "share_of_pairs_scored": round(scored, 6),
         }

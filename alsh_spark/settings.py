@@ -8,8 +8,24 @@ from alsh_spark.options import Options, option
 MAX_K = 10_000
 MAX_DIMENSIONS = 16_384
 MAX_TABLES = 1_024
+# Factorizing holds a few float32 matrices of this size on the driver and in each task.
+MAX_ITEMS_TIMES_RANK = 100_000_000
 # Two vectors of MAX_DIMENSIONS such values still have an inner product that fits a float32.
 MAX_VALUE = 1e17
+
+# What a query of a built index may still choose.
+QUERY_SETTINGS = frozenset(
+    [
+        "k",
+        "on_invalid",
+        "seen_col",
+        "user_bias_col",
+        "user_id_col",
+        "user_features_col",
+        "exclude_user_col",
+        "exclude_item_col",
+    ]
+)
 
 _METHODS_THAT_TAKE = {
     "norm_powers": ("l2", "sign"),
@@ -53,9 +69,7 @@ class Settings(Options):
 
     z: float | None = option(None, "learned: share of the bound to trust; tuned if unset", within=(0, 1))
     norm_powers: int | None = option(None, "l2, sign: the paper's m; 3 and 2 if unset", within=(1, 16))
-    max_norm: float | None = option(
-        None, "l2, sign: the paper's U; 0.83 and 0.75 if unset", within=(0.001, 0.999)
-    )
+    max_norm: float | None = option(None, "l2, sign: the paper's U; 0.83 and 0.75 if unset", within=(0.001, 0.999))
     bucket_width: float | None = option(None, "l2: the paper's r; 2.5 if unset", within=(0.001, 1000))
     hashes: int | None = option(None, "l2, sign: the paper's K; tuned if unset", within=(1, 64))
     tables: int | None = option(None, "l2, sign: the paper's L; tuned if unset", within=(1, MAX_TABLES))
@@ -80,3 +94,15 @@ class Settings(Options):
     def is_exact(self) -> bool:
         """Whether the search must miss nothing."""
         return self.method == "exact" or (self.recall == 1 and self.fixed_effort is None)
+
+
+@dataclass(frozen=True)
+class SvdSettings(Options):
+    """How to factorize ratings."""
+
+    rank: int = option(150, "dimensions of the vectors, the paper's f", within=(1, 2048))
+    user_col: str | None = option(None, "user column, if it has no usual name")
+    item_col: str | None = option(None, "item column, if it has no usual name")
+    rating_col: str | None = option(None, "rating column, if it has no usual name; none counts each pair as 1")
+    seed: int = option(0, "seed of the starting vectors", within=(0, 2**31 - 1))
+    on_invalid: str = option("error", "refuse invalid rows, or set them aside", choices=("error", "skip"))

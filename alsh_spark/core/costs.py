@@ -10,6 +10,15 @@ from alsh_spark.core.arrays import Array
 
 Amount = Array | float
 
+_BATCH_USERS = 75_000
+_BATCH_BYTES = 48 * 2**20
+_BATCH_PAIRS = 2**22
+
+
+def batch_users(dimensions: int, k: int) -> int:
+    """How many users are searched at once: many, since a bucket's users share its multiplies."""
+    return max(64, min(_BATCH_USERS, _BATCH_BYTES // (4 * dimensions), _BATCH_PAIRS // k))
+
 
 @dataclass(frozen=True)
 class Costs:

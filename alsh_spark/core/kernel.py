@@ -1,6 +1,7 @@
 """The one search kernel: a bucket's users against its items, by tiled float32 multiplies."""
 
 from collections.abc import Iterable, Iterator
+from itertools import pairwise
 
 import numpy as np
 
@@ -83,7 +84,7 @@ class Search:
 
     def _tiles(self, items: Array) -> Iterator[Array]:
         edges = tile_edges(len(items), self.best.k).tolist()
-        return (items[start:end] for start, end in zip(edges, edges[1:], strict=False) if end > start)
+        return (items[start:end] for start, end in pairwise(edges) if end > start)
 
     def _score(self, rows: Array, items: Array) -> None:
         width = len(items)

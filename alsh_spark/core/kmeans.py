@@ -1,5 +1,7 @@
 """Lloyd's k-means, as much of it as fitting a hash needs."""
 
+from itertools import pairwise
+
 import numpy as np
 
 from alsh_spark.core.arrays import Array, Matrix, run_offsets, unit_rows
@@ -24,7 +26,7 @@ def means(points: Matrix, labels: Array) -> Matrix:
     """The mean point of each label that occurs, in label order."""
     order = np.argsort(labels, kind="stable")
     edges = run_offsets(labels[order]).tolist()
-    runs = zip(edges, edges[1:], strict=False)
+    runs = pairwise(edges)
     return np.stack([points[order[start:end]].mean(axis=0) for start, end in runs])
 
 

@@ -28,11 +28,7 @@ class Queries:
 
     @classmethod
     def of(
-        cls,
-        vectors: Matrix,
-        seen: Lists | None = None,
-        groups: Lists | None = None,
-        history: Array | None = None,
+        cls, vectors: Matrix, seen: Lists | None = None, groups: Lists | None = None, history: Array | None = None
     ) -> "Queries":
         """From (n, d) float32 vectors, and item and group numbers of the node to be searched."""
         norms = row_norms(vectors)

@@ -11,11 +11,7 @@ from alsh_spark.core.topk import EMPTY, items_of, pack, scores_of
 
 
 def search(
-    catalogue: Catalogue,
-    queries: Queries,
-    k: int,
-    tables: Tables | None = None,
-    heavy_history: float = np.inf,
+    catalogue: Catalogue, queries: Queries, k: int, tables: Tables | None = None, heavy_history: float = np.inf
 ) -> Search:
     """Each user's top k through `tables`, or exactly if there are none.
 

@@ -49,13 +49,7 @@ def heavy_history(history: Array) -> float:
 
 
 def survey(
-    catalogue: Catalogue,
-    fitting: Matrix,
-    sample: Queries,
-    settings: Settings,
-    node: int,
-    users: int,
-    batch: int,
+    catalogue: Catalogue, fitting: Matrix, sample: Queries, settings: Settings, node: int, users: int, batch: int
 ) -> Survey:
     """Try the method on one node. `fitting` holds users' vectors, `sample` holds other users."""
     k = settings.k

@@ -78,9 +78,7 @@ def groups_column(frame: DataFrame, wanted: str, name: str) -> Column:
     else:
         column, element = F.array(column), kind
     if not isinstance(element, (*_ID_TYPES, T.BooleanType)):
-        raise _wrong_type(
-            name, wanted, kind, "groups must be text, whole numbers or booleans, or lists of them"
-        )
+        raise _wrong_type(name, wanted, kind, "groups must be text, whole numbers or booleans, or lists of them")
     return F.array_sort(F.array_distinct(column.cast("array<string>")))
 
 

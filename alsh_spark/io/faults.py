@@ -41,9 +41,7 @@ def find_faults(rows: DataFrame, name: str, example_kind: str = "ids") -> list[F
         F.row_number().over(problem.orderBy(F.col("example").asc_nulls_last())).alias("place"),
     )
     faults: dict[str, Fault] = {}
-    for row in sorted(
-        ranked.where(F.col("place") <= _EXAMPLES).collect(), key=lambda r: (r.problem, r.place)
-    ):
+    for row in sorted(ranked.where(F.col("place") <= _EXAMPLES).collect(), key=lambda r: (r.problem, r.place)):
         fault = faults.setdefault(row.problem, Fault(name, row.problem, row.rows, [], example_kind))
         if row.example is not None:
             fault.examples.append(row.example)
@@ -65,8 +63,6 @@ class Ledger:
         if total is not None and sum(fault.rows for fault in faults) >= total:
             raise InputError(f"{sentences} No valid row is left.")
         if self.on_invalid != "skip":
-            raise InputError(
-                f"{sentences} Fix them, or pass --on-invalid skip (on_invalid='skip' in Python)."
-            )
+            raise InputError(f"{sentences} Fix them, or pass --on-invalid skip (on_invalid='skip' in Python).")
         log.warning("set aside: %s", sentences)
         self.skipped += faults

@@ -13,9 +13,7 @@ from alsh_spark.io.vectors import Vectors
 from alsh_spark.settings import Settings
 
 
-def exclusion_pairs(
-    exclude: DataFrame, user_col: str, item_col: str, users: Vectors, items: Vectors
-) -> DataFrame:
+def exclusion_pairs(exclude: DataFrame, user_col: str, item_col: str, users: Vectors, items: Vectors) -> DataFrame:
     """(user, item) pairs, with the user typed as `users` has it and the item as long or string."""
     pairs = exclude.select(
         columns.id_column(exclude, user_col, "exclude").alias("user"),
@@ -55,9 +53,7 @@ def _listed_ids(frame: DataFrame, name: str, items: Vectors, settings: Settings,
     named = [col for col in (settings.exclude_item_col, settings.item_id_col) if col.casefold() in folded]
     wanted = present[0] if len(present) == 1 else (*named, settings.exclude_item_col)[0]
     ids = frame.select(columns.id_column(frame, wanted, name).alias("id"))
-    problems = ids.select(
-        F.when(F.col("id").isNull(), "have a null id").alias("problem"), F.col("id").alias("example")
-    )
+    problems = ids.select(F.when(F.col("id").isNull(), "have a null id").alias("problem"), F.col("id").alias("example"))
     ledger.settle(find_faults(problems, name))
     return _aligned(ids.dropna(), "id", name, items, items.id_type).distinct()
 
@@ -88,12 +84,8 @@ def _require_comparable(ids: DataFrame, name: str, vectors: Vectors) -> None:
     near = unmatched.join(known.select("number", F.col("text").alias("known")), "number")
     if count := near.count():
         examples = ", ".join(f"{row.text!r} and {row.known!r}" for row in near.orderBy("text").head(3))
-        raise InputError(
-            f"{kinds}, and {count:,} are spelt in two ways ({examples}). Give both the same type."
-        )
+        raise InputError(f"{kinds}, and {count:,} are spelt in two ways ({examples}). Give both the same type.")
     count = given.count()
     if count and unmatched.count() == count and known.head(1):
         examples = ", ".join(repr(row.text) for row in given.orderBy("text").head(3))
-        raise InputError(
-            f"{kinds}, and none of its {count:,} ids matches ({examples}). Give both the same type."
-        )
+        raise InputError(f"{kinds}, and none of its {count:,} ids matches ({examples}). Give both the same type.")

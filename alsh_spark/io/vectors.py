@@ -88,8 +88,7 @@ class Vectors:
         """The number of rows that are not blocked, or None if any row is invalid."""
         usable = ~F.col("blocked") if "blocked" in self.frame.columns else F.lit(True)
         per_id = self.frame.groupBy("id").agg(
-            (F.min(self._is_valid(dimensions)) & (F.count("*") == 1)).alias("valid"),
-            F.max(usable).alias("usable"),
+            (F.min(self._is_valid(dimensions)) & (F.count("*") == 1)).alias("valid"), F.max(usable).alias("usable")
         )
         valid, count = per_id.agg(F.min("valid"), F.count(F.when(F.col("usable"), 1))).collect()[0]
         return None if valid is False else count

@@ -14,7 +14,7 @@ from pyspark.sql.types import StructType
 
 from alsh_spark.errors import InputError
 
-Batches = Iterable[pa.RecordBatch]
+Batches = Iterator[pa.RecordBatch]
 
 _RAISED_IN_A_TASK = re.compile(r"alsh_spark\.errors\.InputError: (.+)")
 

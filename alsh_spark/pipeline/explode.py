@@ -29,9 +29,7 @@ def gather_node(number: int, rows: pa.Table, space: Space) -> Node:
     return node_of(number, space, rows["id"].take(order).combine_chunks(), vectors, groups)
 
 
-def node_of(
-    number: int, space: Space, ids: pa.Array, vectors: Matrix, groups: pa.ChunkedArray | None
-) -> Node:
+def node_of(number: int, space: Space, ids: pa.Array, vectors: Matrix, groups: pa.ChunkedArray | None) -> Node:
     """A node of items that are in id order and already transformed."""
     names: pa.Array | None = None
     memberships: Lists | None = None
@@ -62,9 +60,7 @@ def query_bucket_rows(node: Node, batches: Batches) -> Batches:
     for batch in batches:
         for start in range(0, len(batch), 1024):
             users = batch.slice(start, 1024)
-            rows, tables, codes = node.tables.query_buckets(
-                transform.queries(pa.Table.from_batches([users]), node)
-            )
+            rows, tables, codes = node.tables.query_buckets(transform.queries(pa.Table.from_batches([users]), node))
             yield _bucket_rows(node, tables, codes, users["id"].take(rows))
 
 

@@ -9,26 +9,16 @@ import numpy as np
 import pyarrow as pa
 
 from alsh_spark.core.arrays import offsets_of
+from alsh_spark.core.costs import batch_users
 from alsh_spark.core.search import final_lists, search
 from alsh_spark.pipeline import transform
 from alsh_spark.pipeline.actions import Batches
 from alsh_spark.pipeline.node import Node
 
-_BATCH_USERS = 75_000
-_BATCH_BYTES = 48 * 2**20
-_BATCH_PAIRS = 2**22
-# Looking up a seen item takes several arrays of eight bytes a pair.
-_BYTES_PER_SEEN = 16
+_SEEN_PER_BATCH = 3_000_000
 
 
-def batch_users(dimensions: int, k: int) -> int:
-    """How many users are searched at once: many, since a bucket's users share its multiplies."""
-    return max(64, min(_BATCH_USERS, _BATCH_BYTES // (4 * dimensions), _BATCH_PAIRS // k))
-
-
-def node_maxima(
-    node: Node, batches: Batches, k: int, heavy_history: float, names: tuple[str, str]
-) -> Batches:
+def node_maxima(node: Node, batches: Batches, k: int, heavy_history: float, names: tuple[str, str]) -> Batches:
     """Each user's best k items of this node. `names` are the user's and the item's id column."""
     for rows in _rebatched(batches, batch_users(node.space.width, k)):
         if rows["id"].null_count:
@@ -37,9 +27,7 @@ def node_maxima(
         blocked = rows["blocked"].to_numpy() if "blocked" in rows.column_names else None
         queries = transform.queries(rows, node)
         del rows
-        lengths, items, scores = final_lists(
-            search(node.catalogue, queries, k, node.tables, heavy_history), offsets
-        )
+        lengths, items, scores = final_lists(search(node.catalogue, queries, k, node.tables, heavy_history), offsets)
         del queries
         if blocked is not None:
             kept = ~np.repeat(blocked, lengths)
@@ -65,7 +53,7 @@ def _rebatched(batches: Batches, users: int) -> Iterator[pa.Table]:
             count += len(held[-1])
             if "seen" in batch.schema.names:
                 seen += int(transform.list_lengths(held[-1]["seen"]).sum())
-            if count >= 0.9 * users or seen * _BYTES_PER_SEEN >= _BATCH_BYTES:
+            if count >= 0.9 * users or seen >= _SEEN_PER_BATCH:
                 count = seen = 0
                 yield release()
     if held:

@@ -36,9 +36,7 @@ def to_parts(frame: DataFrame, part: str) -> DataFrame:
             starts = np.union1d(run_offsets(nodes), np.arange(0, len(batch), step))
             payloads = [to_ipc(batch.slice(start, end - start)) for start, end in itertools.pairwise(starts)]
             columns = [nodes[starts[:-1]], pa.array([part] * len(payloads), pa.string())]
-            yield pa.record_batch(
-                [*columns, pa.array(payloads, pa.binary())], names=["node", "part", "payload"]
-            )
+            yield pa.record_batch([*columns, pa.array(payloads, pa.binary())], names=["node", "part", "payload"])
 
     return frame.mapInArrow(packed, PARTS)
 

@@ -1,6 +1,6 @@
 """The pipeline from end to end: tune, explode, audit, and search."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -11,10 +11,11 @@ from pyspark.sql.types import ArrayType, DataType, FloatType, StructType
 from alsh_spark.core import audit as recall
 from alsh_spark.core import tuning
 from alsh_spark.core.arrays import Array
+from alsh_spark.core.costs import batch_users
 from alsh_spark.core.search import search as search_node
 from alsh_spark.pipeline import transform
 from alsh_spark.pipeline.explode import explode_items
-from alsh_spark.pipeline.join import batch_users, node_maxima
+from alsh_spark.pipeline.join import node_maxima
 from alsh_spark.pipeline.node import Node, Space
 from alsh_spark.pipeline.plans import Load, Nodes, pinned
 from alsh_spark.pipeline.reduce import reduce_maxima
@@ -29,7 +30,13 @@ class Shelf:
     nodes: Nodes
     space: Space
     items: int
-    id_type: DataType
+    ids: DataFrame
+    """The items' `id` column."""
+
+    @property
+    def id_type(self) -> DataType:
+        """The type of the items' ids."""
+        return self.ids.schema["id"].dataType
 
 
 @dataclass(frozen=True)
@@ -54,17 +61,13 @@ class Audit:
     knobs: dict[str, Any]
 
 
-def search(
-    shelf: Shelf, tuned: Tuned, users: DataFrame, load: Load, k: int, names: tuple[str, str]
-) -> DataFrame:
+def search(shelf: Shelf, tuned: Tuned, users: DataFrame, load: Load, k: int, names: tuple[str, str]) -> DataFrame:
     """Each user's top k. `names` are the output's id columns, the user's and then the item's."""
     maxima = join_buckets(shelf, tuned, users, load, k, names)
     return reduce_maxima(maxima, shelf.nodes.count, k, shelf.space.users_name)
 
 
-def join_buckets(
-    shelf: Shelf, tuned: Tuned, users: DataFrame, load: Load, k: int, names: tuple[str, str]
-) -> DataFrame:
+def join_buckets(shelf: Shelf, tuned: Tuned, users: DataFrame, load: Load, k: int, names: tuple[str, str]) -> DataFrame:
     """One row per user and node, with the user's top k there."""
     pair = StructType().add(names[1], shelf.id_type).add("score", FloatType())
     schema = StructType().add(names[0], users.schema["id"].dataType).add("recommendations", ArrayType(pair))
@@ -100,12 +103,9 @@ def tune(shelf: Shelf, sample: Sample, settings: Settings, users: int) -> tuple[
     nodes = pinned(shelf.nodes, list(fingerprints))
     nodes = nodes.then(lambda node: explode_items(node, builders[node.number], effort))
     tuned = Tuned(
-        settings.k,
-        "seen" in probes.column_names,
-        tuning.heavy_history(history),
-        choice.nanoseconds_per_user / 1e9,
+        settings.k, "seen" in probes.column_names, tuning.heavy_history(history), choice.nanoseconds_per_user / 1e9
     )
-    return Shelf(nodes, shelf.space, shelf.items, shelf.id_type), tuned
+    return replace(shelf, nodes=nodes), tuned
 
 
 def audit(shelf: Shelf, tuned: Tuned, sample: Sample, k: int) -> Audit:
@@ -121,6 +121,4 @@ def audit(shelf: Shelf, tuned: Tuned, sample: Sample, k: int) -> Audit:
 
     comparisons, knobs = zip(*shelf.nodes.each(compare), strict=True)
     scored = sum(node.pairs_scored for node in comparisons)
-    return Audit(
-        probes["id"].to_pylist(), recall.user_recalls(comparisons, k), history_of(probes), scored, knobs[0]
-    )
+    return Audit(probes["id"].to_pylist(), recall.user_recalls(comparisons, k), history_of(probes), scored, knobs[0])

@@ -42,6 +42,4 @@ def map_with(
         (0, "pickle", to_ipc(pa.table({"start": [start], "bytes": [pickled[start : start + step]]})))
         for start in range(0, len(pickled), step)
     ]
-    return routing.meet(
-        spark.createDataFrame(rows, routing.PARTS), 1, frame, parallelism(spark), task, schema
-    )
+    return routing.meet(spark.createDataFrame(rows, routing.PARTS), 1, frame, parallelism(spark), task, schema)

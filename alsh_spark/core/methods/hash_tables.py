@@ -57,9 +57,7 @@ class HashTables(Tables):
         """h, from a.v: (n, L, K) floats to whole numbers."""
 
     @classmethod
-    def draw(
-        cls, catalogue: Catalogue, settings: Settings, tables: int, hashes: int, rng: np.random.Generator
-    ) -> Self:
+    def draw(cls, catalogue: Catalogue, settings: Settings, tables: int, hashes: int, rng: np.random.Generator) -> Self:
         """Random hash functions, with no item in them yet."""
         size = catalogue.vectors.shape[1] + (settings.norm_powers or cls.default_powers)
         width = settings.bucket_width or 2.5
@@ -154,9 +152,7 @@ class HashTables(Tables):
             f"K = {hashes}": Candidate(
                 efforts, np.searchsorted(efforts, first + 1), costs[efforts - 1], partial(pool._first, hashes)
             )
-            for hashes, first, costs in zip(
-                tried, first_tables, pool._costs(trial, users, tried), strict=True
-            )
+            for hashes, first, costs in zip(tried, first_tables, pool._costs(trial, users, tried), strict=True)
         }
 
     def _first(self, hashes: int, catalogue: Catalogue, tables: float) -> Self:

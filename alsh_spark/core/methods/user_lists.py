@@ -74,9 +74,7 @@ class UserLists(Tables):
         return labels, products / np.maximum(queries.lengths, np.float32(1e-30))
 
 
-def explode(
-    centres: Matrix, weights: Array, head: int, edges: Array, catalogue: Catalogue, z: float
-) -> UserLists:
+def explode(centres: Matrix, weights: Array, head: int, edges: Array, catalogue: Catalogue, z: float) -> UserLists:
     """List for each centre the best of the `head` longest items, by (1 - weight) P_1 + weight P_2."""
     items, length = catalogue.by_norm[:head], int(edges[-1])
     norms = catalogue.norms[items]
@@ -132,17 +130,13 @@ def candidate(trial: Trial, fitting: Matrix) -> Candidate:
         bounds = tables.bound(labels[:, None], cosines[:, None], edge, steps.astype(np.float32))
         passed = np.where(trial.floors[:, None] <= bounds, edge, passed)
     passed[stray] = len(edges) - 1
-    needed = (passed[:, None, :] < _tiles_of(tables, len(catalogue), labels, trial.answers)[:, :, None]).sum(
-        2
-    )
+    needed = (passed[:, None, :] < _tiles_of(tables, len(catalogue), labels, trial.answers)[:, :, None]).sum(2)
 
     tiles = np.minimum(passed + 1, len(edges) - 1)
     outlasted = (passed == len(edges) - 1) & (edges[-1] < len(catalogue))
     per_user = trial.costs.pairs(edges[tiles] + outlasted * depths[:, None]) + trial.costs.visits(tiles)
     deep = np.sort(tiles, axis=0)[int(0.98 * len(tiles))]
-    shared = trial.costs.tiles(len(centres) * deep, len(centres) * edges[deep]) + trial.costs.pairs(
-        len(centres)
-    )
+    shared = trial.costs.tiles(len(centres) * deep, len(centres) * edges[deep]) + trial.costs.pairs(len(centres))
     return Candidate(steps, needed, sample_mean(np.asarray(per_user)) + shared, build, ends_exact=True)
 
 

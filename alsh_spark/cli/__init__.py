@@ -1,0 +1,45 @@
+"""The command line. `main` is the wheel's entry point, and each file in `jobs/` calls it."""
+
+import importlib
+import os
+import sys
+from collections.abc import Sequence
+from types import ModuleType
+
+from alsh_spark.cli.arguments import parse
+from alsh_spark.cli.console import logging_to_console
+from alsh_spark.errors import AlshError
+
+__all__ = ["main"]
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    """Run one command. It returns on success, since Databricks takes even `sys.exit(0)` for a failure."""
+    verbose = False
+    try:
+        command, job, values = parse(sys.argv[1:] if argv is None else argv)
+        verbose = job.verbose
+        with logging_to_console():
+            _module(command).run(job, values)
+    except KeyboardInterrupt:
+        raise SystemExit(130) from None
+    except Exception as error:
+        if verbose or "DATABRICKS_RUNTIME_VERSION" in os.environ:
+            raise
+        print(f"error: {error if isinstance(error, AlshError) else _gist(error)}", file=sys.stderr)
+        raise SystemExit(getattr(error, "exit_code", 1)) from None
+
+
+def _module(command: str) -> ModuleType:
+    try:
+        return importlib.import_module(f"alsh_spark.cli.{command}")
+    except ModuleNotFoundError as error:
+        raise AlshError(f"{error.name} is not installed. Install alsh-spark with its [spark] extra.") from None
+
+
+def _gist(error: Exception) -> str:
+    """The lines of a Spark or Python error that say what happened, without its stack."""
+    lines = [line.strip() for line in str(error).splitlines() if line.strip()] or [""]
+    causes = [line for line in lines if line.startswith(("Caused by:", ": ")) or "Error: " in line]
+    gist = (causes[-1] if causes else lines[0]).removeprefix("Caused by").lstrip(": ")
+    return f"{gist[:500]} ({type(error).__name__}; --verbose shows the whole error)"

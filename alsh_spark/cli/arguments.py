@@ -1,0 +1,111 @@
+"""Flags and the config file, both derived from the option objects."""
+
+import argparse
+import tomllib
+from collections.abc import Sequence
+from dataclasses import Field, fields
+from pathlib import Path
+from typing import Any
+
+from alsh_spark.cli import jobs
+from alsh_spark.errors import SettingsError, suggestion
+from alsh_spark.io.text.decode import decode
+from alsh_spark.options import value_type
+from alsh_spark.settings import Settings, SvdSettings
+from alsh_spark.version import VERSION
+
+_READING = ("k", "seed", "on_invalid", "user_id_col", "user_features_col", "item_id_col", "item_features_col")
+
+
+def _search_settings(*names: str) -> list[Field[Any]]:
+    return [declared for declared in fields(Settings) if declared.name in names]
+
+
+# Each command's own options, and the settings that it passes on.
+COMMANDS: dict[str, tuple[type[jobs.Job], Sequence[Field[Any]]]] = {
+    "demo": (jobs.DemoJob, ()),
+    "recommend": (jobs.RecommendJob, fields(Settings)),
+    "factorize": (jobs.FactorizeJob, fields(SvdSettings)),
+    "index": (jobs.IndexJob, fields(Settings)),
+    "evaluate": (jobs.EvaluateJob, _search_settings(*_READING)),
+    "theory": (jobs.TheoryJob, _search_settings(*_READING, "norm_powers", "max_norm", "bucket_width")),
+}
+
+
+def parse(argv: Sequence[str]) -> tuple[str, jobs.Job, dict[str, Any]]:
+    """The command, its job, and the settings that were given. A flag wins over the config file."""
+    namespace, unknown = _parser().parse_known_args(argv)
+    given = vars(namespace)
+    command = given.pop("command")
+    job_type, settings = COMMANDS[command]
+    own = [declared.name for declared in fields(job_type)]
+    known = own + [declared.name for declared in settings]
+    if unknown:
+        word = unknown[0].partition("=")[0]
+        raise SettingsError(f"unknown argument {word!r}. {suggestion(word, map(flag, [*known, 'config']))}")
+    if "config" in given:
+        given = read_config(given.pop("config"), known) | given
+    job = job_type(**{name: value for name, value in given.items() if name in own})
+    return command, job, {name: value for name, value in given.items() if name not in own}
+
+
+def flag(name: str) -> str:
+    """The flag of an option."""
+    return "--" + name.replace("_", "-")
+
+
+def read_config(path: str, known: Sequence[str]) -> dict[str, Any]:
+    """The keys of a TOML file, which are the flags' names with dashes or underscores."""
+    try:
+        table = tomllib.loads(decode(Path(path).read_bytes()).replace("\r\n", "\n").replace("\r", "\n"))
+    except OSError as error:
+        raise SettingsError(f"config: cannot read {path}: {error.strerror}.") from None
+    except ValueError as error:
+        raise SettingsError(f"config: {path} is not valid TOML: {error}.") from None
+    values: dict[str, Any] = {}
+    for key, value in table.items():
+        name = key.replace("-", "_")
+        if name not in known:
+            hint = "Keys stand at the top level." if isinstance(value, dict) else suggestion(name.lower(), known)
+            raise SettingsError(f"config: unknown key {key!r} in {path}. {hint}")
+        if name in values:
+            raise SettingsError(f"config: {name} is set twice in {path}.")
+        values[name] = value
+    return values
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser("alsh-spark", description="Every user's top-k items by inner product, on Spark.")
+    parser.add_argument("--version", action="version", version=f"alsh-spark {VERSION}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for command, (job_type, settings) in COMMANDS.items():
+        about = job_type.__doc__
+        sub = commands.add_parser(
+            command,
+            help=about,
+            description=about,
+            usage="%(prog)s [options]",
+            argument_default=argparse.SUPPRESS,
+            allow_abbrev=False,
+        )
+        shared = len(fields(jobs.Job))
+        for declared in (*fields(job_type)[shared:], *fields(job_type)[:shared]):
+            _add(sub, declared)
+        sub.add_argument("--config", metavar="FILE", help="TOML file with any of these options as keys")
+        group = sub.add_argument_group("settings")
+        for declared in settings:
+            _add(group, declared)
+    return parser
+
+
+def _add(parser: Any, declared: Field[Any]) -> None:
+    names = ["-k", "--k"] if declared.name == "k" else [flag(declared.name)]
+    doc, kind, choices = declared.metadata["doc"], value_type(declared), declared.metadata["choices"]
+    if kind is bool:
+        parser.add_argument(*names, action="store_true", help=doc)
+        return
+    shown = "|".join(choices) or {int: "N", float: "X"}.get(
+        kind, "NAME" if declared.name.endswith(("_col", "_table")) else None
+    )
+    default = "" if declared.default is None else f" (default {declared.default})"
+    parser.add_argument(*names, type=kind, metavar=shown, help=doc + default)

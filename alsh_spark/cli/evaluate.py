@@ -1,0 +1,105 @@
+"""`alsh-spark evaluate`: the paper's experiments and figures, and the comparison of methods."""
+
+import csv
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+from pyspark.sql import SparkSession
+
+from alsh_spark import report
+from alsh_spark.cli import inputs
+from alsh_spark.cli.jobs import EvaluateJob
+from alsh_spark.cli.session import session
+from alsh_spark.errors import OutputError
+from alsh_spark.experiments import precision, predictions, tradeoff
+from alsh_spark.experiments.figures import FIGURES, Rows
+from alsh_spark.experiments.subjects import Subjects
+from alsh_spark.io.faults import Ledger
+from alsh_spark.io.publish import Folder
+from alsh_spark.io.readers import Reader
+from alsh_spark.io.stores import LocalStore
+from alsh_spark.plotting import can_plot
+from alsh_spark.progress import Stages, log
+from alsh_spark.settings import Settings
+
+
+def run(job: EvaluateJob, values: dict[str, Any]) -> None:
+    """Write each table of results as CSV, with its figures beside it."""
+    job.require("output")
+    if job.only != "theory":
+        job.require_vectors("users", "items")
+    if "://" in str(job.output):
+        raise OutputError(f"output: {job.output} must be a folder on the driver's own disk.")
+    settings, stages = Settings.of(values | {"plan": "broadcast"}), Stages()
+    ledger = Ledger(settings.on_invalid)
+    if not can_plot():
+        log.warning("the [plot] extra is not installed, so there will be numbers and no figures")
+    with (
+        session(job, bool(inputs.input_tables(job))) as spark,
+        ExitStack() as held,
+        Folder.claim(spark, str(job.output), job.overwrite, inputs.input_paths(job), LocalStore()) as folder,
+    ):
+        tables, facts = _results(spark, Reader(spark, ledger, held), job, settings, stages)
+        with stages("write"):
+            for name, rows in tables.items():
+                _write(Path(folder.staging), name, rows)
+        folder.commit(report.header(spark, ledger, stages) | facts)
+    print(
+        f"Wrote {', '.join(f'{name}.csv' for name in tables)} to {job.output} in {sum(stages.seconds.values()):.0f} s."
+    )
+    for line in _summary(tables):
+        print(f"  {line}")
+
+
+def _results(
+    spark: SparkSession, reader: Reader, job: EvaluateJob, settings: Settings, stages: Stages
+) -> tuple[dict[str, Rows], dict[str, Any]]:
+    tables: dict[str, Rows] = {}
+    if job.only in (None, "theory"):
+        with stages("theory"):
+            tables |= {"rho": predictions.rho_curves(), "collision": predictions.collision_curves()}
+    if job.only == "theory":
+        return tables, {}
+    with stages("read"):
+        count = max(job.sample, 0 if job.only == "ranking" else job.timed_users + tradeoff.TUNING_USERS)
+        subjects = Subjects.of(*inputs.read_vectors(reader, job, settings), count, settings, reader.ledger)
+    if job.only != "tradeoff":
+        with stages("rank by matching hashes"):
+            tables["precision_recall"] = precision.precision_recall(spark, subjects, job.sample, settings.seed)
+    if job.only != "ranking":
+        with stages("compare the methods"):
+            tables["tradeoff"] = tradeoff.compare_methods(subjects, settings.k, settings.seed)
+    sampled = subjects.directions[: job.sample]
+    counts = {"users": subjects.users, "items": len(subjects.catalogue), "sampled_users": len(sampled)}
+    return tables, {"input": counts, "s0": predictions.measured_s0(subjects.catalogue, sampled, settings.k)}
+
+
+def _write(folder: Path, name: str, rows: Rows) -> None:
+    folder.mkdir(parents=True, exist_ok=True)
+    with open(folder / f"{name}.csv", "w", newline="", encoding="utf-8") as file:
+        writer = csv.DictWriter(file, list(rows[0]), lineterminator="\n")
+        writer.writeheader()
+        writer.writerows(rows)
+    for draw in FIGURES[name] if can_plot() else ():
+        draw(rows).savefig(folder / f"{draw.__name__}.png", dpi=100)
+
+
+def _summary(tables: dict[str, Rows]) -> list[str]:
+    lines = []
+    middle = [
+        row for row in tables.get("precision_recall", []) if (row["K"], row["T"], row["recall"]) == (512, 10, 0.5)
+    ]
+    if middle:
+        alsh = next(row for row in middle if (row["scheme"], row["r"]) == ("ALSH", 2.5))
+        rival = max((row for row in middle if row["scheme"] == "L2LSH"), key=lambda row: row["precision"])
+        lines.append(
+            f"precision at recall 0.5 (top 10, 512 hashes): ALSH {alsh['precision']:.3f}, "
+            f"L2LSH {rival['precision']:.3f} at its best r = {rival['r']:g}"
+        )
+    return lines + [
+        f"{row['method']}: recall {row['recall']:.3f}, scoring {row['share_scored']:.1%} of the catalogue "
+        f"in {row['microseconds_per_user']:g} microseconds a user"
+        for row in tables.get("tradeoff", [])
+        if row["target"] >= 0.99
+    ]

@@ -1,0 +1,53 @@
+"""The top singular vectors of a matrix R that is known only through products with R'R."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from alsh_spark.core.arrays import Array, Matrix
+
+_MOST_PASSES = 20
+_SETTLED = 1e-3
+
+
+def top_singular_vectors(
+    gram_times: Callable[[Matrix], Matrix], size: int, rank: int, seed: int
+) -> tuple[Matrix, Array]:
+    """V (size, rank) and the singular values, by shifted subspace iteration.
+
+    It stops once no singular value moves by more than 0.1% in a pass.
+    """
+    width = min(size, rank + max(10, rank // 3))
+    basis = _orthonormal(np.random.default_rng(seed).standard_normal((size, width), np.float32))
+    values = np.zeros(rank)
+    for passes in range(1, _MOST_PASSES + 1):
+        image = gram_times(basis)
+        squares, rotation = np.linalg.eigh(_product(basis, image))
+        squares, rotation = np.maximum(squares[::-1], 0), rotation[:, ::-1].astype(np.float32)
+        earlier, values = values, np.sqrt(squares[:rank])
+        if passes == _MOST_PASSES or (abs(values - earlier) <= _SETTLED * (values + 1e-2 * values[0])).all():
+            break
+        # The unwanted eigenvalues lie between 0 and the last one here, so this shift halves them.
+        image -= np.float32(squares[-1] / 2) * basis
+        basis = _orthonormal(image @ rotation)
+    vectors = basis @ rotation[:, :rank]
+    vectors *= np.where(vectors.max(axis=0) >= -vectors.min(axis=0), 1, -1).astype(np.float32)
+    return vectors, values
+
+
+def _orthonormal(block: Matrix) -> Matrix:
+    """An orthonormal basis of the columns, with zero columns for any rank that they lack."""
+    gram = _product(block, block)
+    lengths = np.sqrt(np.maximum(np.diag(gram), 1e-60))
+    squares, rotation = np.linalg.eigh(gram / np.outer(lengths, lengths))
+    scales = np.where(squares > 1e-10 * squares[-1], np.maximum(squares, 1e-60) ** -0.5, 0)
+    mix = rotation * scales / lengths[:, None]
+    for start in range(0, len(block), 8192):
+        block[start : start + 8192] = block[start : start + 8192] @ mix
+    return block
+
+
+def _product(left: Matrix, right: Matrix) -> Matrix:
+    """left' right in float64, without a float64 copy of either."""
+    parts = (slice(start, start + 8192) for start in range(0, len(left), 8192))
+    return np.sum([left[part].T.astype(np.float64) @ right[part].astype(np.float64) for part in parts], axis=0)

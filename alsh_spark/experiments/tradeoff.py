@@ -1,0 +1,56 @@
+"""What the paper leaves out: recall against the share of the catalogue scored, and against time."""
+
+import time
+from typing import Any
+
+from alsh_spark.core import audit
+from alsh_spark.core.methods.norm_order import NormOrder
+from alsh_spark.core.queries import Queries
+from alsh_spark.core.search import search
+from alsh_spark.core.standalone import Standalone
+from alsh_spark.experiments.subjects import Row, Subjects
+from alsh_spark.progress import log
+from alsh_spark.settings import Settings
+
+TUNING_USERS = 10_000
+
+_TARGETS = (0.5, 0.8, 0.9, 0.95, 0.99)
+_METHODS: dict[str, dict[str, Any]] = {
+    "l2, one range": {"method": "l2", "norm_ranges": 1},
+    "l2, norm ranges": {"method": "l2"},
+    "sign": {"method": "sign"},
+    "learned": {"method": "learned"},
+}
+
+
+def compare_methods(subjects: Subjects, k: int, seed: int) -> list[Row]:
+    """Tune each method to several targets on some users, and search the others on the driver."""
+    catalogue = subjects.catalogue
+    cut = min(TUNING_USERS, len(subjects.directions) // 2)
+    sample, users = subjects.directions[:cut], subjects.directions[cut:]
+    exact = search(catalogue, Queries.of(users), k)
+
+    def measured(name: str, target: float, index: Standalone, build_seconds: float) -> Row:
+        start = time.perf_counter()
+        found = index.search(users)
+        seconds = time.perf_counter() - start
+        return {
+            "method": name,
+            "target": target,
+            "recall": round(float(audit.user_recalls([audit.Comparison.of(found, exact)], k).mean()), 4),
+            "share_scored": round(found.pairs_scored / len(users) / len(catalogue), 5),
+            "microseconds_per_user": round(seconds / len(users) * 1e6, 1),
+            "build_seconds": round(build_seconds, 2),
+            "knobs": " ".join(f"{knob}={value:g}" for knob, value in index.tables.knobs().items()),
+        }
+
+    rows = [measured("stop by norm, exact", 1.0, Standalone(catalogue, NormOrder.build(catalogue, 1.0), k), 0)]
+    for name, values in _METHODS.items():
+        log.info("trying %s ...", name)
+        for target in _TARGETS:
+            start = time.perf_counter()
+            index = Standalone.tuned(
+                catalogue.vectors, sample, len(users), Settings(k, recall=target, seed=seed, **values)
+            )
+            rows.append(measured(name, target, index, time.perf_counter() - start))
+    return rows

@@ -1,0 +1,75 @@
+"""From bytes to lines of text."""
+
+import codecs
+import gzip
+import re
+from collections.abc import Iterator
+
+_GZIP = b"\x1f\x8b"
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_LINE = re.compile(r"([^\r\n]*)(?:\r\n|\r|\n|$)")
+_OPEN_QUOTE = re.compile(r'(?:^|[,;\t|:])\s*"(?:[^"]|"")*$')
+_MOST_LINES_IN_A_CELL = 10_000
+
+
+def decode(data: bytes) -> str:
+    """A whole file as text, whether it is gzipped, UTF-8, UTF-16, UTF-32 or Latin-1."""
+    if data.startswith(_GZIP):
+        data = gzip.decompress(data)
+    encoding = _wide_encoding(data)
+    return data.decode(encoding).removeprefix("\ufeff") if encoding else decode_line(data)
+
+
+def decode_line(data: bytes) -> str:
+    """UTF-8 where the bytes are valid as that, and else Latin-1 as Windows extends it."""
+    for encoding in ("utf-8-sig", "cp1252"):
+        try:
+            return data.decode(encoding)
+        except UnicodeDecodeError:
+            continue
+    return data.decode("latin-1")
+
+
+def must_be_read_whole(first_lines: list[bytes]) -> bool:
+    """Whether cutting this file at newline bytes would cut through characters or cells."""
+    head = b"\n".join(first_lines)
+    if head.startswith(_GZIP) or _wide_encoding(head):
+        return True
+    return any(_leaves_a_quote_open(decode_line(line)) for line in first_lines)
+
+
+def records(text: str) -> Iterator[str]:
+    """Lines, with those of one quoted cell kept together."""
+    held: list[str] = []
+    for match in _LINE.finditer(text):
+        line = match.group(1)
+        if held:
+            held.append(line)
+            if line.count('"') % 2 or len(held) > _MOST_LINES_IN_A_CELL:
+                yield "\n".join(held)
+                held = []
+        elif _leaves_a_quote_open(line):
+            held = [line]
+        else:
+            yield line
+    # A quote that never closes spoils its own line, not the ones after it.
+    yield from held
+
+
+def _leaves_a_quote_open(line: str) -> bool:
+    return line.count('"') % 2 == 1 and not line.startswith("{") and bool(_OPEN_QUOTE.search(line))
+
+
+def _wide_encoding(data: bytes) -> str | None:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding
+    head = data[:200]
+    if head.count(0) * 4 > len(head):
+        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    return None

@@ -1,0 +1,188 @@
+"""Recognising how a text file is laid out, from its first lines."""
+
+import json
+import re
+from collections import Counter
+from collections.abc import Collection
+from dataclasses import dataclass
+from functools import cache
+
+from alsh_spark.errors import InputError
+
+NETFLIX_HEADING = r"^\s*(\d+):\s*$"
+
+# In order of preference: a comma may also be a decimal mark, and a space may be anywhere.
+_DELIMITERS = ("::", "\t", ";", ",", "|", " ")
+_NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
+_MOST_TITLE_LINES = 10
+
+
+@dataclass(frozen=True)
+class Dialect:
+    """How to cut a file's lines into cells."""
+
+    kind: str
+    """delimited, netflix or json."""
+    names: tuple[str, ...]
+    """The header; empty texts where the file has none."""
+    example: tuple[str | None, ...] = ()
+    """The first row."""
+    delimiter: str = ","
+    skip: int = 0
+    """Lines before the first row."""
+    text_names: frozenset[str] = frozenset()
+    """JSON keys whose values are strings, and so stay text even if they look like numbers."""
+
+    @property
+    def has_header(self) -> bool:
+        """Whether the columns have names."""
+        return any(self.names)
+
+
+def folded(name: str) -> str:
+    """A column name without its letter case, spaces and punctuation."""
+    return re.sub(r"[\W_]", "", name.casefold())
+
+
+def is_number(cell: str | None) -> bool:
+    """Whether a cell is a number, with either decimal mark."""
+    return bool(cell and _NUMBER.fullmatch(cell))
+
+
+def split_cells(line: str, delimiter: str) -> list[str] | None:
+    """A line's cells, or None if its quotes are broken.
+
+    Space around an unquoted cell is dropped, and a [bracketed list] is one cell even without quotes.
+    """
+    cells, place = [], 0
+    line = line.strip() if delimiter == " " else line
+    while match := _cell_pattern(delimiter).match(line, place):
+        in_quotes, bare, end = match.groups()
+        cells.append(bare.strip() if in_quotes is None else in_quotes.replace('""', '"'))
+        if not end:
+            return cells
+        place = match.end()
+    return None
+
+
+@cache
+def _cell_pattern(delimiter: str) -> re.Pattern[str]:
+    end = " +" if delimiter == " " else re.escape(delimiter)
+    pad = "" if delimiter == " " else " *" if delimiter == "\t" else r"\s*"
+    return re.compile(rf'{pad}(?:"((?:[^"]|"")*+)"{pad}|(\[[^\]]*\]{pad}|(?!\s*").*?|))({end}|\Z)', re.DOTALL)
+
+
+def sniff(lines: list[str], known: Collection[str], one_column: bool = False) -> Dialect | None:
+    """The dialect of a file that starts with these lines, or None if they are blank.
+
+    `known` holds folded names that mark a header. `one_column` allows a bare list of values.
+    """
+    filled = [(number, line) for number, line in enumerate(lines) if line.strip(" \t,;|\x1a")]
+    if not filled:
+        return None
+    first = filled[0][1].strip()
+    if first.startswith("{"):
+        return _json_dialect([line for _, line in filled])
+    if re.match(r"\[\s*(\{|$)", first):
+        raise InputError("it is one JSON array. Save it as JSON Lines, with one object on each line.")
+    if not one_column and (netflix := _netflix_dialect(filled)):
+        return netflix
+    declared = re.fullmatch(r"sep=(.)", filled[0][1].strip(' "'))
+    delimiters = (declared.group(1),) if declared else _DELIMITERS[:-1] if one_column else _DELIMITERS
+    filled = filled[1:] if declared else filled
+    readings = [_Reading.of(filled, delimiter, known) for delimiter in delimiters]
+    best = max(readings, key=lambda reading: reading.merit)
+    if best.width < 2 and not one_column:
+        raise InputError(f"no separator was found in its lines, which start with {first[:60]!r}.")
+    return best.dialect()
+
+
+@dataclass(frozen=True)
+class _Reading:
+    """The first lines, cut at one delimiter."""
+
+    delimiter: str
+    rows: list[tuple[int, list[str]]]
+    width: int
+    header: int | None
+    """The place in `rows` of a line with known names."""
+
+    @classmethod
+    def of(cls, lines: list[tuple[int, str]], delimiter: str, known: Collection[str]) -> "_Reading":
+        rows = [(number, split_cells(line, delimiter) or [line]) for number, line in lines]
+        rows = [row for row in rows if any(row[1])] or [(0, [""])]
+        widths = Counter(len(cells) for _, cells in rows)
+        width = max(widths, key=lambda size: (widths[size], size == len(rows[-1][1])))
+        named = [
+            (sum(folded(cell) in known for cell in cells), len(cells), -place)
+            for place, (_, cells) in enumerate(rows[:_MOST_TITLE_LINES])
+            if not any(map(is_number, cells[:1])) and (delimiter != " " or len(cells) == width)
+        ]
+        names, size, place = max(named, default=(0, 0, 0))
+        return cls(delimiter, rows, size, -place) if names else cls(delimiter, rows, width, None)
+
+    @property
+    def merit(self) -> tuple[bool, bool, float]:
+        """Readings that fit most lines tie, which leaves the choice to the order of preference."""
+        share = sum(len(cells) == self.width for _, cells in self.rows) / len(self.rows)
+        return self.width > 1 and self.header is not None, self.width > 1 and share >= 0.5, min(share, 0.5)
+
+    def dialect(self) -> Dialect:
+        header = self.header
+        if header is None:
+            start = self._after_titles()
+            if not self._is_header(start):
+                example = next(cells for _, cells in self.rows[start:] if len(cells) == self.width)
+                return Dialect("delimited", ("",) * self.width, tuple(example), self.delimiter, self.rows[start][0])
+            header = start
+        number, names = self.rows[header]
+        example = next((cells for _, cells in self.rows[header + 1 :] if len(cells) == len(names)), [])
+        return Dialect("delimited", tuple(names), tuple(example), self.delimiter, number + 1)
+
+    def _after_titles(self) -> int:
+        """With no header to go by, only a lone cell of words counts as a title and not as a bad row."""
+        for place, (_, cells) in enumerate(self.rows[:_MOST_TITLE_LINES]):
+            is_words = re.search(r"[^\W\d]{2}", cells[0]) and not any(cells[1:]) and self.width > 1
+            if not (is_words or cells[0].startswith("#")) or place == len(self.rows) - 1:
+                return place
+        return 0
+
+    def _is_header(self, place: int) -> bool:
+        cells, below = self.rows[place][1], [cells for _, cells in self.rows[place + 1 :]]
+        if any(is_number(cell) or cell.startswith("[") for cell in cells) or len(cells) != self.width:
+            return False
+        columns = zip(*(row for row in below if len(row) == self.width), strict=True)
+        if any(all(is_number(cell) or cell.startswith("[") for cell in column) for column in columns):
+            return True
+        # Ids such as u1 and tt0104257 hold digits; the names of id columns hardly ever do.
+        if any(character.isdigit() for cell in cells for character in cell):
+            return False
+        raise InputError(
+            f"its first line, {self.delimiter.join(cells)[:60]!r}, could be a header or a row, since no "
+            "column holds numbers. Add a header with the expected names, or name the columns by flag."
+        )
+
+
+def _netflix_dialect(lines: list[tuple[int, str]]) -> Dialect | None:
+    start = next((place for place, (_, line) in enumerate(lines[:3]) if re.match(NETFLIX_HEADING, line)), None)
+    if start is None or any(line.strip()[0].isdigit() for _, line in lines[:start]):
+        return None
+    rows = [line for _, line in lines[start:] if not re.match(NETFLIX_HEADING, line)] or ["0,0,date"]
+    delimiter = next((mark for mark in "\t;," if mark in rows[0]), ",")
+    cells = split_cells(rows[0], delimiter) or [""]
+    rest = ["rating", "date"] if len(cells) > 2 or (len(cells) == 2 and is_number(cells[1])) else ["date"]
+    return Dialect("netflix", ("item_id", "user_id", *rest[: len(cells) - 1]), (), delimiter, lines[start][0])
+
+
+def _json_dialect(lines: list[str]) -> Dialect:
+    objects = []
+    for line in lines:
+        try:
+            objects.append(json.loads(line))
+        except ValueError:
+            continue
+    pairs = [pair for value in objects if isinstance(value, dict) for pair in value.items()]
+    if not pairs:
+        raise InputError("no line of it is a whole JSON object. Save it as JSON Lines, one object on each line.")
+    texts = frozenset(key for key, value in pairs if isinstance(value, str))
+    return Dialect("json", tuple(sorted({key for key, _ in pairs})), text_names=texts)

@@ -1,0 +1,8 @@
+"""`alsh-spark index` for spark-submit, with the same flags."""
+
+import sys
+
+from alsh_spark.cli import main
+
+if __name__ == "__main__":
+    main(["index", *sys.argv[1:]])
