@@ -14,6 +14,7 @@ from alsh_spark.core.topk import NO_SCORE, TopK, pack
 _TILE_SCORES = 2**18
 _TILE_ITEMS = 2048
 _HITS_PER_MERGE = 2**15
+_BUFFER = 768
 
 Meeting = tuple[Array, Array]
 """Users' rows in the batch, and the numbers of the items that they are to be scored against."""
@@ -47,12 +48,17 @@ class Search:
 
     def join(self, meetings: Iterable[Meeting]) -> None:
         """Score the buckets of one table, in which a user appears at most once."""
-        for rows, items in meetings:
-            self.pairs_scored += len(rows) * len(items)
-            for start in range(0, len(items), _TILE_ITEMS):
-                if start:
-                    self._merge_hits()
-                self._score(rows, items[start : start + _TILE_ITEMS])
+        # With its usual buffer, NumPy copies the floors out to a whole tile before it compares.
+        usual = np.setbufsize(_BUFFER)
+        try:
+            for rows, items in meetings:
+                self.pairs_scored += len(rows) * len(items)
+                for start in range(0, len(items), _TILE_ITEMS):
+                    if start:
+                        self._merge_hits()
+                    self._score(rows, items[start : start + _TILE_ITEMS])
+        finally:
+            np.setbufsize(usual)
         self._merge_hits()
 
     def scan_by_norm(self, rows: Array, items: Array, trust: float = ROUNDING) -> None:
@@ -111,8 +117,12 @@ class Search:
             if len(items) <= 2 * k or np.count_nonzero(reached) <= (2 * k + len(items) // 16) * len(users):
                 return reached
         self._hide(scores, users, items)
-        kth = np.partition(scores, -k, axis=1)[:, -k]
-        return scores >= np.maximum(floors, kth)[:, None]
+        # The k-th best of the maxima of groups of scores is nearly as high, and far quicker to find.
+        maxima = scores
+        while maxima.shape[1] >= max(8 * k, 32):
+            half = maxima.shape[1] // 2
+            maxima = np.maximum(maxima[:, :half], maxima[:, -half:])
+        return scores >= np.maximum(floors, np.partition(maxima, -k, axis=1)[:, -k])[:, None]
 
     def _hide(self, scores: Matrix, users: Array, items: Array) -> None:
         if self.queries.seen is not None and self._columns is not None:

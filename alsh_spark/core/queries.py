@@ -33,9 +33,8 @@ class Queries:
         """From (n, d) float32 vectors, and item and group numbers of the node to be searched."""
         norms = row_norms(vectors)
         exponents = np.frexp(norms)[1]
-        exponents[np.abs(exponents) < 16] = 0
-        if exponents.any():
-            extreme = np.flatnonzero(exponents)
+        exponents[np.abs(exponents) < 40] = 0
+        if len(extreme := np.flatnonzero(exponents)):
             vectors = vectors.copy()
             vectors[extreme] = np.ldexp(vectors[extreme], -exponents[extreme, None])
         if history is None:

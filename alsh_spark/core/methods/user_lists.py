@@ -6,8 +6,10 @@ at z = 1, and is a likely and far tighter bound below that. A bucket lists items
 and a user stops once its k-th score is above the bound of every item that it has not met.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -19,11 +21,12 @@ from alsh_spark.core.kernel import Search, tile_edges
 from alsh_spark.core.kmeans import fit_centres, nearest
 from alsh_spark.core.methods.base import BuiltOnce, Candidate, Tables, Trial, sample_mean
 from alsh_spark.core.queries import Queries
-from alsh_spark.core.topk import pack
+from alsh_spark.core.topk import items_of, pack
 
 _MAX_BUCKETS = 128
-_MAX_LIST = 32_768
+_MAX_LIST = 16_384
 _GRID = 13
+_NOTHING = np.float32(-1e30)
 # Added to squared sines, so that float32 rounding cannot pull a bound below a score.
 _PADDING = np.float32(2e-5)
 
@@ -36,10 +39,13 @@ class UserLists(Tables):
     centres: Matrix
     edges: Array
     """Where the lists are cut into tiles."""
+    rest_edges: Array
+    """Where all items, longest first, are cut into tiles, for users who outlast their list."""
     bounds: Array
-    """(buckets, edges, grid): the largest (1 - w) P_1 + w P_2 from each edge on, for w from 0 to 1.
+    """(buckets, tiles, grid): the largest (1 - w) P_1 + w P_2 from each tile on, for w from 0 to 1.
 
-    It covers the items left off the list, and is convex in w, so interpolation only raises it.
+    A list's tiles come first, then those of the rest. The largest value is convex in w, so
+    interpolation only raises it.
     """
     z: float
 
@@ -48,18 +54,23 @@ class UserLists(Tables):
         stray, rows = rows[cosines[rows] <= 0], rows[cosines[rows] > 0]
         rows = rows[np.argsort(labels[rows].astype(np.int16), kind="stable")]
         lists = self.buckets.members.values.reshape(len(self.centres), -1)
-        for tile, (start, end) in enumerate(zip(self.edges, self.edges[1:], strict=False), 1):
+        rest = [state.catalogue.by_norm[start:end] for start, end in pairwise(self.rest_edges)]
+        for tile, (start, end) in enumerate(pairwise(self.edges), 1):
             state.join((users, lists[bucket, start:end]) for bucket, users in split_by(rows, labels[rows]))
             rows = state.within_reach(rows, self.bound(labels[rows], cosines[rows], tile, self.z))
-        return np.concatenate([stray, rows if self.edges[-1] < len(state.catalogue) else rows[:0]])
+        state.may_repeat = True
+        for tile, items in enumerate(rest, len(self.edges)):
+            state.join([(rows, items)] if len(rows) else [])
+            rows = state.within_reach(rows, self.bound(labels[rows], cosines[rows], tile, self.z))
+        return stray
 
-    def bound(self, labels: Array, cosines: Array, edge: Array | int, z: Array | float) -> Array:
-        """The most that Q.P can be from this edge of each user's list on. Arguments broadcast."""
+    def bound(self, labels: Array, cosines: Array, tile: Array | int, z: Array | float) -> Array:
+        """The most that Q.P can be from this tile of each user's list on. Arguments broadcast."""
         across = z * _sines(cosines)
         total = cosines + across
         place = across / total * (_GRID - 1)
         below = np.minimum(place.astype(np.int32), _GRID - 2)
-        cells = (labels * len(self.edges) + edge) * _GRID + below
+        cells = (labels * self.bounds.shape[1] + tile) * _GRID + below
         low, high = self.bounds.take(cells), self.bounds.take(cells + 1)
         return total * (low + (place - below) * (high - low))
 
@@ -74,35 +85,34 @@ class UserLists(Tables):
         return labels, products / np.maximum(queries.lengths, np.float32(1e-30))
 
 
-def explode(centres: Matrix, weights: Array, head: int, edges: Array, catalogue: Catalogue, z: float) -> UserLists:
+def explode(centres: Matrix, weights: Array, head: int, k: int, catalogue: Catalogue, z: float) -> UserLists:
     """List for each centre the best of the `head` longest items, by (1 - weight) P_1 + weight P_2."""
-    items, length = catalogue.by_norm[:head], int(edges[-1])
+    items, length = catalogue.by_norm[:head], min(head, max(_MAX_LIST, 8 * k))
     norms = catalogue.norms[items]
+    edges = tile_edges(length, k)
+    rest_edges = np.union1d(tile_edges(len(catalogue), length // 3), [head])
+    rest_edges = rest_edges if length < head else rest_edges[rest_edges >= head]
     grid = np.linspace(0, 1, _GRID, dtype=np.float32)
     mix = np.stack([1 - grid, grid], axis=1)
     lists = np.empty((len(centres), length), np.int32)
-    bounds = np.full((len(centres), len(edges), _GRID), -1e30, np.float32)
-    cuts = edges if length < head else edges[:-1]
-    step = max(1, 2**22 // head)
-    for first in range(0, len(centres), step):
-        along = np.hstack(
-            [
-                centres[first : first + step] @ catalogue.vectors.take(items[start : start + 8192], axis=0).T
-                for start in range(0, head, 8192)
-            ]
-        )
-        for bucket, products in enumerate(along, first):
-            parts = np.stack([products, norms * _sines(products / np.maximum(norms, np.float32(1e-37)))])
-            order = _falling((1 - weights[bucket]) * parts[0] + weights[bucket] * parts[1])
-            lists[bucket] = items[order[:length]]
-            bounds[bucket, : len(cuts)] = np.maximum.reduceat(mix @ parts.take(order, axis=1), cuts, axis=1).T
-    if head < len(catalogue):
-        longest_left = catalogue.norms[catalogue.by_norm[head]] * ROUNDING
-        bounds[:, -1] = np.maximum(bounds[:, -1], longest_left * np.hypot(1 - grid, grid))
+    bounds = np.full((len(centres), len(edges) + len(rest_edges) - 1, _GRID), _NOTHING)
+    listed, rest = bounds[:, : len(edges) - 1], bounds[:, len(edges) - 1 : -1]
+    cuts = rest_edges[rest_edges < head]
+    # Beyond the head only the lengths are looked at.
+    longest = catalogue.norms[catalogue.by_norm[rest_edges[len(cuts) : -1]]] * ROUNDING
+    rest[:, len(cuts) :] = np.outer(longest, np.hypot(1 - grid, grid))
+    for bucket, products in enumerate(_products(centres, catalogue, items)):
+        parts = np.stack([products, norms * _sines(products / np.maximum(norms, np.float32(1e-37)))])
+        best = _best((1 - weights[bucket]) * parts[0] + weights[bucket] * parts[1], length)
+        lists[bucket] = items[best]
+        listed[bucket] = np.maximum.reduceat(mix @ parts.take(best, axis=1), edges[:-1], axis=1).T
+        if len(cuts):
+            parts[:, best] = _NOTHING
+            rest[bucket, : len(cuts)] = np.maximum.reduceat(mix @ parts, cuts, axis=1).T
     bounds = np.ascontiguousarray(np.maximum.accumulate(bounds[:, ::-1], axis=1)[:, ::-1])
     members = Lists(np.arange(len(centres) + 1) * length, lists.ravel())
     buckets = Buckets(np.zeros(len(centres), np.int32), np.arange(len(centres)), members)
-    return UserLists(buckets, centres, edges, bounds, z)
+    return UserLists(buckets, centres, edges, rest_edges, bounds, z)
 
 
 def candidate(trial: Trial, fitting: Matrix) -> Candidate:
@@ -117,26 +127,25 @@ def candidate(trial: Trial, fitting: Matrix) -> Candidate:
     weights = (across / (typical + across)).astype(np.float32)
     depths = catalogue.depths(trial.floors)
     head = int(min(len(catalogue), max(1024, 4 * k, 1.25 * np.quantile(depths, 0.998))))
-    edges = tile_edges(min(head, max(_MAX_LIST, 8 * k)), k)
-    build = BuiltOnce(partial(explode, centres, weights, head, edges))
+    build = BuiltOnce(partial(explode, centres, weights, head, k))
     tables = build(catalogue, 1.0)
 
     labels, cosines = nearest(trial.directions, centres, spherical=True)
     stray, cosines = cosines <= 0, np.maximum(cosines, np.float32(1e-6))
-    # Bounds fall along a list, so the edge at which a user stops is found by bisection.
-    passed = np.zeros((len(labels), len(steps)), np.int32)
-    for jump in 2 ** np.arange(len(edges).bit_length())[::-1]:
-        edge = np.minimum(passed + jump, len(edges) - 1)
-        bounds = tables.bound(labels[:, None], cosines[:, None], edge, steps.astype(np.float32))
-        passed = np.where(trial.floors[:, None] <= bounds, edge, passed)
-    passed[stray] = len(edges) - 1
-    needed = (passed[:, None, :] < _tiles_of(tables, len(catalogue), labels, trial.answers)[:, :, None]).sum(2)
+    sizes = np.concatenate([np.diff(tables.edges), np.diff(tables.rest_edges)])
+    # Bounds fall from tile to tile, so the last tile that a user meets is found by bisection.
+    last = np.zeros((len(labels), len(steps)), np.int32)
+    for jump in 2 ** np.arange(len(sizes).bit_length())[::-1]:
+        tile = np.minimum(last + jump, len(sizes) - 1)
+        bounds = tables.bound(labels[:, None], cosines[:, None], tile, steps.astype(np.float32))
+        last = np.where(trial.floors[:, None] <= bounds, tile, last)
+    needed = (last[:, None, :] < _tiles_of(tables, catalogue, labels, trial.answers)[:, :, None]).sum(axis=2)
+    scored = sizes.cumsum()[last]
+    needed[stray], scored[stray] = 0, depths[stray, None]
 
-    tiles = np.minimum(passed + 1, len(edges) - 1)
-    outlasted = (passed == len(edges) - 1) & (edges[-1] < len(catalogue))
-    per_user = trial.costs.pairs(edges[tiles] + outlasted * depths[:, None]) + trial.costs.visits(tiles)
-    deep = np.sort(tiles, axis=0)[int(0.98 * len(tiles))]
-    shared = trial.costs.tiles(len(centres) * deep, len(centres) * edges[deep]) + trial.costs.pairs(len(centres))
+    deep = np.minimum(np.sort(last, axis=0)[int(0.98 * len(last))] + 1, len(tables.edges) - 1)
+    shared = trial.costs.tiles(len(centres) * deep, len(centres) * tables.edges[deep])
+    per_user = trial.costs.pairs(scored + len(centres)) + trial.costs.visits(last + 1)
     return Candidate(steps, needed, sample_mean(np.asarray(per_user)) + shared, build, ends_exact=True)
 
 
@@ -144,22 +153,34 @@ def _sines(cosines: Array) -> Array:
     return np.sqrt(np.maximum(1 - cosines * cosines, 0) + _PADDING)
 
 
-def _falling(values: Array) -> Array:
-    """Like a stable argsort of `-values`, but by the much faster sort of packed keys."""
-    keys = pack(values, np.arange(len(values)))
+def _products(centres: Matrix, catalogue: Catalogue, items: Array) -> Iterator[Array]:
+    """c.x of these items for one centre after another, a bounded number at a time."""
+    step = max(1, 2**23 // len(items))
+    for first in range(0, len(centres), step):
+        some = centres[first : first + step]
+        products = np.empty((len(some), len(items)), np.float32)
+        for start in range(0, len(items), 4096):
+            products[:, start : start + 4096] = some @ catalogue.vectors.take(items[start : start + 4096], axis=0).T
+        yield from products
+
+
+def _best(values: Array, count: int) -> Array:
+    """The places of the largest values, largest first. Packed keys sort much faster than `argsort`."""
+    places = np.flatnonzero(values >= np.partition(values, -count)[-count])
+    keys = pack(values[places], places)
     keys.sort()
-    return keys & 0xFFFFFFFF
+    return items_of(keys[:count])
 
 
-def _tiles_of(tables: UserLists, items: int, labels: Array, answers: Matrix) -> Matrix:
-    """The tile of each answer in its user's list. Items off the list count as one tile more."""
-    last = len(tables.edges) - 1
-    tile_of_place = np.repeat(np.arange(last), np.diff(tables.edges))
-    lookup, tiles = np.full(items, last), np.empty(answers.shape, np.int32)
-    order = np.argsort(labels)
+def _tiles_of(tables: UserLists, catalogue: Catalogue, labels: Array, answers: Matrix) -> Matrix:
+    """The tile in which each answer's user first meets it."""
+    count = len(tables.edges) - 1
+    tiles = count + np.searchsorted(tables.rest_edges, catalogue.norm_ranks()[answers], side="right") - 1
+    tile_of_place = np.repeat(np.arange(count), np.diff(tables.edges))
+    lookup, order = np.full(len(catalogue), -1), np.argsort(labels)
     for bucket, rows in split_by(order, labels[order]):
         listed = tables.buckets.members[bucket]
         lookup[listed] = tile_of_place
-        tiles[rows] = lookup[answers[rows]]
-        lookup[listed] = last
+        tiles[rows] = np.where(lookup[answers[rows]] >= 0, lookup[answers[rows]], tiles[rows])
+        lookup[listed] = -1
     return tiles

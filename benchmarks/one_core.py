@@ -1,0 +1,128 @@
+"""One core, no Spark: the time to build an index and answer every user, as a nightly job pays it."""
+
+import os
+import statistics
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from alsh_spark.core import audit
+from alsh_spark.core.costs import batch_users
+from alsh_spark.core.queries import Queries
+from alsh_spark.core.search import final_lists, search
+from alsh_spark.core.standalone import Standalone
+from alsh_spark.settings import Settings
+from benchmarks.peers import Peer, Search, TooSlow, all_peers
+from benchmarks.workload import Result, Workload
+
+TABLE = "one core"
+OURS = "alsh-spark"
+
+_TIMED_SECONDS = 3
+# A sweep goes on until it is this much slower than the best peer, so that the plot shows its curve.
+_HOPELESS = 2.5
+
+
+def run(workload: Workload, k: int, target: float, repeats: int) -> list[Result]:
+    """Sweep every peer, and then run the fastest one and alsh-spark in turns."""
+    results: list[Result] = []
+    workload.recall(workload.judged, [np.arange(k)] * len(workload.judged), k)
+    winner: tuple[Peer, Result] | None = None
+    with _one_core():
+        for peer in all_peers(*workload.items.shape):
+            swept = _sweep(peer, workload, k, target, winner[1].seconds if winner else np.inf)
+            results += swept
+            if swept and (swept[-1].recall or 0) >= target and (not winner or swept[-1].seconds < winner[1].seconds):
+                winner = peer, swept[-1]
+        ours, theirs = [], []
+        for _ in range(repeats):
+            ours.append(_ours(workload, k, target))
+            theirs += [_again(*winner, workload, k)] if winner else []
+        results += [_ours(workload, k, lower) for lower in (0.8, 0.9, 0.95) if lower < target]
+    results.append(replace(ours[0], seconds=statistics.median(run.seconds for run in ours), runs=repeats))
+    if winner:
+        results[results.index(winner[1])] = replace(winner[1], seconds=statistics.median(theirs), runs=repeats)
+    return results
+
+
+def _ours(workload: Workload, k: int, target: float) -> Result:
+    """The job's own steps: checks, tuning, the audit, and every user."""
+    users, order = workload.users, workload.shuffled[::-1]
+    start = time.perf_counter()
+    assert np.isfinite(users).all() and np.isfinite(workload.items).all()
+    index = Standalone.tuned(workload.items, users[order[:10_000]], len(users), Settings(k, recall=target))
+    held_out = users[order[10_000:11_000]]
+    audit.Comparison.of(index.search(held_out), search(index.catalogue, Queries.of(held_out), k))
+    batches = np.array_split(users, -(-len(users) // batch_users(users.shape[1], k)))
+    lists = np.concatenate([final_lists(index.search(batch))[1] for batch in batches]).reshape(len(users), -1)
+    seconds = time.perf_counter() - start
+    recall = workload.recall(workload.judged, list(lists[workload.judged]), k)
+    return _said(Result(workload.name, TABLE, OURS, f"recall={target}, {index.tables.name}", seconds, recall, 1))
+
+
+def _sweep(peer: Peer, workload: Workload, k: int, target: float, best: float) -> list[Result]:
+    """The peer's query settings, up to the first that reaches the target."""
+    start, results = time.perf_counter(), []
+    try:
+        sweep = peer.build(workload.items, k, start + best)
+        built, judged = time.perf_counter() - start, workload.users[workload.judged]
+        for setting, answer in sweep:
+            start = time.perf_counter()
+            lists = answer(judged)
+            seconds = (time.perf_counter() - start) * len(workload.users) / len(judged)
+            recall = workload.recall(workload.judged, list(lists), k)
+            if recall >= target and built + seconds < _HOPELESS * best:
+                seconds = _query_seconds(answer, workload, seconds)
+            name = ", ".join(filter(None, (peer.setting, setting)))
+            results.append(Result(workload.name, TABLE, peer.name, name, built + seconds, recall, 1, "extrapolated"))
+            if recall >= target or built + seconds > _HOPELESS * best:
+                break
+    except (TooSlow, ImportError, RuntimeError) as error:
+        why = "building alone is slower than the best peer" if isinstance(error, TooSlow) else f"failed: {error}"
+        results.append(Result(workload.name, TABLE, peer.name, peer.setting, np.inf, None, 0, why[:80]))
+    _said(results[-1])
+    return results
+
+
+def _again(peer: Peer, result: Result, workload: Workload, k: int) -> float:
+    start = time.perf_counter()
+    sweep = peer.build(workload.items, k, np.inf)
+    built = time.perf_counter() - start
+    answer = next(answer for setting, answer in sweep if result.setting.endswith(setting))
+    return built + _query_seconds(answer, workload, result.seconds)
+
+
+def _query_seconds(answer: Search, workload: Workload, estimate: float) -> float:
+    """The time for all users, from one large batch."""
+    count = max(len(workload.judged), int(len(workload.users) * _TIMED_SECONDS / estimate))
+    users = workload.users[workload.shuffled[:count]]
+    start = time.perf_counter()
+    answer(users)
+    return (time.perf_counter() - start) * len(workload.users) / len(users)
+
+
+def _said(result: Result) -> Result:
+    print(
+        f"{result.workload}: {result.contender} {result.setting}: {result.seconds:.1f} s, recall {result.recall}",
+        flush=True,
+    )
+    return result
+
+
+@contextmanager
+def _one_core() -> Iterator[None]:
+    # Loaded first, so that their thread pools are there to be limited.
+    import faiss  # noqa: F401
+    import implicit  # noqa: F401
+
+    cores = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, {min(cores)})
+    try:
+        with threadpool_limits(1):
+            yield
+    finally:
+        os.sched_setaffinity(0, cores)

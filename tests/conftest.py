@@ -1,0 +1,80 @@
+"""One real Spark session for the whole run. ALSH_TEST_CONNECT=1 makes it a Spark Connect session."""
+
+import os
+import sys
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+ROOT = Path(__file__).parent.parent
+CONNECT = os.environ.get("ALSH_TEST_CONNECT") == "1"
+
+os.environ["SPARK_LOCAL_IP"] = "127.0.0.1"
+os.environ["PYSPARK_PYTHON"] = sys.executable
+os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [str(ROOT), os.environ.get("PYTHONPATH")]))
+
+settings.register_profile("seeded", derandomize=True, deadline=None, suppress_health_check=list(HealthCheck))
+settings.load_profile("seeded")
+
+# Jobs on a few rows are over before the JVM's second compiler could pay for itself.
+QUICK_JVM = "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=256m -XX:+UseSerialGC"
+
+
+@pytest.fixture(scope="session")
+def spark(tmp_path_factory):
+    from pyspark.sql import SparkSession
+
+    builder = SparkSession.builder.remote("local[2]") if CONNECT else SparkSession.builder.master("local[2]")
+    options = {
+        "spark.driver.memory": "2g",
+        "spark.driver.extraJavaOptions": QUICK_JVM,
+        "spark.sql.shuffle.partitions": "2",
+        "spark.sql.warehouse.dir": str(tmp_path_factory.mktemp("warehouse")),
+        "spark.ui.enabled": "false",
+        "spark.ui.showConsoleProgress": "false",
+    }
+    if CONNECT:
+        options["spark.connect.grpc.binding.address"] = "127.0.0.1"
+    session = builder.config(map=options).getOrCreate()
+    with pytest.MonkeyPatch.context() as patch:
+        if CONNECT:
+            _refuse_what_serverless_refuses(session, patch)
+        else:
+            session.sparkContext.setLogLevel("OFF")
+        yield session
+    session.stop()
+
+
+def _refuse_what_serverless_refuses(session, patch):
+    def refuse(*args, **kwargs):
+        raise RuntimeError("[NOT_SUPPORTED_WITH_SERVERLESS]")
+
+    for name in ("cache", "persist", "unpersist", "checkpoint", "localCheckpoint"):
+        patch.setattr(type(session.range(1)), name, refuse)
+    patch.setattr(type(session.conf), "set", refuse)
+
+
+@pytest.fixture
+def classic(spark):
+    """The SparkContext, for a test of something that Connect does not have."""
+    if CONNECT:
+        pytest.skip("needs a SparkContext")
+    return spark.sparkContext
+
+
+@pytest.fixture
+def cli(spark, capsys):
+    """Runs a command in the shared session, and returns its exit code, output and error text."""
+    from alsh_spark.cli import main
+
+    def run(*arguments):
+        capsys.readouterr()
+        try:
+            main([str(argument) for argument in arguments])
+            code = 0
+        except SystemExit as ended:
+            code = ended.code
+        return code, *capsys.readouterr()
+
+    return run

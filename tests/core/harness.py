@@ -1,0 +1,39 @@
+"""Tune and search one node without Spark."""
+
+import numpy as np
+
+from alsh_spark.core import tuning
+from alsh_spark.core.arrays import Lists
+from alsh_spark.core.catalogue import Catalogue
+from alsh_spark.core.queries import Queries
+from alsh_spark.core.search import final_lists, search
+from alsh_spark.settings import Settings
+
+
+def as_lists(matrix):
+    return None if matrix is None else Lists.of_pairs(*np.nonzero(matrix), len(matrix))
+
+
+def top_k(users, items, seen=None, groups=(None, None), layout=None, **values):
+    """Lists for all users, and the search. `seen` and `groups` are boolean matrices."""
+    settings = Settings(**values)
+    users, items = np.asarray(users, np.float32), np.asarray(items, np.float32)
+    user_groups, item_groups = groups
+    if item_groups is not None:
+        used = item_groups.any(axis=0)
+        user_groups, item_groups = user_groups[:, used], item_groups[:, used]
+    catalogue = Catalogue.of(items, as_lists(item_groups))
+
+    def queries(rows):
+        return Queries.of(users[rows], *(None if m is None else as_lists(m[rows]) for m in (seen, user_groups)))
+
+    sample = queries(slice(0, None, 3))
+    survey = tuning.survey(catalogue, users[1::3], sample, settings, 0, 10**7, 75_000)
+    if layout is not None and (layout in survey.candidates or len(users) > 100):
+        survey = tuning.Survey(survey.scores, {layout: survey.candidates[layout]})
+    choice = tuning.choose([survey], sample.history, settings)
+    tables = survey.candidates[choice.name].build(catalogue, choice.effort)
+    state = search(catalogue, queries(slice(None)), settings.k, tables, tuning.heavy_history(sample.history))
+    lengths, found, scores = final_lists(state)
+    pairs, ends = list(zip(found.tolist(), scores.tolist(), strict=True)), np.cumsum(lengths)
+    return [pairs[end - length : end] for end, length in zip(ends, lengths, strict=True)], state

@@ -1,0 +1,72 @@
+"""The notebooks, the README's example and the Asset Bundle."""
+
+import re
+from types import SimpleNamespace
+
+import yaml
+
+from alsh_spark.cli.arguments import parse
+from tests.conftest import ROOT
+from tests.reference import lists_of
+
+
+def run_notebook(name, spark, **given):
+    """Run each cell in turn, and return the variables and the rows of all that was displayed."""
+    source = (ROOT / "notebooks" / name).read_text()
+    assert source.startswith("# Databricks notebook source\n")
+    values, shown = {}, []
+    widgets = SimpleNamespace(
+        text=lambda name, default, *_: values.setdefault(name, given.get(name, default)), get=values.__getitem__
+    )
+    scope = {
+        "spark": spark,
+        "dbutils": SimpleNamespace(widgets=widgets),
+        "display": lambda frame: shown.append(frame.head(3)),
+    }
+    for cell in source.split("# COMMAND ----------"):
+        exec(compile(cell, name, "exec"), scope)
+    assert all(shown)
+    return scope, shown
+
+
+def test_quick_start(spark):
+    scope, _ = run_notebook("quick_start.py", spark, users="300")
+    assert scope["index"].report["recall"]["mean"] >= 0.97
+
+
+def test_nightly_notebook_reads_and_writes_tables(spark, tiny):
+    tiny.users.write.saveAsTable("nightly_users")
+    tiny.items.write.saveAsTable("nightly_items")
+    run_notebook(
+        "nightly.py", spark, users="nightly_users", items="nightly_items", seen="", output="nightly_out", k="2"
+    )
+    assert lists_of(spark.table("nightly_out")) == tiny.top_two
+
+
+def test_paper_step_by_step_ends_where_the_package_does(spark):
+    scope, shown = run_notebook("paper_step_by_step.py", spark)
+    assert scope["agreement"] == 1
+    assert len(shown) >= 4
+
+
+def test_multiclass_notebook_predicts_what_the_classifier_does(spark):
+    assert run_notebook("multiclass.py", spark)[0]["agreement"] >= 0.98
+
+
+def test_readme_example(world):
+    code = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL).group(1)
+    factors = SimpleNamespace(
+        userFactors=world.users, itemFactors=world.items, getUserCol=lambda: "user", getItemCol=lambda: "item"
+    )
+    scope = {"users": world.users, "items": world.items, "seen": world.seen, "als_model": factors}
+    exec(code, scope)
+    assert scope["recs"].count() == 1200
+
+
+def test_bundle_passes_flags_that_the_entry_point_takes():
+    bundle = yaml.safe_load((ROOT / "conf" / "databricks.yml").read_text())
+    (task,) = bundle["resources"]["jobs"]["nightly"]["tasks"]
+    wheel = task["python_wheel_task"]
+    assert f'{wheel["entry_point"]} = "alsh_spark.cli:main"' in (ROOT / "pyproject.toml").read_text()
+    command, job, _ = parse(wheel["parameters"])
+    assert (command, job.overwrite) == ("recommend", True)
