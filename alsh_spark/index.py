@@ -12,6 +12,7 @@ from alsh_spark.errors import SettingsError
 from alsh_spark.io import saved_index
 from alsh_spark.io.faults import Ledger
 from alsh_spark.io.publish import Folder
+from alsh_spark.io.stores import located
 from alsh_spark.io.vectors import Vectors
 from alsh_spark.pipeline import explode
 from alsh_spark.pipeline.actions import own_errors
@@ -74,11 +75,10 @@ class Index:
 
     def _query_settings(self, values: dict[str, Any]) -> Settings:
         built = asdict(self._settings)
-        settings = Settings.of(built | values)
-        for name in values:
-            if name not in QUERY_SETTINGS and getattr(settings, name) != built[name]:
+        for name in (built.keys() & values.keys()) - QUERY_SETTINGS:
+            if values[name] != built[name]:
                 raise SettingsError(f"{name} was fixed as {built[name]!r} when the index was built.")
-        return settings
+        return Settings.of(built | values)
 
     def _start(
         self, users: DataFrame, exclude: DataFrame | None, settings: Settings, ledger: Ledger, stages: Stages
@@ -109,7 +109,7 @@ def build_index(
 def load_index(path: str | os.PathLike[str], spark: SparkSession | None = None) -> Index:
     """Open a saved index, after checking that all of it is there and undamaged."""
     spark = spark or SparkSession.builder.getOrCreate()
-    return Index(spark, *saved_index.read(spark, os.fspath(path)))
+    return Index(spark, *saved_index.read(spark, located(spark, os.fspath(path))))
 
 
 def index_of(run: Run) -> Index:

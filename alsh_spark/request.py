@@ -14,6 +14,7 @@ from alsh_spark.io import columns, references
 from alsh_spark.io.faults import Ledger
 from alsh_spark.io.vectors import Vectors
 from alsh_spark.pipeline.actions import collect_arrow, together
+from alsh_spark.pipeline.census import Census
 from alsh_spark.pipeline.explode import gather_node
 from alsh_spark.pipeline.node import Space
 from alsh_spark.pipeline.plans import Broadcast, Sharded, shard_count
@@ -106,7 +107,7 @@ class Audience:
 def inspect(request: Request, settings: Settings, ledger: Ledger) -> tuple[Shelf, Audience]:
     """Check both sides, sample the users and put the items on their nodes."""
     items = request.items
-    (count, dimensions), sizes = together(items.shape, request.users.partition_sizes)
+    (count, dimensions), census = together(items.shape, partial(Census.of, request.users.frame))
     space = Space(
         dimensions,
         cosine=settings.similarity == "cosine",
@@ -117,7 +118,7 @@ def inspect(request: Request, settings: Settings, ledger: Ledger) -> tuple[Shelf
         items_name=items.name,
     )
     shelve = partial(_shelve, space=space, shards=shard_count(settings, count, space))
-    shelf, drawn = together(partial(shelve, items), _draws(request, sizes, space, settings))
+    shelf, drawn = together(partial(shelve, items), _draws(request, census, space, settings))
     if shelf is None:
         shelf = shelve(items.cleaned(dimensions, ledger))
     if shelf is None:
@@ -126,14 +127,14 @@ def inspect(request: Request, settings: Settings, ledger: Ledger) -> tuple[Shelf
         raise InputError(f"{items.name}: the allow and deny lists leave none of the {count:,} items.")
     # For similar items both sides are the same rows, whose faults must be counted once.
     own = Ledger(ledger.on_invalid) if request.users.name == items.name else ledger
-    return shelf, _audience(request, sizes, space, settings, (own, ledger), drawn)
+    return shelf, _audience(request, census, space, settings, (own, ledger), drawn)
 
 
 def inspect_users(request: Request, space: Space, settings: Settings, ledger: Ledger) -> Audience:
     """Check and sample the users of an index that is already built."""
-    sizes = request.users.partition_sizes()
-    drawn = _draws(request, sizes, space, settings)()
-    return _audience(request, sizes, space, settings, (ledger, ledger), drawn)
+    census = Census.of(request.users.frame)
+    drawn = _draws(request, census, space, settings)()
+    return _audience(request, census, space, settings, (ledger, ledger), drawn)
 
 
 def _shelve(items: Vectors, space: Space, shards: int | None) -> Shelf | None:
@@ -160,8 +161,8 @@ class _Drawn:
     has_null_pairs: bool
 
 
-def _draws(request: Request, sizes: tuple[int, ...], space: Space, settings: Settings) -> Callable[[], _Drawn]:
-    lottery = Lottery.of(sum(sizes), space.dimensions, settings.k, settings.seed)
+def _draws(request: Request, census: Census, space: Space, settings: Settings) -> Callable[[], _Drawn]:
+    lottery = Lottery.of(sum(census.partition_sizes), space.dimensions, settings.k, settings.seed)
 
     def probes_pairs() -> pa.Table | None:
         if request.pairs is None:
@@ -172,7 +173,9 @@ def _draws(request: Request, sizes: tuple[int, ...], space: Space, settings: Set
     def draw() -> _Drawn:
         users = request.users
         rows, repeats, pairs = together(
-            partial(users.draw, space.dimensions, lottery), users.has_repeated_ids, probes_pairs
+            partial(users.draw, space.dimensions, lottery),
+            lambda: not census.ids_are_distinct and users.has_repeated_ids(),
+            probes_pairs,
         )
         has_nulls = pairs is not None and bool(pairs["user"].null_count + pairs["item"].null_count)
         return _Drawn(lottery, None if repeats else rows, pairs, has_nulls)
@@ -181,21 +184,18 @@ def _draws(request: Request, sizes: tuple[int, ...], space: Space, settings: Set
 
 
 def _audience(
-    request: Request,
-    sizes: tuple[int, ...],
-    space: Space,
-    settings: Settings,
-    ledgers: tuple[Ledger, Ledger],
-    drawn: _Drawn,
+    request: Request, census: Census, space: Space, settings: Settings, ledgers: tuple[Ledger, Ledger], drawn: _Drawn
 ) -> Audience:
     """The audience of a draw, drawn again after invalid users or pairs have been set aside."""
     if drawn.users is None or drawn.has_null_pairs:
         if drawn.users is None:
             request = replace(request, users=request.users.cleaned(space.dimensions, ledgers[0]))
-            sizes = request.users.partition_sizes()
+            census = Census.of(request.users.frame)
         if drawn.has_null_pairs and request.pairs is not None:
             request = replace(request, pairs=references.without_null_ids(request.pairs, ledgers[1]))
-        drawn = _draws(request, sizes, space, settings)()
+        drawn = _draws(request, census, space, settings)()
     if drawn.users is None:
         raise changed(request.users.name, "invalid rows came and went")
-    return Audience(request.users, request.pairs, sizes, Sample.of(drawn.users, drawn.pairs, drawn.lottery))
+    return Audience(
+        request.users, request.pairs, census.partition_sizes, Sample.of(drawn.users, drawn.pairs, drawn.lottery)
+    )

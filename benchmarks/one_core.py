@@ -24,7 +24,7 @@ OURS = "alsh-spark"
 
 _TIMED_SECONDS = 3
 # A sweep goes on until it is this much slower than the best peer, so that the plot shows its curve.
-_HOPELESS = 2.5
+_HOPELESS = 1.5
 
 
 def run(workload: Workload, k: int, target: float, repeats: int) -> list[Result]:
@@ -61,7 +61,7 @@ def _ours(workload: Workload, k: int, target: float) -> Result:
     lists = np.concatenate([final_lists(index.search(batch))[1] for batch in batches]).reshape(len(users), -1)
     seconds = time.perf_counter() - start
     recall = workload.recall(workload.judged, list(lists[workload.judged]), k)
-    return _said(Result(workload.name, TABLE, OURS, f"recall={target}, {index.tables.name}", seconds, recall, 1))
+    return Result(workload.name, TABLE, OURS, f"recall={target}, {index.tables.name}", seconds, recall, 1).said()
 
 
 def _sweep(peer: Peer, workload: Workload, k: int, target: float, best: float) -> list[Result]:
@@ -84,7 +84,7 @@ def _sweep(peer: Peer, workload: Workload, k: int, target: float, best: float) -
     except (TooSlow, ImportError, RuntimeError) as error:
         why = "building alone is slower than the best peer" if isinstance(error, TooSlow) else f"failed: {error}"
         results.append(Result(workload.name, TABLE, peer.name, peer.setting, np.inf, None, 0, why[:80]))
-    _said(results[-1])
+    results[-1].said()
     return results
 
 
@@ -103,14 +103,6 @@ def _query_seconds(answer: Search, workload: Workload, estimate: float) -> float
     start = time.perf_counter()
     answer(users)
     return (time.perf_counter() - start) * len(workload.users) / len(users)
-
-
-def _said(result: Result) -> Result:
-    print(
-        f"{result.workload}: {result.contender} {result.setting}: {result.seconds:.1f} s, recall {result.recall}",
-        flush=True,
-    )
-    return result
 
 
 @contextmanager

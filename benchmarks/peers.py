@@ -36,13 +36,16 @@ def all_peers(items: int, dimensions: int) -> list[Peer]:
     return [
         Peer("FAISS flat", "", partial(_faiss, "Flat")),
         Peer("implicit top k", "", _implicit),
-        *(Peer("ScaNN", f"{leaves} leaves", partial(_scann, leaves)) for leaves in (root, 3 * root)),
+        *(
+            Peer("ScaNN", f"{leaves} leaves, threshold {threshold}", partial(_scann, leaves, threshold))
+            for leaves, threshold in ((root, math.nan), (root, 0.2), (3 * root, math.nan))
+        ),
         *(
             Peer("FAISS IVF", recipe, partial(_faiss, recipe))
             for lists in (root, 4 * root)
             for recipe in (f"IVF{lists},Flat", f"IVF{lists},{fast_scan}")
         ),
-        *(peer for links, effort in ((16, 40), (32, 40), (16, 100), (32, 200)) for peer in _graphs(links, effort)),
+        *(peer for links, effort in ((16, 40), (16, 100), (32, 100)) for peer in _graphs(links, effort)),
     ]
 
 
@@ -132,13 +135,13 @@ def _hnswlib(links: int, effort: int, items: np.ndarray, k: int, deadline: float
     return ((f"ef={breadth}", partial(search, breadth)) for breadth in _ladder(k, 4096))
 
 
-def _scann(leaves: int, items: np.ndarray, k: int, deadline: float) -> Sweep:
+def _scann(leaves: int, threshold: float, items: np.ndarray, k: int, deadline: float) -> Sweep:
     import scann
 
     builder = scann.scann_ops_pybind.builder(items, k, "dot_product")
     builder.set_n_training_threads(1)
     builder = builder.tree(leaves, leaves, training_sample_size=max(20_000, 40 * leaves))
-    index = builder.score_ah(2, anisotropic_quantization_threshold=float("nan")).reorder(10 * k).build()
+    index = builder.score_ah(2, anisotropic_quantization_threshold=threshold).reorder(10 * k).build()
 
     def search(probes: int, reordered: int, users: np.ndarray) -> np.ndarray:
         return index.search_batched(users, k, reordered, probes)[0].astype(np.int64)

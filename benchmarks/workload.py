@@ -27,6 +27,13 @@ class Result:
     runs: int
     note: str = ""
 
+    def said(self) -> "Result":
+        """Show the result as progress."""
+        print(
+            f"{self.workload}: {self.contender} {self.setting}: {self.seconds:.1f} s, recall {self.recall}", flush=True
+        )
+        return self
+
 
 def read_vectors(path: Path) -> tuple[pa.Array, np.ndarray]:
     """Ids, and vectors as (n, d) float32."""

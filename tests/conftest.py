@@ -11,6 +11,7 @@ ROOT = Path(__file__).parent.parent
 CONNECT = os.environ.get("ALSH_TEST_CONNECT") == "1"
 
 os.environ["SPARK_LOCAL_IP"] = "127.0.0.1"
+os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ["PYSPARK_PYTHON"] = sys.executable
 os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [str(ROOT), os.environ.get("PYTHONPATH")]))
 

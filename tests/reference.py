@@ -72,5 +72,13 @@ def lists_of(rows):
     return dict(sorted(pairs))
 
 
+def same_lists(first, second):
+    """Whether two results agree, apart from float32 rounding and so from the choice among equal scores."""
+    if first.keys() != second.keys():
+        return False
+    scores = ([score for pairs in lists.values() for _, score in pairs] for lists in (first, second))
+    return np.allclose(*scores, rtol=1e-5, atol=1e-6)
+
+
 def ids_of(rows):
     return {key: [item for item, _ in pairs] for key, pairs in lists_of(rows).items()}

@@ -15,6 +15,7 @@ from pyspark.sql.types import DataType
 from alsh_spark.errors import InputError
 from alsh_spark.io import columns, roles
 from alsh_spark.io.faults import Ledger
+from alsh_spark.io.stores import located
 from alsh_spark.io.tables import quoted_name
 from alsh_spark.io.text.dialect import Dialect, folded, is_number
 from alsh_spark.io.text.files import read_cells
@@ -89,6 +90,7 @@ class Reader:
 
     def als_model(self, path: str) -> tuple[DataFrame, DataFrame]:
         """The user and item factors of an `ALSModel` that MLlib saved."""
+        path = located(self.spark, path)
         try:
             users, items = (self.spark.read.parquet(f"{path}/{side}Factors") for side in ("user", "item"))
             return users.select("id", "features"), items.select("id", "features")
@@ -104,6 +106,7 @@ class Reader:
             if not self.spark.catalog.tableExists(table):
                 raise InputError(f"{name}: there is no table {location.removeprefix(TABLE_PREFIX)}.")
             return self.spark.table(table), None
+        location = located(self.spark, location)
         file_format = self._format(location, name)
         if file_format == "text":
             with own_errors():
@@ -121,8 +124,7 @@ class Reader:
         try:
             files = sorted(self.spark.read.text(location).inputFiles())
         except AnalysisException:
-            hint = "" if "/" in location else f" For a catalog table, write {TABLE_PREFIX}{location}."
-            raise InputError(f"{name}: {location} does not exist.{hint}") from None
+            raise InputError(f"{name}: {location} does not exist. A table is named as {TABLE_PREFIX}NAME.") from None
         if not files:
             if os.path.isfile(location) and not os.path.getsize(location):
                 return "text"

@@ -14,13 +14,13 @@ from alsh_spark.settings import Settings
 
 
 def exclusion_pairs(exclude: DataFrame, user_col: str, item_col: str, users: Vectors, items: Vectors) -> DataFrame:
-    """(user, item) pairs, with the user typed as `users` has it and the item as long or string."""
+    """(user, item) pairs, with the ids typed as `users` and `items` have them."""
     pairs = exclude.select(
         columns.id_column(exclude, user_col, "exclude").alias("user"),
         columns.id_column(exclude, item_col, "exclude").alias("item"),
     )
     pairs = _aligned(pairs, "user", "exclude", users, users.id_type)
-    return _aligned(pairs, "item", "exclude", items, columns.widened(items.id_type))
+    return _aligned(pairs, "item", "exclude", items, items.id_type)
 
 
 def without_null_ids(pairs: DataFrame, ledger: Ledger) -> DataFrame:

@@ -149,6 +149,11 @@ def store_for(spark: SparkSession, path: str) -> Store:
     return LocalStore(can_swap=not local_path(path).startswith(_MOUNTED_OBJECT_STORES))
 
 
+def located(spark: SparkSession, path: str) -> str:
+    """A relative path as this process means it. Spark's JVM may have another working directory."""
+    return path if path.startswith("/") or urlsplit(path).scheme else store_for(spark, path).resolve(path)
+
+
 def local_path(path: str) -> str:
     """A path without its `file:` scheme."""
     return "/" + path.removeprefix("file:").lstrip("/") if path.startswith("file:") else path

@@ -11,9 +11,12 @@ from alsh_spark.errors import InputError
 from alsh_spark.io import columns
 from alsh_spark.io.faults import Ledger, find_faults
 from alsh_spark.pipeline.actions import collect_arrow
+from alsh_spark.pipeline.census import value_counts
 from alsh_spark.pipeline.sample import Lottery
 from alsh_spark.pipeline.transform import changed
 from alsh_spark.settings import MAX_DIMENSIONS, MAX_VALUE
+
+_HOLDS_INFINITY = "array_contains(features, cast('infinity' as float))"
 
 
 @dataclass(frozen=True)
@@ -59,18 +62,13 @@ class Vectors:
         """The rows as the pipeline takes them."""
         return self.frame.withColumn("features", F.col("features").cast("array<float>"))
 
-    def partition_sizes(self) -> tuple[int, ...]:
-        """The number of rows in each partition that has any."""
-        counts = self.frame.select(F.spark_partition_id().alias("part")).groupBy("part").count()
-        return tuple(row["count"] for row in counts.collect())
-
     def shape(self) -> tuple[int, int]:
         """The number of rows, and the length that most vectors have."""
-        sizes = self.frame.groupBy(F.size("features").alias("size")).count().collect()
-        count = sum(row["count"] for row in sizes)
+        sizes = value_counts(self.frame, F.coalesce(F.size("features"), F.lit(0)))
+        count = sizes.total()
         if not count:
             raise InputError(f"{self.name}: there are no rows, so there is nothing to recommend.")
-        usable = [(row["count"], row["size"]) for row in sizes if (row["size"] or 0) > 0]
+        usable = [(rows, size) for size, rows in sizes.items() if size > 0]
         if not usable:
             raise InputError(f"{self.name}: all {count:,} vectors are null or empty.")
         dimensions = max(usable)[1]
@@ -102,7 +100,8 @@ class Vectors:
         """The rows with a winning ticket, or None if any row of the whole input is invalid."""
         ticketed = self._flagged(dimensions).withColumn("ticket", lottery.ticket(F.col("id")))
         drawn = ticketed.where((F.col("ticket") < lottery.limit) | ~F.col("valid"))
-        return _if_all_valid(collect_arrow(drawn.orderBy("valid", "ticket").limit(lottery.most_rows)))
+        rows = collect_arrow(drawn.limit(lottery.most_rows))
+        return _if_all_valid(rows) if len(rows) < lottery.most_rows else None
 
     def cleaned(self, dimensions: int, ledger: Ledger) -> "Vectors":
         """Refuse the invalid rows, or set them aside. Every copy of a repeated id is invalid."""
@@ -118,26 +117,22 @@ class Vectors:
         return self.frame.groupBy("id").count().where(F.col("count") > 1)
 
     def _flagged(self, dimensions: int) -> DataFrame:
-        flagged = self.frame.withColumn("valid", self._is_valid(dimensions))
-        return flagged.withColumn("features", F.col("features").cast("array<float>"))
+        others = [column for column in self.frame.columns if column != "features"]
+        valid = self._is_valid(dimensions).alias("valid")
+        return self.frame.select(*others, F.expr("cast(features as array<float>) as features"), valid)
 
     def _is_valid(self, dimensions: int) -> Column:
         # These three loops are compiled, while `exists` with a lambda is interpreted. To Spark NaN is
         # above every number, and `array_contains` is null when it meets a null and finds nothing.
-        valid = (
-            F.col("id").isNotNull()
-            & (F.size("features") == dimensions)
-            & (F.array_max("features") <= MAX_VALUE)
-            & (F.array_min("features") >= -MAX_VALUE)
-            & ~self._holds(float("inf"))
-        )
-        if "bias" in self.frame.columns:
-            valid &= F.abs("bias") <= MAX_VALUE
-        return F.coalesce(valid, F.lit(False))
-
-    def _holds(self, value: float) -> Column:
-        element = self.frame.schema["features"].dataType.elementType  # type: ignore[attr-defined]
-        return F.array_contains("features", F.lit(value).cast(element))
+        conditions = [
+            "id is not null",
+            f"size(features) = {dimensions}",
+            f"array_max(features) <= {MAX_VALUE}",
+            f"array_min(features) >= {-MAX_VALUE}",
+            f"not {_HOLDS_INFINITY}",
+            *([f"abs(bias) <= {MAX_VALUE}"] if "bias" in self.frame.columns else []),
+        ]
+        return F.expr(f"coalesce({' and '.join(conditions)}, false)")
 
     def _problem(self, dimensions: int) -> Column:
         largest = F.greatest(F.abs(F.array_max("features")), F.abs(F.array_min("features")))
@@ -148,7 +143,7 @@ class Vectors:
             .when(size != dimensions, F.format_string(f"have %d dimensions, not {dimensions}", size))
             .when(F.isnan(largest), "hold NaN")
             .when(largest == float("inf"), "hold an infinite value")
-            .when(self._holds(float("inf")).isNull(), "hold a null value")
+            .when(F.expr(_HOLDS_INFINITY).isNull(), "hold a null value")
             .when(largest > MAX_VALUE, f"hold a value too large for float32 scores (above {MAX_VALUE:g})")
         )
         if "bias" in self.frame.columns:

@@ -80,7 +80,10 @@ def meet(
             yield from task(number // slices, gathered, (piece.select(names) for piece in remaining))
 
     spread = routed.repartition(nodes * slices, _own_partition(F.col("_task"), nodes * slices))
-    return spread.sortWithinPartitions("_task", "_is_row").mapInArrow(run, schema)
+    # One long sorts fastest. Its low bits fix the rows' order, so that a retried task repeats its
+    # multiplies, and with them their rounding, whatever order the shuffle delivers.
+    place = F.when(F.col("_is_row"), F.pmod(F.xxhash64(*names[:1] or ["_task"]), F.lit(2**39)) + 1).otherwise(0)
+    return spread.sortWithinPartitions(F.col("_task").cast("long") * 2**40 + place).mapInArrow(run, schema)
 
 
 def _pieces(batches: Batches) -> Iterator[tuple[int, bool, pa.RecordBatch]]:

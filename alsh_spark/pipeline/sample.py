@@ -31,7 +31,7 @@ class Lottery:
     probe_limit: int
     limit: int
     most_rows: int
-    """More rows than this under the limit can only come from repeated ids."""
+    """No draw has this many rows, unless ids repeat or rows are invalid."""
 
     @classmethod
     def of(cls, users: int, dimensions: int, k: int, seed: int) -> "Lottery":
@@ -77,11 +77,12 @@ def history_of(rows: pa.Table) -> np.ndarray:
 
 def _with_seen(users: pa.Table, pairs: pa.Table) -> pa.Table:
     owners = pc.index_in(pairs["user"], value_set=users["id"].combine_chunks())
-    rows, items = owners.drop_null().to_numpy(), pairs["item"].filter(owners.is_valid()).chunks
+    id_type = users["seen"].type.value_type if "seen" in users.column_names else pairs["item"].type
+    rows, items = owners.drop_null().to_numpy(), pairs["item"].filter(owners.is_valid()).cast(id_type).chunks
     if "seen" in users.column_names:
         own = users["seen"]
         rows = np.concatenate([rows, np.repeat(np.arange(len(users)), list_lengths(own))])
         items, users = [*items, *pc.list_flatten(own).chunks], users.drop(["seen"])
     lists = Lists.of_pairs(rows, np.arange(len(rows)), len(users))
-    values = pa.chunked_array(items, pairs["item"].type).combine_chunks().take(lists.values)
+    values = pa.chunked_array(items, id_type).combine_chunks().take(lists.values)
     return users.append_column("seen", pa.ListArray.from_arrays(lists.offsets.astype(np.int32), values))

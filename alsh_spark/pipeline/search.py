@@ -79,10 +79,9 @@ def attach_seen(users: DataFrame, pairs: DataFrame | None) -> DataFrame:
     """Users with the items of their (user, item) pairs added to their `seen` lists."""
     if pairs is None:
         return users
+    # Grouped in the JVM: handing single pairs to Arrow costs Spark more than this whole shuffle.
     lists = pairs.groupBy(F.col("user").alias("id")).agg(F.collect_list("item").alias("paired"))
-    seen = F.col("paired")
-    if "seen" in users.columns:
-        seen = F.coalesce(F.concat("seen", "paired"), "seen", "paired")
+    seen = F.coalesce(F.concat("seen", "paired"), "seen", "paired") if "seen" in users.columns else F.col("paired")
     return users.join(lists, "id", "left").withColumn("seen", seen).drop("paired")
 
 

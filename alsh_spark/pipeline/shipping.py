@@ -1,7 +1,9 @@
 """Sending one object from the driver to every task, by the best means that the session has."""
 
+import os
 import pickle
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import pyarrow as pa
@@ -14,18 +16,18 @@ from alsh_spark.pipeline.actions import Batches, parallelism, spark_context, to_
 # A closure travels in Spark Connect's plan, whose limit is 128 MiB.
 CLOSURE_BYTES = 48 * 2**20
 
+# The driver's file of each broadcast made here, and a weak reference to the broadcast in the JVM.
+_files: dict[str, Any] = {}
+
 
 def map_with(
     value: Any, frame: DataFrame, work: Callable[[Any, Batches], Batches], schema: StructType | str
 ) -> DataFrame:
-    """`frame.mapInArrow`, with `value` as the first argument of `work`.
-
-    Spark frees a broadcast variable when the last DataFrame that uses it is garbage collected.
-    """
+    """`frame.mapInArrow`, with `value` as the first argument of `work`."""
     spark = frame.sparkSession
     context = spark_context(spark)
     if context is not None:
-        shared = context.broadcast(value)
+        shared = _broadcast(context, value)
         return frame.mapInArrow(lambda batches: work(shared.value, batches), schema)
     pickled = pickle.dumps(value, protocol=5)
     if len(pickled) <= CLOSURE_BYTES:
@@ -43,3 +45,20 @@ def map_with(
         for start in range(0, len(pickled), step)
     ]
     return routing.meet(spark.createDataFrame(rows, routing.PARTS), 1, frame, parallelism(spark), task, schema)
+
+
+def _broadcast(context: Any, value: Any) -> Any:
+    """A broadcast variable that leaves nothing behind.
+
+    A lazy DataFrame may need it at any later time, so it cannot be destroyed here. Spark frees its
+    blocks once the JVM has collected it, but never the driver's file, which the next call removes.
+    """
+    for path, reference in list(_files.items()):
+        with suppress(Exception):
+            if reference.get() is None:
+                del _files[path]
+                os.unlink(path)
+    shared = context.broadcast(value)
+    with suppress(AttributeError):
+        _files[shared._path] = context._jvm.java.lang.ref.WeakReference(shared._jbroadcast)
+    return shared

@@ -1,11 +1,10 @@
 """One suite for every method under every plan."""
 
-import numpy as np
 import pytest
 
 import alsh_spark
 from alsh_spark import api
-from tests.reference import assert_promises, ids_of, lists_of
+from tests.reference import assert_promises, ids_of, lists_of, same_lists
 
 PLANS = {"broadcast": {"plan": "broadcast"}, "sharded": {"plan": "sharded", "nodes": 3}}
 TARGET = 0.9
@@ -56,7 +55,7 @@ def test_partitioning_does_not_change_the_output(world, values):
     plain = run(world.users, world.items)
     # Two of these five partitions are empty.
     shuffled = run(world.users.repartition(5, world.users.id % 3), world.items.orderBy(world.items.id.desc()))
-    assert np.allclose(list(plain.values()), list(shuffled.values()), rtol=1e-5, atol=1e-6)
+    assert same_lists(plain, shuffled)
 
 
 @pytest.mark.parametrize(("id_type", "plan"), [("int", "broadcast"), ("string", "sharded")])

@@ -10,7 +10,7 @@ import pytest
 import alsh_spark
 from alsh_spark import InputError, SettingsError
 from tests.conftest import ROOT
-from tests.reference import assert_promises, ids_of, lists_of
+from tests.reference import assert_promises, lists_of, same_lists
 
 VERSION_1 = ROOT / "tests" / "fixtures" / "index-v1"
 
@@ -19,9 +19,9 @@ VERSION_1 = ROOT / "tests" / "fixtures" / "index-v1"
 def test_loaded_index_gives_a_subset_the_same_lists(spark, world, tmp_path, values):
     index = alsh_spark.build_index(world.items, world.users, recall=0.8, exclude=world.seen, **values)
     index.save(tmp_path / "index")
-    expected = ids_of(index.recommend(world.users, exclude=world.seen))
+    expected = lists_of(index.recommend(world.users, exclude=world.seen))
     subset = alsh_spark.load_index(tmp_path / "index").recommend(world.users.where("id < 300"), exclude=world.seen)
-    assert ids_of(subset) == {user: expected[user] for user in range(300)}
+    assert same_lists(lists_of(subset), {user: expected[user] for user in range(300)})
     kinds = {path.suffix for path in (tmp_path / "index").rglob("*") if path.is_file()}
     assert kinds <= {".parquet", ".json", ".crc", ""}
 

@@ -1,6 +1,7 @@
 """The four steps do what the paper says, and the plans move what they promise to."""
 
 import gc
+import os
 import time
 
 import numpy as np
@@ -36,7 +37,11 @@ def test_kernel_returns_what_an_equi_join_and_a_top_k_return(world, values):
         .where("place < 3")
     )
     kernel = index.recommend(users).select("user_id", F.posexplode("recommendations.item_id").alias("place", "item_id"))
-    assert_df_equality(kernel, joined.select(kernel.columns), ignore_row_order=True, ignore_nullable=True)
+    # A user who meets fewer than k items is filled in by exact search, so those are left out.
+    full = [row.user_id for row in joined.where("place = 2").collect()]
+    assert len(full) > 70
+    kernel, joined = (frame.where(F.col("user_id").isin(full)).select(kernel.columns) for frame in (kernel, joined))
+    assert_df_equality(kernel, joined, ignore_row_order=True, ignore_nullable=True)
     # With few tables some answers are missed, so this is not merely the exact search agreeing with itself.
     assert index.report["recall"]["mean"] < 1
 
@@ -121,18 +126,19 @@ def test_users_that_turn_invalid_after_their_check_are_refused(tiny, tmp_path):
 
 
 def test_repeated_calls_leave_no_cached_data_or_broadcasts(spark, classic, tiny):
-    def stored_broadcasts():
+    def call():
         gc.collect()
+        time.sleep(1.1)  # Py4J lets go of JVM objects once a second.
         classic._jvm.System.gc()
-        time.sleep(0.5)
-        files = classic._jvm.java.io.File(classic._temp_dir).list()
-        return len(files)
+        return alsh_spark.recommend(tiny.users, tiny.items, k=2)
 
-    before, cached = stored_broadcasts(), classic._jsc.getPersistentRDDs().size()
-    for _ in range(4):
-        assert lists_of(alsh_spark.recommend(tiny.users, tiny.items, k=2)) == tiny.top_two
+    cached, kept = classic._jsc.getPersistentRDDs().size(), call().where("user_id = 1")
+    before = len(os.listdir(classic._temp_dir))
+    for _ in range(5):
+        assert lists_of(call()) == tiny.top_two
     assert classic._jsc.getPersistentRDDs().size() == cached
-    assert any(stored_broadcasts() <= before + 1 for _ in range(20))
+    assert len(os.listdir(classic._temp_dir)) <= before + 2
+    assert lists_of(kept) == {1: tiny.top_two[1]}
 
 
 def test_ml_vectors_and_odd_column_names(spark):

@@ -1,0 +1,126 @@
+"""Parquet to Parquet in one warm local session, with the contenders taking turns."""
+
+import statistics
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+import pyarrow as pa
+from pyspark.sql import DataFrame, SparkSession
+
+import alsh_spark
+from benchmarks import spark_peers as peers
+from benchmarks.workload import Result, Workload
+
+TABLE = "Spark"
+BASELINE = "MLlib"
+
+_WARM_UPS = 8
+# A contender that takes longer than this is run once: it is no close call.
+_LONG_SECONDS = 45
+
+
+@dataclass(frozen=True)
+class Contender:
+    """A job that answers `share` of the users. Its time is scaled up to all of them."""
+
+    name: str
+    setting: str
+    job: Callable[[], DataFrame]
+    share: float = 1
+    k: int = 10
+    hides_seen: bool = False
+
+
+def run(
+    spark: SparkSession, workload: Workload, scratch: Path, repeats: int, faiss_setting: str | None, names: list[str]
+) -> list[Result]:
+    """Time the contenders with these names, or all of them."""
+    contenders = _contenders(spark, workload, scratch, faiss_setting)
+    warming = [contender for contender in contenders if (contender.name, contender.setting) in _WARMED]
+    contenders = [contender for contender in contenders if not names or contender.name in names]
+    for contender in warming * _WARM_UPS:
+        _timed(contender, scratch / "warm")
+    times: dict[Contender, list[float]] = {contender: [] for contender in contenders}
+    for _ in range(repeats):
+        for number, (contender, seconds) in enumerate(times.items()):
+            is_slow_peer = contender.share < 1 and contender.name != BASELINE
+            if not seconds or not (is_slow_peer or seconds[0] > _LONG_SECONDS):
+                seconds.append(_timed(contender, scratch / str(number)))
+                print(f"  {contender.name} {contender.setting}: {seconds[-1]:.1f} s", flush=True)
+    results = []
+    for number, (contender, seconds) in enumerate(times.items()):
+        recall = None
+        if contender.name != "floor":
+            recall = workload.recall_of_output(scratch / str(number), contender.k, contender.hides_seen)
+        note = f"extrapolated from {contender.share * len(workload.users):,.0f} users" if contender.share < 1 else ""
+        median = statistics.median(seconds) / contender.share
+        results.append(
+            Result(workload.name, TABLE, contender.name, contender.setting, median, recall, len(seconds), note).said()
+        )
+    return results
+
+
+_WARMED = (("alsh-spark", ""), ("floor", ""))
+
+
+def _timed(contender: Contender, output: Path) -> float:
+    start = time.perf_counter()
+    contender.job().write.mode("overwrite").parquet(str(output))
+    return time.perf_counter() - start
+
+
+def _contenders(spark: SparkSession, workload: Workload, scratch: Path, faiss_setting: str | None) -> list[Contender]:
+    def read(name: str) -> DataFrame:
+        return spark.read.parquet(str(workload.folder / name))
+
+    def ours(setting: str, k: int = 10, seen: bool = False, **values: object) -> Contender:
+        def job() -> DataFrame:
+            return alsh_spark.recommend(
+                read("users"), read("items"), k, exclude=read("seen") if seen else None, **values
+            )
+
+        return Contender("alsh-spark", setting, job, k=k, hides_seen=seen)
+
+    def on_slice(name: str, setting: str, count: int, peer: Callable[..., DataFrame], *more: object) -> Contender:
+        count, path = min(count, total), str(scratch / f"slice-{count}")
+        read("users").limit(count).repartition(cores).write.mode("overwrite").parquet(path)
+        return Contender(name, setting, lambda: peer(spark.read.parquet(path), read("items"), 10, *more), count / total)
+
+    total, cores, items = len(workload.users), spark.sparkContext.defaultParallelism, len(workload.items)
+    contenders = [ours(""), Contender("floor", "", lambda: peers.floor(read("users"), read("items"), 10))]
+    if pa.types.is_integer(workload.user_ids.type) and pa.types.is_integer(workload.item_ids.type):
+        count = min(total, max(total // 10, 4096 * cores))
+        peers.save_as_als_model(read("users").limit(count), read("items"), scratch / "als")
+        contenders += [
+            Contender(BASELINE, "", lambda: peers.mllib(scratch / "als", 10), count / total),
+            Contender(BASELINE, "k=100", lambda: peers.mllib(scratch / "als", 100), count / total, k=100),
+        ]
+    contenders += [
+        ours("exact", method="exact"),
+        ours("sharded, 2 nodes", nodes=2),
+        ours("l2, recall=0.9", method="l2", recall=0.9),
+        ours("l2, recall=0.9, one norm range", method="l2", recall=0.9, norm_ranges=1),
+        ours("k=100", k=100),
+    ]
+    if (workload.folder / "seen").exists():
+        floor = Contender(
+            "floor", "with exclusions", lambda: peers.floor(read("users"), read("items"), 10, read("seen"))
+        )
+        contenders += [floor, ours("with exclusions", seen=True)]
+    contenders += [
+        on_slice("NumPy in mapInArrow", "", max(total // 4, 20_000), peers.numpy_multiply),
+        on_slice("BucketedRandomProjectionLSH", "", max(2, 2_000_000 // items), peers.random_projection_lsh),
+    ]
+    if hasattr(DataFrame, "nearestByJoin"):
+        contenders.append(on_slice("nearestByJoin", "", max(2, 5_000_000 // items), peers.nearest_by_join))
+    if faiss_setting is not None:
+        contenders.append(
+            Contender(
+                "FAISS in mapInArrow",
+                faiss_setting,
+                lambda: peers.faiss_index(read("users"), read("items"), 10, faiss_setting),
+            )
+        )
+    return contenders
