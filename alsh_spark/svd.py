@@ -4,7 +4,6 @@ The ratings stay in Spark, as sparse blocks of whole users. Each pass sends V to
 R'R V back, so the driver holds a few matrices of items x rank and never a rating.
 """
 
-import math
 import pickle
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -75,8 +74,9 @@ def factorized(ratings: DataFrame, settings: SvdSettings, ledger: Ledger, stages
     with stages("check the ratings"):
         ratings, item_ids, count = _checked(ratings, rank, ledger)
     cores = parallelism(spark)
-    by_user = ratings.repartition(cores * math.ceil(count / _RATINGS_PER_BLOCK / cores), "user_id")
-    with own_errors(), cached(map_with(item_ids, by_user, _block, "users long, cells long, block binary")) as blocks:
+    # Grouped in the JVM: handing single ratings to Arrow costs Spark more than this whole shuffle.
+    by_user = ratings.groupBy("user_id").agg(F.collect_list(F.struct("item_id", "rating")).alias("rated"))
+    with own_errors(), cached(map_with(item_ids, by_user, _blocks, "users long, cells long, block binary")) as blocks:
         with stages("group the ratings by user"):
             users, cells = blocks.agg(F.sum("users"), F.sum("cells")).collect()[0]
         if rank > min(users, len(item_ids)):
@@ -122,18 +122,26 @@ def _checked(ratings: DataFrame, rank: int, ledger: Ledger) -> tuple[DataFrame, 
     return (ratings.withColumn("rating", F.col("rating").cast("float")), ids.combine_chunks().sort(), total - invalid)
 
 
-def _block(item_ids: pa.Array, batches: Batches) -> Batches:
-    held = list(batches)
-    if not held:
-        return
-    rows = pa.Table.from_batches(held)
-    users, items = (rows["user_id"].combine_chunks().dictionary_encode(), pc.index_in(rows["item_id"], item_ids))
-    if items.null_count or users.null_count or not np.isfinite(rows["rating"].to_numpy()).all():
+def _blocks(item_ids: pa.Array, batches: Batches) -> Batches:
+    held: list[pa.RecordBatch] = []
+    for batch in batches:
+        held.append(batch)
+        if sum(len(part["rated"].flatten()) for part in held) >= _RATINGS_PER_BLOCK:
+            yield _block(item_ids, pa.Table.from_batches(held))
+            held = []
+    if sum(map(len, held)):
+        yield _block(item_ids, pa.Table.from_batches(held))
+
+
+def _block(item_ids: pa.Array, users: pa.Table) -> pa.RecordBatch:
+    rated = users["rated"].combine_chunks()
+    items, values = pc.index_in(rated.flatten().field(0), item_ids), rated.flatten().field(1)
+    if items.null_count or users["user_id"].null_count or not np.isfinite(values.to_numpy(zero_copy_only=False)).all():
         raise changed("ratings", "it now has other items or invalid rows")
-    shape = (len(users.dictionary), len(item_ids))
-    matrix = SparseRows.of(users.indices.to_numpy(), items.to_numpy(), rows["rating"].to_numpy(), shape)
-    columns = [[shape[0]], [len(matrix.values)], [pickle.dumps((users.dictionary, matrix))]]
-    yield pa.record_batch(columns, names=["users", "cells", "block"])
+    rows = np.repeat(np.arange(len(users)), rated.value_lengths().to_numpy())
+    matrix = SparseRows.of(rows, items.to_numpy(), values.to_numpy(), (len(users), len(item_ids)))
+    columns = [[len(users)], [len(matrix.values)], [pickle.dumps((users["user_id"].combine_chunks(), matrix))]]
+    return pa.record_batch(columns, names=["users", "cells", "block"])
 
 
 def _unpacked(batches: Batches) -> Iterator[tuple[pa.Array, SparseRows]]:

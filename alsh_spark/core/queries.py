@@ -52,7 +52,11 @@ class Queries:
     def have_seen(self, rows: Array, items: Array) -> Array:
         """Whether each user has seen the item beside it."""
         pairs = (rows.astype(np.int64) << 32) | items
-        return self._seen_pairs[np.searchsorted(self._seen_pairs, pairs)] == pairs
+        # Sorted, the look-ups walk through memory in order, which more than pays for the sort.
+        order, seen = np.argsort(pairs), np.empty(len(pairs), bool)
+        pairs = pairs[order]
+        seen[order] = self._seen_pairs[np.searchsorted(self._seen_pairs, pairs)] == pairs
+        return seen
 
     @cached_property
     def _seen_pairs(self) -> Array:

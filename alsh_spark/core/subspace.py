@@ -7,7 +7,7 @@ import numpy as np
 from alsh_spark.core.arrays import Array, Matrix
 
 _MOST_PASSES = 20
-_SETTLED = 1e-3
+_SETTLED = 3e-3
 
 
 def top_singular_vectors(
@@ -15,7 +15,7 @@ def top_singular_vectors(
 ) -> tuple[Matrix, Array]:
     """V (size, rank) and the singular values, by shifted subspace iteration.
 
-    It stops once no singular value moves by more than 0.1% in a pass.
+    It stops once no singular value moves by more than 0.3% in a pass.
     """
     width = min(size, rank + max(10, rank // 3))
     basis = _orthonormal(np.random.default_rng(seed).standard_normal((size, width), np.float32))

@@ -18,6 +18,7 @@ from pyspark.sql import DataFrame, SparkSession
 
 from alsh_spark.errors import OutputError
 from alsh_spark.io.stores import Store, store_for
+from alsh_spark.pipeline.actions import spark_context
 from alsh_spark.progress import log
 from alsh_spark.report import PRODUCT
 
@@ -46,7 +47,8 @@ class Folder:
         store = store or store_for(spark, path)
         path = store.resolve(path)
         for source in inputs:
-            if overlap(path, store_for(spark, source).resolve(source)):
+            # Over Connect, choosing a store means writing a probe, which has no place beside an input.
+            if overlap(path, (store_for(spark, source) if spark_context(spark) else store).resolve(source)):
                 raise OutputError(f"output: {path} overlaps the input {source}. Write somewhere else.")
         staging = f"{_work(path)}/new-{uuid.uuid4().hex}" if store.can_swap else path
         folder = cls(spark, store, path, staging, overwrite)

@@ -143,7 +143,7 @@ class Vectors:
             .when(size != dimensions, F.format_string(f"have %d dimensions, not {dimensions}", size))
             .when(F.isnan(largest), "hold NaN")
             .when(largest == float("inf"), "hold an infinite value")
-            .when(F.expr(_HOLDS_INFINITY).isNull(), "hold a null value")
+            .when(F.expr(_HOLDS_INFINITY).isNull(), "hold a value that is null or no number")
             .when(largest > MAX_VALUE, f"hold a value too large for float32 scores (above {MAX_VALUE:g})")
         )
         if "bias" in self.frame.columns:

@@ -27,7 +27,7 @@ BAD = [
 SENTENCES = [
     "2 of 14 rows hold NaN (ids 1, 2).",
     "1 of 14 rows hold an infinite value (ids 3).",
-    "1 of 14 rows hold a null value (ids 4).",
+    "1 of 14 rows hold a value that is null or no number (ids 4).",
     "1 of 14 rows have a null vector (ids 5).",
     "1 of 14 rows hold a value too large for float32 scores (above 1e+17) (ids 6).",
     "1 of 14 rows have 1 dimensions, not 2 (ids 7).",

@@ -37,9 +37,10 @@ def test_kernel_returns_what_an_equi_join_and_a_top_k_return(world, values):
         .where("place < 3")
     )
     kernel = index.recommend(users).select("user_id", F.posexplode("recommendations.item_id").alias("place", "item_id"))
-    # A user who meets fewer than k items is filled in by exact search, so those are left out.
-    full = [row.user_id for row in joined.where("place = 2").collect()]
-    assert len(full) > 70
+    # A node fills in by exact search for a user who meets fewer than k of its items, so those are left out.
+    per_node = met.groupBy("user_id", "node").agg(F.count_distinct("item_id").alias("met")).where("met >= 3")
+    full = [user for user, nodes in per_node.groupBy("user_id").count().collect() if nodes == values.get("nodes", 1)]
+    assert len(full) >= 50
     kernel, joined = (frame.where(F.col("user_id").isin(full)).select(kernel.columns) for frame in (kernel, joined))
     assert_df_equality(kernel, joined, ignore_row_order=True, ignore_nullable=True)
     # With few tables some answers are missed, so this is not merely the exact search agreeing with itself.

@@ -78,6 +78,7 @@ def test_folder_of_netflix_files_and_plain_pairs(read, tmp_path):
         ("1,2,881250949\n", "may be a time rather than a rating"),
         ("user,item,stars\n1,2,3\n", "not clear which of 'stars' is the rating"),
         ("who,what,rating\n1,2,3\n", "no column 'user_id'. The columns are 'who', 'what', 'rating'"),
+        ("user,item,rating\n1,2,3\nTotal,2,3\n", "looks like a spreadsheet's total"),
         (None, "ratings: .*r.csv does not exist"),
     ],
 )
@@ -95,9 +96,9 @@ def test_malformed_rows_can_be_set_aside(read):
     [
         ("cell.csv", 'ID,Features\n1,"[0.5, -2]"\n2,"[1.5\n 1e-3]"\n'),
         ("commas.csv", 'id;features\n1;"[0,5; -2]"\n2;[1,5 0,001]\n'),
-        ("wide.csv", ",f10,id,age,f2\n0,-2,1,33,0.5\n1,0.001,2,44,1.5\n"),
+        ("wide.csv", ",f10,id,age,f2\n0,\N{MINUS SIGN}2,1.0,33,0.5\n1,0.001,2.0,44,1.5\n"),
         ("bare.tsv", "1\t0.5\t-2\n2\t1.5\t0.001\n"),
-        ("lines.jsonl", '{"id": 1, "features": [0.5, -2]}\n\n{"features": [1.5, 1e-3], "id": 2}\n'),
+        ("lines.jsonl", '{"id": 1, "features": [0.5, -2]}\n\n{"features": ["1.5", 1e-3], "id": 2}\n'),
     ],
     ids=lambda value: value if len(value) < 15 else "",
 )

@@ -78,6 +78,14 @@ def test_list_is_one_cell_with_or_without_quotes_and_across_lines():
     assert rows == [["1", "[1,2]"], ["2", "[3 4\n 5]"]]
 
 
+@pytest.mark.parametrize(
+    "word", ["Новый".encode("cp1251"), "中文名".encode("gbk"), "ゲーム".encode("cp932"), b"\xeb \xc3\xbc"]
+)
+def test_another_code_page_is_not_taken_for_latin_1(word):
+    with pytest.raises(UnicodeError, match="neither UTF-8 nor Latin-1"):
+        parse(b"userId,movieId\n" + word + b",1\n")
+
+
 def test_json_lines():
     assert parse('{"b": [1.5], "a": "007"}\n{"a": 1}\n[1]\n{"a"\n') == [
         [["007", "[1.5]"], ["1", None]],

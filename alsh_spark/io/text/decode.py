@@ -4,6 +4,7 @@ import codecs
 import gzip
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 
 _GZIP = b"\x1f\x8b"
 _MARKS = (
@@ -14,6 +15,8 @@ _MARKS = (
 )
 _LINE = re.compile(r"([^\r\n]*)(?:\r\n|\r|\n|$)")
 _OPEN_QUOTE = re.compile(r'(?:^|[,;\t|:])\s*"(?:[^"]|"")*$')
+# Any bytes are valid Latin-1, but Western words have no long runs of accents, nor UTF-8's pairs.
+_NOT_LATIN_1 = re.compile(rb"[\x80-\xff]{4}|[\xc2\xc3][\x80-\xbf]|[\x81-\x83][\x40-\xfc]")
 _MOST_LINES_IN_A_CELL = 10_000
 
 
@@ -22,16 +25,22 @@ def decode(data: bytes) -> str:
     if data.startswith(_GZIP):
         data = gzip.decompress(data)
     encoding = _wide_encoding(data)
-    return data.decode(encoding).removeprefix("\ufeff") if encoding else decode_line(data)
+    if encoding:
+        return data.decode(encoding).removeprefix("\ufeff")
+    try:
+        return data.decode("utf-8-sig")
+    except UnicodeDecodeError:
+        return "".join(map(decode_line, data.splitlines(keepends=True)))
 
 
 def decode_line(data: bytes) -> str:
     """UTF-8 where the bytes are valid as that, and else Latin-1 as Windows extends it."""
-    for encoding in ("utf-8-sig", "cp1252"):
-        try:
-            return data.decode(encoding)
-        except UnicodeDecodeError:
-            continue
+    with suppress(UnicodeDecodeError):
+        return data.decode("utf-8-sig")
+    if _NOT_LATIN_1.search(data):
+        raise UnicodeError(f"the line {data.strip()[:60]!r} is neither UTF-8 nor Latin-1")
+    with suppress(UnicodeDecodeError):
+        return data.decode("cp1252")
     return data.decode("latin-1")
 
 

@@ -1,9 +1,11 @@
 """Text files as a DataFrame of cells. All reading happens in tasks, so any file system works."""
 
+import gzip
 import itertools
 import pickle
 import zlib
 from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 
 import pyarrow as pa
@@ -15,6 +17,7 @@ from alsh_spark.errors import InputError
 from alsh_spark.io.text import cells, decode
 from alsh_spark.io.text.dialect import NETFLIX_HEADING, Dialect, folded, sniff
 from alsh_spark.pipeline.actions import Batches
+from alsh_spark.progress import log
 
 _FIRST_LINES = 200
 _LINES_AT_ONCE = 5000
@@ -43,9 +46,11 @@ def read_cells(
             # A file whose first lines are all blank is cut like the others, with nothing to skip.
             dialect = dialects.get(file) or replace(next(iter(dialects.values())), skip=0)
             cutter = cells.Cutter(dialect, block == 0, headings.get((file, block)))
-            yield from (cutter.cut(cells.as_text(part)) for part in parts)
+            with _decoding(name, file):
+                yield from (cutter.cut(cells.as_text(part)) for part in parts)
 
     if not dialects:
+        log.warning("%s: %s is blank", name, path)
         return spark.createDataFrame([], cells.SCHEMA), None
     return lines.mapInArrow(cut, cells.SCHEMA), next(iter(dialects.values()))
 
@@ -73,11 +78,12 @@ def _sniff_files(
             ):
                 first += more
             found: Dialect | InputError | str | None = _READ_WHOLE
-            if not (may_ask_for_whole and decode.must_be_read_whole(first)):
-                try:
-                    found = sniff([decode.decode_line(line) for line in first], known, one_column)
-                except InputError as error:
-                    found = error
+            with _decoding(name, file):
+                if not (may_ask_for_whole and decode.must_be_read_whole(first)):
+                    try:
+                        found = sniff([decode.decode_line(line) for line in first], known, one_column)
+                    except InputError as error:
+                        found = error
             yield pa.record_batch([[file], [pickle.dumps(found)]], names=["file", "found"])
 
     rows = lines.where(F.col("block") == 0).mapInArrow(sniffed, "file string, found binary").collect()
@@ -107,10 +113,8 @@ def _whole_files(spark: SparkSession, path: str, name: str) -> DataFrame:
     def split(batches: Batches) -> Batches:
         for batch in batches:
             for file, content in zip(batch["path"].to_pylist(), batch["content"], strict=True):
-                try:
+                with _decoding(name, file):
                     records = decode.records(decode.decode(content.as_py()))
-                except (UnicodeError, OSError, EOFError, zlib.error) as error:
-                    raise InputError(f"{name}: {_base(file)} is cut short or is not text ({error}).") from None
                 while part := list(itertools.islice(records, _LINES_AT_ONCE)):
                     columns = [[file] * len(part), [0] * len(part), pa.array(part).cast(pa.binary())]
                     yield pa.record_batch(columns, names=["file", "block", "line"])
@@ -130,6 +134,14 @@ def _headings_before_blocks(lines: DataFrame) -> dict[tuple[str, int], str | Non
         before[file, block] = current.get(file)
         current[file] = found or current.get(file)
     return before
+
+
+@contextmanager
+def _decoding(name: str, file: str) -> Iterator[None]:
+    try:
+        yield
+    except (UnicodeError, gzip.BadGzipFile, EOFError, zlib.error) as error:
+        raise InputError(f"{name}: {_base(file)} is cut short or needs to be saved as UTF-8: {error}.") from None
 
 
 def _base(file: str) -> str:

@@ -1,5 +1,6 @@
 """Typed columns from cells. Only column numbers, never the file's own text, go into SQL."""
 
+import re
 from dataclasses import dataclass
 
 from pyspark.sql import Column, DataFrame
@@ -11,6 +12,7 @@ from alsh_spark.io.text.dialect import Dialect
 
 # 1,234 and 1.234 are a thousand and more in one country, and just above one in another.
 _THOUSANDS = r"^[-+]?[1-9]\d{0,2}[.,]\d{3}$"
+_TOTAL = re.compile(r"(grand )?(total|sum)s?:?", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -26,11 +28,10 @@ def typed(rows: DataFrame, dialect: Dialect, wanted: dict[str, Wanted], name: st
     """The wanted columns of the rows that are well formed; the others are refused or set aside."""
     ids = {column: want.places[0] for column, want in wanted.items() if want.kind == "id"}
     numbers = [want.places[0] for want in wanted.values() if want.kind == "number"]
-    is_whole = [F.expr(f"cast(try_cast({_cell(at)} as long) as string) <=> {_cell(at)}") for at in ids.values()]
     total, malformed, *flags = rows.agg(
         F.count("*"),
         F.count("malformed"),
-        *(F.min(whole) for whole in is_whole),
+        *(_id_facts(at) for at in ids.values()),
         *(_ambiguous_number(F.expr(_cell(at)), dialect) for at in numbers),
     ).collect()[0]
     if malformed:
@@ -43,10 +44,28 @@ def typed(rows: DataFrame, dialect: Dialect, wanted: dict[str, Wanted], name: st
             "in this file. Save the numbers with decimal points and no thousands separators."
         )
     columns = {column: F.expr(_expression(want)) for column, want in wanted.items()}
-    for (column, at), all_whole in zip(ids.items(), flags, strict=False):
-        if all_whole is not False and dialect.names[at] not in dialect.text_names:
-            columns[column] = F.expr(f"try_cast({_cell(at)} as long)")
+    for (column, at), facts in zip(ids.items(), flags, strict=False):
+        if dialect.names[at] in dialect.text_names:
+            continue
+        if facts.others == 1 and facts.whole and _TOTAL.fullmatch(facts.other):
+            raise InputError(f"{name}: the row {facts.other!r} looks like a spreadsheet's total. Remove it.")
+        if not facts.others and facts.spellings <= 1:
+            columns[column] = F.expr(_whole(at))
     return rows.where(F.col("malformed").isNull()).select([value.alias(column) for column, value in columns.items()])
+
+
+def _whole(place: int) -> str:
+    return f"try_cast(substring_index({_cell(place)}, '.', 1) as long)"
+
+
+def _id_facts(place: int) -> Column:
+    """How many ids are plain whole numbers, spelt as 7 or as pandas' 7.0, and one that is not."""
+    cell, digits = F.expr(_cell(place)), F.expr(_whole(place)).cast("string")
+    plain, pointed = cell == digits, cell == F.concat(digits, F.lit(".0"))
+    other = F.when(~F.coalesce(plain | pointed, F.lit(False)), cell)
+    spellings = sum(F.coalesce(F.max(spelling.cast("int")), F.lit(0)) for spelling in (plain, pointed))
+    facts = {"whole": F.count(digits), "others": F.count(other), "other": F.min(other), "spellings": spellings}
+    return F.struct(*(value.alias(fact) for fact, value in facts.items()))  # type: ignore[union-attr]
 
 
 def _malformed_as(dialect: Dialect) -> str:
@@ -67,7 +86,7 @@ def _cell(place: int) -> str:
 
 
 def _number(text: str) -> str:
-    return f"try_cast(replace({text}, ',', '.') as double)"
+    return f"try_cast(translate({text}, ',\N{MINUS SIGN}', '.-') as double)"
 
 
 def _expression(want: Wanted) -> str:
@@ -76,7 +95,7 @@ def _expression(want: Wanted) -> str:
         return _number(cell)
     if want.kind == "numbers":
         return f"transform(array({', '.join(map(str, want.places))}), at -> {_number('cells[at]')})"
-    inside = rf"regexp_replace({cell}, r'^\s*\[\s*|\s*\]\s*$|np\.float\d+\(|\)', '')"
+    inside = rf"regexp_replace({cell}, r'^\s*\[\s*|\s*\]\s*$|np\.float\d+\(|[)\x22]', '')"
     if want.kind == "vector":
         # [1,5; 2,5] and [1,5 2,5] have decimal commas, while [1,5,2,5] is four numbers.
         parts = rf"""case when {cell} like '%;%' then split({inside}, r'\s*;\s*')
