@@ -93,7 +93,8 @@ class Reader:
         path = located(self.spark, path)
         try:
             users, items = (self.spark.read.parquet(f"{path}/{side}Factors") for side in ("user", "item"))
-            return users.select("id", "features"), items.select("id", "features")
+            # Spark Connect looks for the files only when it is asked for their columns.
+            return users.select(*users.columns), items.select(*items.columns)
         except AnalysisException:
             raise InputError(f"als-model: {path} has no userFactors and itemFactors, so it is no ALSModel.") from None
 

@@ -101,12 +101,12 @@ def _read(spark: SparkSession, path: str) -> tuple[Shelf, Tuned, Settings]:
 
 def _manifests(spark: SparkSession, path: str) -> list[dict[str, Any]]:
     try:
-        frame = spark.read.parquet(f"{path}/part=manifest")
+        texts = spark.read.parquet(f"{path}/part=manifest").select("text").collect()
     except Exception as error:
         raise InputError(
             f"index: {path} has no readable manifest, so it is missing, half-written, damaged or no index."
         ) from error
-    manifests = sorted((json.loads(row.text) for row in frame.select("text").collect()), key=_node_number)
+    manifests = sorted((json.loads(row.text) for row in texts), key=_node_number)
     version = max(manifest["format_version"] for manifest in manifests)
     if version > FORMAT_VERSION:
         raise InputError(

@@ -78,6 +78,7 @@ def test_similar_items_with_a_page_that_keeps_text_as_text(cli, tmp_path):
 def test_exit_codes(cli, tiny, tmp_path):
     assert cli("recommend", *tiny.flags) == (2, "", "error: give one of --output and --output-table.\n")
     assert cli("recommend", "--users", "table:nope", "--items", tiny.flags[3], "--output", tmp_path / "o")[0] == 3
+    assert cli("recommend", "--als-model", tmp_path / "none", "--output", tmp_path / "o")[0] == 3
     (tmp_path / "link").symlink_to(tiny.flags[1])
     code, _, err = cli("recommend", *tiny.flags, "--output", tmp_path / "link" / "out", "--overwrite")
     assert (code, "overlaps the input" in err) == (4, True)
