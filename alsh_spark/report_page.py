@@ -12,7 +12,7 @@ _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c2330; max-width: 62rem; margin: 2rem auto; padding: 0 1rem }
 h1 { font-size: 1.5rem; margin-bottom: 0 } h2 { font-size: 1.05rem; margin: 1.5rem 0 .4rem }
 .tiles, .sections { display: flex; flex-wrap: wrap; gap: 1rem 2rem } .sections > div { flex: 1 1 17rem }
-.tiles div { flex: 1 1 9rem; background: #f1f4f8; border-radius: 6px; padding: .7rem 1rem }
+.tiles div { flex: 1 1 7rem; background: #f1f4f8; border-radius: 6px; padding: .7rem 1rem }
 .tiles b { display: block; font-size: 1.5rem } .failed { color: #b3261e } img { width: 100%; margin-top: 1rem }
 table { border-collapse: collapse; width: 100% } td:last-child { text-align: right; overflow-wrap: anywhere }
 td { border-top: 1px solid #dde2ea; padding: .2rem .3rem; vertical-align: top }
