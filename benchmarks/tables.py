@@ -50,6 +50,8 @@ def best_of_each(results: list[Result], target: float) -> list[Result]:
     def merit(result: Result) -> tuple[float, float]:
         return -min(result.recall or 0, target), result.seconds
 
+    # alsh-spark counts only as a user would run it: asked for the target, not for less with a lucky result.
+    results = [r for r in results if r.contender != OURS or r.setting.startswith(f"recall={target},")]
     names = dict.fromkeys(result.contender for result in results)
     return sorted((min((r for r in results if r.contender == name), key=merit) for name in names), key=merit)
 

@@ -7,6 +7,7 @@ import subprocess
 import sys
 import sysconfig
 import time
+from contextlib import suppress
 from types import SimpleNamespace
 
 import psutil
@@ -43,6 +44,15 @@ def wait_until(condition, process):
         assert process.poll() is None, "the job ended too early"
         assert time.monotonic() < deadline
         time.sleep(0.01)
+
+
+def executor_of(worker):
+    """A worker also has short-lived helper processes."""
+    for child in psutil.Process(worker).children():
+        with suppress(psutil.Error):
+            if any("CoarseGrainedExecutorBackend" in word for word in child.cmdline()):
+                return child
+    return None
 
 
 def test_kill_during_an_overwrite_spares_the_earlier_result(job, tmp_path):
@@ -95,9 +105,8 @@ def test_cluster_without_the_package_survives_a_lost_executor(job, tmp_path):
         ]
         submitted = subprocess.Popen(command, env=environment, cwd=tmp_path, start_new_session=True)
         try:
-            wait_until((tmp_path / "_out.alsh-work").exists, submitted)
-            (executor,) = psutil.Process(workers[0]).children()
-            executor.kill()
+            wait_until(lambda: (tmp_path / "_out.alsh-work").exists() and executor_of(workers[0]), submitted)
+            executor_of(workers[0]).kill()
             assert submitted.wait(240) == 0
         finally:
             if submitted.poll() is None:
