@@ -31,8 +31,8 @@ class Index:
         report: the settings, counts, measured recall and times of the latest build or query.
     """
 
-    def __init__(self, spark: SparkSession, shelf: Shelf, tuned: Tuned, settings: Settings) -> None:
-        self._spark, self._shelf, self._tuned, self._settings = spark, shelf, tuned, settings
+    def __init__(self, shelf: Shelf, tuned: Tuned, settings: Settings) -> None:
+        self._shelf, self._tuned, self._settings = shelf, tuned, settings
         self.report: dict[str, Any] = {}
 
     def recommend(
@@ -66,6 +66,10 @@ class Index:
         """Store the index as Parquet. An earlier one is replaced only once this one has read back whole."""
         with Folder.claim(self._spark, os.fspath(path), overwrite) as folder:
             self._save(folder, self.report or report.header(self._spark, Ledger(), Stages()))
+
+    @property
+    def _spark(self) -> SparkSession:
+        return self._shelf.ids.sparkSession
 
     def _save(self, folder: Folder, run_report: dict[str, Any]) -> None:
         with own_errors():
@@ -109,13 +113,13 @@ def build_index(
 def load_index(path: str | os.PathLike[str], spark: SparkSession | None = None) -> Index:
     """Open a saved index, after checking that all of it is there and undamaged."""
     spark = spark or SparkSession.builder.getOrCreate()
-    return Index(spark, *saved_index.read(spark, located(spark, os.fspath(path))))
+    return Index(*saved_index.read(spark, located(spark, os.fspath(path))))
 
 
 def index_of(run: Run) -> Index:
     """The index that a run has built."""
     # Skipping is a decision about one input, which a later query must make for itself.
-    index = Index(run.shelf.ids.sparkSession, run.shelf, run.tuned, replace(run.settings, on_invalid="error"))
+    index = Index(run.shelf, run.tuned, replace(run.settings, on_invalid="error"))
     index.report = run.report()
     return index
 

@@ -1,6 +1,5 @@
 """A caller's DataFrames, checked and sampled: everything that happens before tuning."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -118,7 +117,7 @@ def inspect(request: Request, settings: Settings, ledger: Ledger) -> tuple[Shelf
         items_name=items.name,
     )
     shelve = partial(_shelve, space=space, shards=shard_count(settings, count, space))
-    shelf, drawn = together(partial(shelve, items), _draws(request, census, space, settings))
+    shelf, drawn = together(partial(shelve, items), partial(_draw, request, census, space, settings))
     if shelf is None:
         shelf = shelve(items.cleaned(dimensions, ledger))
     if shelf is None:
@@ -133,7 +132,7 @@ def inspect(request: Request, settings: Settings, ledger: Ledger) -> tuple[Shelf
 def inspect_users(request: Request, space: Space, settings: Settings, ledger: Ledger) -> Audience:
     """Check and sample the users of an index that is already built."""
     census = Census.of(request.users.frame)
-    drawn = _draws(request, census, space, settings)()
+    drawn = _draw(request, census, space, settings)
     return _audience(request, census, space, settings, (ledger, ledger), drawn)
 
 
@@ -161,7 +160,7 @@ class _Drawn:
     has_null_pairs: bool
 
 
-def _draws(request: Request, census: Census, space: Space, settings: Settings) -> Callable[[], _Drawn]:
+def _draw(request: Request, census: Census, space: Space, settings: Settings) -> _Drawn:
     lottery = Lottery.of(sum(census.partition_sizes), space.dimensions, settings.k, settings.seed)
 
     def probes_pairs() -> pa.Table | None:
@@ -170,17 +169,14 @@ def _draws(request: Request, census: Census, space: Space, settings: Settings) -
         drawn = lottery.ticket(F.col("user")) < lottery.probe_limit
         return collect_arrow(request.pairs.where(drawn | F.col("user").isNull() | F.col("item").isNull()))
 
-    def draw() -> _Drawn:
-        users = request.users
-        rows, repeats, pairs = together(
-            partial(users.draw, space.dimensions, lottery),
-            lambda: not census.ids_are_distinct and users.has_repeated_ids(),
-            probes_pairs,
-        )
-        has_nulls = pairs is not None and bool(pairs["user"].null_count + pairs["item"].null_count)
-        return _Drawn(lottery, None if repeats else rows, pairs, has_nulls)
-
-    return draw
+    users = request.users
+    rows, repeats, pairs = together(
+        partial(users.draw, space.dimensions, lottery),
+        lambda: not census.ids_are_distinct and users.has_repeated_ids(),
+        probes_pairs,
+    )
+    has_nulls = pairs is not None and bool(pairs["user"].null_count + pairs["item"].null_count)
+    return _Drawn(lottery, None if repeats else rows, pairs, has_nulls)
 
 
 def _audience(
@@ -193,7 +189,7 @@ def _audience(
             census = Census.of(request.users.frame)
         if drawn.has_null_pairs and request.pairs is not None:
             request = replace(request, pairs=references.without_null_ids(request.pairs, ledgers[1]))
-        drawn = _draws(request, census, space, settings)()
+        drawn = _draw(request, census, space, settings)
     if drawn.users is None:
         raise changed(request.users.name, "invalid rows came and went")
     return Audience(

@@ -24,7 +24,7 @@ from alsh_spark.errors import InputError
 from alsh_spark.io.faults import Ledger, find_faults
 from alsh_spark.io.readers import pick_ratings
 from alsh_spark.pipeline.actions import Batches, cached, collect_arrow, own_errors, parallelism
-from alsh_spark.pipeline.shipping import map_with
+from alsh_spark.pipeline.shipping import map_with, rows_of
 from alsh_spark.pipeline.transform import changed
 from alsh_spark.progress import Stages
 from alsh_spark.settings import MAX_ITEMS_TIMES_RANK, SvdSettings
@@ -90,7 +90,7 @@ def factorized(ratings: DataFrame, settings: SvdSettings, ledger: Ledger, stages
 
         yield Factors(
             map_with(vectors, blocks.select("block"), _user_rows, schema("user_id")),
-            map_with((item_ids, vectors), spark.range(0, 1, 1, 1), _item_rows, schema("item_id")),
+            rows_of(spark, (item_ids, vectors), lambda items: _vector_rows(*items), schema("item_id")),
             values,
             {"ratings": count, "repeats_averaged": count - cells, "users": users, "items": len(item_ids)},
         )
@@ -124,11 +124,13 @@ def _checked(ratings: DataFrame, rank: int, ledger: Ledger) -> tuple[DataFrame, 
 
 def _blocks(item_ids: pa.Array, batches: Batches) -> Batches:
     held: list[pa.RecordBatch] = []
+    count = 0
     for batch in batches:
         held.append(batch)
-        if sum(len(part["rated"].flatten()) for part in held) >= _RATINGS_PER_BLOCK:
+        count += len(batch["rated"].flatten())
+        if count >= _RATINGS_PER_BLOCK:
             yield _block(item_ids, pa.Table.from_batches(held))
-            held = []
+            held, count = [], 0
     if sum(map(len, held)):
         yield _block(item_ids, pa.Table.from_batches(held))
 
@@ -180,11 +182,6 @@ def _band(start: int, values: Array) -> pa.RecordBatch:
 def _user_rows(vectors: Matrix, batches: Batches) -> Batches:
     for ids, matrix in _unpacked(batches):
         yield from _vector_rows(ids, matrix.times(vectors))
-
-
-def _item_rows(items: tuple[pa.Array, Matrix], batches: Batches) -> Batches:
-    if sum(map(len, batches)):
-        yield from _vector_rows(*items)
 
 
 def _vector_rows(ids: pa.Array, vectors: Matrix) -> Batches:

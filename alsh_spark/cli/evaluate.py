@@ -1,21 +1,16 @@
 """`alsh-spark evaluate`: the paper's experiments and figures, and the comparison of methods."""
 
 import csv
-from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
-
-from pyspark.sql import SparkSession
 
 from alsh_spark import report
 from alsh_spark.cli import inputs
 from alsh_spark.cli.jobs import EvaluateJob
-from alsh_spark.cli.session import session
 from alsh_spark.errors import OutputError
 from alsh_spark.experiments import precision, predictions, tradeoff
 from alsh_spark.experiments.figures import FIGURES, Rows
 from alsh_spark.experiments.subjects import Subjects
-from alsh_spark.io.faults import Ledger
 from alsh_spark.io.publish import Folder
 from alsh_spark.io.readers import Reader
 from alsh_spark.io.stores import LocalStore
@@ -32,19 +27,17 @@ def run(job: EvaluateJob, values: dict[str, Any]) -> None:
     if "://" in str(job.output):
         raise OutputError(f"output: {job.output} must be a folder on the driver's own disk.")
     settings, stages = Settings.of(values | {"plan": "broadcast"}), Stages()
-    ledger = Ledger(settings.on_invalid)
     if not can_plot():
         log.warning("the [plot] extra is not installed, so there will be numbers and no figures")
     with (
-        session(job, bool(inputs.input_tables(job))) as spark,
-        ExitStack() as held,
-        Folder.claim(spark, str(job.output), job.overwrite, inputs.input_paths(job), LocalStore()) as folder,
+        inputs.reading(job, settings.on_invalid) as reader,
+        Folder.claim(reader.spark, str(job.output), job.overwrite, inputs.input_paths(job), LocalStore()) as folder,
     ):
-        tables, facts = _results(spark, Reader(spark, ledger, held), job, settings, stages)
+        tables, facts = _results(reader, job, settings, stages)
         with stages("write"):
             for name, rows in tables.items():
                 _write(Path(folder.staging), name, rows)
-        folder.commit(report.header(spark, ledger, stages) | facts)
+        folder.commit(report.header(reader.spark, reader.ledger, stages) | facts)
     print(
         f"Wrote {', '.join(f'{name}.csv' for name in tables)} to {job.output} in {sum(stages.seconds.values()):.0f} s."
     )
@@ -53,7 +46,7 @@ def run(job: EvaluateJob, values: dict[str, Any]) -> None:
 
 
 def _results(
-    spark: SparkSession, reader: Reader, job: EvaluateJob, settings: Settings, stages: Stages
+    reader: Reader, job: EvaluateJob, settings: Settings, stages: Stages
 ) -> tuple[dict[str, Rows], dict[str, Any]]:
     tables: dict[str, Rows] = {}
     if job.only in (None, "theory"):
@@ -66,7 +59,7 @@ def _results(
         subjects = Subjects.of(*inputs.read_vectors(reader, job, settings), count, settings, reader.ledger)
     if job.only != "tradeoff":
         with stages("rank by matching hashes"):
-            tables["precision_recall"] = precision.precision_recall(spark, subjects, job.sample, settings.seed)
+            tables["precision_recall"] = precision.precision_recall(reader.spark, subjects, job.sample, settings.seed)
     if job.only != "ranking":
         with stages("compare the methods"):
             tables["tradeoff"] = tradeoff.compare_methods(subjects, settings.k, settings.seed)

@@ -1,17 +1,13 @@
 """`alsh-spark factorize`: ratings to user and item vectors."""
 
-from contextlib import ExitStack
 from dataclasses import asdict
 from typing import Any
 
 from alsh_spark import report
 from alsh_spark.cli import inputs
 from alsh_spark.cli.jobs import FactorizeJob
-from alsh_spark.cli.session import session
 from alsh_spark.errors import OutputError
-from alsh_spark.io.faults import Ledger
 from alsh_spark.io.publish import Folder
-from alsh_spark.io.readers import Reader
 from alsh_spark.progress import Stages
 from alsh_spark.settings import SvdSettings
 from alsh_spark.svd import factorized
@@ -21,24 +17,22 @@ def run(job: FactorizeJob, values: dict[str, Any]) -> None:
     """Write `users/` and `items/`, and publish both together."""
     job.require("ratings", "output")
     settings, stages = SvdSettings.of(values), Stages()
-    ledger = Ledger(settings.on_invalid)
     with (
-        session(job, bool(inputs.input_tables(job))) as spark,
-        ExitStack() as held,
-        Folder.claim(spark, str(job.output), job.overwrite, inputs.input_paths(job)) as folder,
+        inputs.reading(job, settings.on_invalid) as reader,
+        Folder.claim(reader.spark, str(job.output), job.overwrite, inputs.input_paths(job)) as folder,
     ):
         with stages("read"):
-            ratings = Reader(spark, ledger, held).ratings(
+            ratings = reader.ratings(
                 str(job.ratings), "ratings", settings.user_col, settings.item_col, settings.rating_col
             )
-        with factorized(ratings, settings, ledger, stages) as factors, stages("write"):
+        with factorized(ratings, settings, reader.ledger, stages) as factors, stages("write"):
             for side, vectors in (("users", factors.users), ("items", factors.items)):
                 vectors.write.parquet(f"{folder.staging}/{side}")
-                if spark.read.parquet(f"{folder.staging}/{side}").count() != factors.counts[side]:
+                if reader.spark.read.parquet(f"{folder.staging}/{side}").count() != factors.counts[side]:
                     raise OutputError(f"output: not all {side} read back, so nothing was published.")
         singular_values = [float(f"{value:.6g}") for value in factors.singular_values]
         found = {"settings": asdict(settings), "input": factors.counts, "singular_values": singular_values}
-        folder.commit(report.header(spark, ledger, stages) | found)
+        folder.commit(report.header(reader.spark, reader.ledger, stages) | found)
     counts = factors.counts
     print(
         f"Wrote {counts['users']:,} users and {counts['items']:,} items of rank {settings.rank} to {job.output} "

@@ -1,15 +1,11 @@
 """`alsh-spark index`: build an index and save it."""
 
-from contextlib import ExitStack
 from typing import Any
 
 from alsh_spark.cli import inputs
 from alsh_spark.cli.jobs import IndexJob
-from alsh_spark.cli.session import session
 from alsh_spark.index import index_of
-from alsh_spark.io.faults import Ledger
 from alsh_spark.io.publish import Folder
-from alsh_spark.io.readers import Reader
 from alsh_spark.progress import Stages
 from alsh_spark.report import recall_line
 from alsh_spark.settings import Settings
@@ -21,11 +17,9 @@ def run(job: IndexJob, values: dict[str, Any]) -> None:
     job.require("output")
     settings, stages = Settings.of(values), Stages()
     with (
-        session(job, bool(inputs.input_tables(job))) as spark,
-        ExitStack() as held,
-        Folder.claim(spark, str(job.output), job.overwrite, inputs.input_paths(job)) as folder,
+        inputs.reading(job, settings.on_invalid) as reader,
+        Folder.claim(reader.spark, str(job.output), job.overwrite, inputs.input_paths(job)) as folder,
     ):
-        reader = Reader(spark, Ledger(settings.on_invalid), held)
         index = index_of(inputs.start_run(reader, job, "items", settings, stages))
         with stages("save"):
             index._save(folder, index.report)

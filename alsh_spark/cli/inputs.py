@@ -1,9 +1,14 @@
 """Reading the inputs that a job names."""
 
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+
 from pyspark.sql import DataFrame
 
 from alsh_spark.cli.jobs import IndexJob, Job, VectorsJob
+from alsh_spark.cli.session import session
 from alsh_spark.io import roles
+from alsh_spark.io.faults import Ledger
 from alsh_spark.io.readers import TABLE_PREFIX, Reader
 from alsh_spark.io.vectors import Vectors
 from alsh_spark.progress import Stages
@@ -12,6 +17,13 @@ from alsh_spark.run import Run
 from alsh_spark.settings import Settings
 
 _INPUTS = ("users", "items", "als_model", "index", "exclude", "allow", "deny", "ratings")
+
+
+@contextmanager
+def reading(job: Job, on_invalid: str, writes_table: bool = False) -> Iterator[Reader]:
+    """A command's reader, with its session and its ledger of invalid rows."""
+    with session(job, writes_table or bool(input_tables(job))) as spark, ExitStack() as held:
+        yield Reader(spark, Ledger(on_invalid), held)
 
 
 def input_paths(job: Job) -> list[str]:

@@ -2,7 +2,7 @@
 
 import json
 import os
-from contextlib import AbstractContextManager, ExitStack
+from contextlib import AbstractContextManager
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -12,10 +12,8 @@ from pyspark.sql import SparkSession
 from alsh_spark import report_page
 from alsh_spark.cli import inputs
 from alsh_spark.cli.jobs import RecommendJob
-from alsh_spark.cli.session import session
 from alsh_spark.errors import OutputError, RecallError, SettingsError
 from alsh_spark.index import load_index
-from alsh_spark.io.faults import Ledger
 from alsh_spark.io.publish import Folder, overlap
 from alsh_spark.io.readers import Reader
 from alsh_spark.io.stores import LocalStore
@@ -34,10 +32,9 @@ def run(job: RecommendJob, values: dict[str, Any]) -> None:
     _check_flags(job)
     # With a saved index, the settings that are not given are the index's own.
     early = {name: value for name, value in values.items() if job.index is None or name in QUERY_SETTINGS}
-    ledger, stages = Ledger(Settings.of(early).on_invalid), Stages()
-    uses_tables = bool(job.output_table or inputs.input_tables(job))
-    with session(job, uses_tables) as spark, ExitStack() as held, _claim(spark, job) as destination:
-        started = _start(Reader(spark, ledger, held), job, values, stages)
+    on_invalid, stages = Settings.of(early).on_invalid, Stages()
+    with inputs.reading(job, on_invalid, bool(job.output_table)) as reader, _claim(reader.spark, job) as destination:
+        started = _start(reader, job, values, stages)
         _require_recall(started, job)
         with stages("search and write"):
             lists = started.result()

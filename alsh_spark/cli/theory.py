@@ -1,7 +1,6 @@
 """`alsh-spark theory`: the paper's guarantee in numbers. Spark starts only to read real vectors."""
 
 import json
-from contextlib import ExitStack
 from typing import Any
 
 from alsh_spark.cli.jobs import TheoryJob
@@ -33,13 +32,9 @@ def run(job: TheoryJob, values: dict[str, Any]) -> None:
 
 def _measure(job: TheoryJob, settings: Settings) -> tuple[dict[str, float], int]:
     from alsh_spark.cli import inputs
-    from alsh_spark.cli.session import session
     from alsh_spark.experiments.subjects import Subjects
-    from alsh_spark.io.faults import Ledger
-    from alsh_spark.io.readers import Reader
 
-    with session(job, bool(inputs.input_tables(job))) as spark, ExitStack() as held:
-        reader = Reader(spark, Ledger(settings.on_invalid), held)
+    with inputs.reading(job, settings.on_invalid) as reader:
         subjects = Subjects.of(*inputs.read_vectors(reader, job, settings), _SAMPLED_USERS, settings, reader.ledger)
     return measured_s0(subjects.catalogue, subjects.directions, settings.k), len(subjects.catalogue)
 

@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql.pandas.types import to_arrow_schema
@@ -24,7 +23,7 @@ from alsh_spark.core.methods.base import Tables
 from alsh_spark.errors import AlshError, InputError
 from alsh_spark.pipeline import routing, transform
 from alsh_spark.pipeline.actions import Batches, collect_arrow, own_errors, record_batch
-from alsh_spark.pipeline.explode import node_of
+from alsh_spark.pipeline.explode import gather_node
 from alsh_spark.pipeline.node import Node, Space, checksum
 from alsh_spark.pipeline.plans import Broadcast, Nodes, Sharded
 from alsh_spark.pipeline.search import Shelf, Tuned
@@ -176,10 +175,8 @@ def _node_rows(node: Node, shared: dict[str, Any], schema: StructType) -> Batche
 
 def _node(number: int, parts: dict[str, pa.Table], space: Space, manifest: dict[str, Any]) -> Node:
     items = parts.pop("items").rename_columns(["node", "id", "features", "groups"])
-    order = pc.sort_indices(items["id"]).to_numpy().astype(np.int64)
-    vectors = transform.item_vectors(items, Space(space.width), np.argsort(order))
-    groups = items["groups"].take(order) if space.has_groups else None
-    node = node_of(number, space, items["id"].take(order).combine_chunks(), vectors, groups)
+    # The stored vectors are already transformed, so they are gathered as plain ones.
+    node = gather_node(number, items, Space(space.width, has_groups=space.has_groups))
     del items
     rows = parts["buckets"].sort_by([("table", "ascending"), ("bucket", "ascending")])
     buckets = Buckets(
@@ -190,7 +187,7 @@ def _node(number: int, parts: dict[str, pa.Table], space: Space, manifest: dict[
     for name, (dtype, shape) in manifest["arrays"].items():
         array = stored[name].values.to_numpy().astype(dtype).reshape(shape)
         values[name] = array if shape else array.item()
-    return replace(node, tables=LAYOUTS[manifest["layout"]](buckets, **values))
+    return replace(node, space=space, tables=LAYOUTS[manifest["layout"]](buckets, **values))
 
 
 def _listed(lists: Lists, names: pa.Array) -> pa.ListArray:

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from alsh_spark.core.arrays import Lists, Matrix
+from alsh_spark.core.arrays import Lists
 from alsh_spark.core.catalogue import Catalogue
 from alsh_spark.core.methods.base import Tables
 from alsh_spark.pipeline import transform
@@ -25,18 +25,13 @@ def gather_node(number: int, rows: pa.Table, space: Space) -> Node:
     places = np.empty_like(order)
     places[order] = np.arange(len(order))
     vectors = transform.item_vectors(rows, space, places)
-    groups = rows["groups"].take(order) if space.has_groups else None
-    return node_of(number, space, rows["id"].take(order).combine_chunks(), vectors, groups)
-
-
-def node_of(number: int, space: Space, ids: pa.Array, vectors: Matrix, groups: pa.ChunkedArray | None) -> Node:
-    """A node of items that are in id order and already transformed."""
     names: pa.Array | None = None
     memberships: Lists | None = None
-    if groups is not None:
+    if space.has_groups:
+        groups = rows["groups"].take(order)
         names = pc.unique(pc.list_flatten(groups)).drop_null().sort()
         memberships = transform.numbered(groups, names)
-    return Node(number, space, ids, Catalogue.of(vectors, memberships), names)
+    return Node(number, space, rows["id"].take(order).combine_chunks(), Catalogue.of(vectors, memberships), names)
 
 
 def explode_items(node: Node, build: Callable[[Catalogue, float], Tables], effort: float) -> Node:

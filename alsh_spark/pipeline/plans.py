@@ -16,7 +16,7 @@ from alsh_spark.pipeline import routing, transform
 from alsh_spark.pipeline.actions import Batches, parallelism
 from alsh_spark.pipeline.explode import gather_node
 from alsh_spark.pipeline.node import Node, Space
-from alsh_spark.pipeline.shipping import map_with
+from alsh_spark.pipeline.shipping import map_with, rows_of
 from alsh_spark.settings import Settings
 
 Result = TypeVar("Result")
@@ -62,12 +62,7 @@ class Broadcast:
 
     def rows(self, work: Callable[[Node], Batches], schema: StructType) -> DataFrame:
         """The rows that `work` makes of each node."""
-
-        def once(node: Node, batches: Batches) -> Batches:
-            if sum(map(len, batches)):
-                yield from work(node)
-
-        return map_with(self.node, self.spark.range(0, 1, 1, 1), once, schema)
+        return rows_of(self.spark, self.node, work, schema)
 
     def with_users(self, users: DataFrame, load: Load, work: UserWork, schema: StructType) -> DataFrame:
         """The rows that `work` makes of each node and all the users."""

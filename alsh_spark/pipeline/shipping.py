@@ -7,7 +7,7 @@ from contextlib import suppress
 from typing import Any
 
 import pyarrow as pa
-from pyspark.sql import DataFrame
+from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql.types import StructType
 
 from alsh_spark.pipeline import routing
@@ -45,6 +45,17 @@ def map_with(
         for start in range(0, len(pickled), step)
     ]
     return routing.meet(spark.createDataFrame(rows, routing.PARTS), 1, frame, parallelism(spark), task, schema)
+
+
+def rows_of(spark: SparkSession, value: Any, work: Callable[[Any], Batches], schema: StructType) -> DataFrame:
+    """The rows that `work` makes of `value`, in one task."""
+
+    def once(shipped: Any, batches: Batches) -> Batches:
+        # A large value also reaches tasks that have no row.
+        if sum(map(len, batches)):
+            yield from work(shipped)
+
+    return map_with(value, spark.range(0, 1, 1, 1), once, schema)
 
 
 def _broadcast(context: Any, value: Any) -> Any:
