@@ -171,7 +171,7 @@ def _draw(request: Request, census: Census, space: Space, settings: Settings) ->
 
     users = request.users
     rows, repeats, pairs = together(
-        partial(users.draw, space.dimensions, lottery),
+        partial(users.draw, space.dimensions, lottery, census),
         lambda: not census.ids_are_distinct and users.has_repeated_ids(),
         probes_pairs,
     )

@@ -28,14 +28,19 @@ class Queries:
 
     @classmethod
     def of(
-        cls, vectors: Matrix, seen: Lists | None = None, groups: Lists | None = None, history: Array | None = None
+        cls,
+        vectors: Matrix,
+        seen: Lists | None = None,
+        groups: Lists | None = None,
+        history: Array | None = None,
+        overwrite: bool = False,
     ) -> "Queries":
         """From (n, d) float32 vectors, and item and group numbers of the node to be searched."""
         norms = row_norms(vectors)
         exponents = np.frexp(norms)[1]
         exponents[np.abs(exponents) < 40] = 0
         if len(extreme := np.flatnonzero(exponents)):
-            vectors = vectors.copy()
+            vectors = vectors if overwrite else vectors.copy()
             vectors[extreme] = np.ldexp(vectors[extreme], -exponents[extreme, None])
         if history is None:
             history = np.zeros(len(vectors), np.int64) if seen is None else np.diff(seen.offsets)

@@ -44,12 +44,14 @@ def final_lists(state: Search, offsets: Array | None = None) -> tuple[Array, Arr
     """
     keys, exponents = state.best.keys, state.queries.exponents
     filled = keys != EMPTY
-    if offsets is not None or exponents.any():
-        scores = np.ldexp(np.where(filled, scores_of(keys), np.float32(0)), exponents[:, None])
+    rows = np.flatnonzero(exponents) if offsets is None else np.arange(len(keys))
+    if len(rows):
+        keys = keys.copy()
+        scores = np.ldexp(np.where(filled[rows], scores_of(keys[rows]), np.float32(0)), exponents[rows, None])
         if offsets is not None:
             scores = (scores + offsets[:, None]).astype(np.float32)
         # Rounding may have made new ties, which must stand in id order too.
-        keys = np.sort(np.where(filled, pack(scores, items_of(keys)), EMPTY), axis=1)
+        keys[rows] = np.sort(np.where(filled[rows], pack(scores, items_of(keys[rows])), EMPTY), axis=1)
     kept = keys.ravel() if filled.all() else keys[filled]
     return filled.sum(axis=1), items_of(kept), scores_of(kept)
 

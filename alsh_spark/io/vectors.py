@@ -1,8 +1,10 @@
 """Users' or items' vectors in the pipeline's columns, and the checks on them."""
 
+import re
 from dataclasses import dataclass, replace
 
 import pyarrow as pa
+from pyspark.errors import AnalysisException
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql.types import DataType
@@ -11,12 +13,14 @@ from alsh_spark.errors import InputError
 from alsh_spark.io import columns
 from alsh_spark.io.faults import Ledger, find_faults
 from alsh_spark.pipeline.actions import collect_arrow
-from alsh_spark.pipeline.census import value_counts
+from alsh_spark.pipeline.census import Census, value_counts
 from alsh_spark.pipeline.sample import Lottery
 from alsh_spark.pipeline.transform import changed
 from alsh_spark.settings import MAX_DIMENSIONS, MAX_VALUE
 
 _HOLDS_INFINITY = "array_contains(features, cast('infinity' as float))"
+_NORM = "vector_norm(features, 1.0F)"
+_LISTS = ("features", "groups", "seen")
 
 
 @dataclass(frozen=True)
@@ -96,11 +100,16 @@ class Vectors:
         rows = collect_arrow(self._flagged(dimensions))
         return _if_all_valid(rows) if len(rows["id"].unique()) == len(rows) else None
 
-    def draw(self, dimensions: int, lottery: Lottery) -> pa.Table | None:
+    def draw(self, dimensions: int, lottery: Lottery, census: Census) -> pa.Table | None:
         """The rows with a winning ticket, or None if any row of the whole input is invalid."""
-        ticketed = self._flagged(dimensions).withColumn("ticket", lottery.ticket(F.col("id")))
-        drawn = ticketed.where((F.col("ticket") < lottery.limit) | ~F.col("valid"))
-        rows = collect_arrow(drawn.limit(lottery.most_rows))
+        flagged = self._flagged(dimensions, lottery.ticket(F.col("id")).alias("ticket"))
+        drawn = flagged.where(f"ticket < {lottery.limit} or not valid")
+        if census.ids_are_distinct:
+            # A limit costs a shuffle. The driver has held every id, so it can take invalid rows without their lists.
+            drawn = drawn.selectExpr(*(f"if(valid, {n}, null) as {n}" if n in _LISTS else n for n in flagged.columns))
+        else:
+            drawn = drawn.limit(lottery.most_rows)
+        rows = collect_arrow(drawn)
         return _if_all_valid(rows) if len(rows) < lottery.most_rows else None
 
     def cleaned(self, dimensions: int, ledger: Ledger) -> "Vectors":
@@ -116,23 +125,34 @@ class Vectors:
     def _repeated_ids(self) -> DataFrame:
         return self.frame.groupBy("id").count().where(F.col("count") > 1)
 
-    def _flagged(self, dimensions: int) -> DataFrame:
+    def _flagged(self, dimensions: int, *more: Column) -> DataFrame:
         others = [column for column in self.frame.columns if column != "features"]
         valid = self._is_valid(dimensions).alias("valid")
-        return self.frame.select(*others, F.expr("cast(features as array<float>) as features"), valid)
+        return self.frame.select(*others, F.expr("cast(features as array<float>) as features"), valid, *more)
 
     def _is_valid(self, dimensions: int) -> Column:
         # These three loops are compiled, while `exists` with a lambda is interpreted. To Spark NaN is
         # above every number, and `array_contains` is null when it meets a null and finds nothing.
-        conditions = [
-            "id is not null",
-            f"size(features) = {dimensions}",
-            f"array_max(features) <= {MAX_VALUE}",
-            f"array_min(features) >= {-MAX_VALUE}",
-            f"not {_HOLDS_INFINITY}",
-            *([f"abs(bias) <= {MAX_VALUE}"] if "bias" in self.frame.columns else []),
-        ]
+        bounded = (
+            f"array_max(features) <= {MAX_VALUE} and array_min(features) >= {-MAX_VALUE} and not {_HOLDS_INFINITY}"
+        )
+        if self._has_norm():
+            # One quicker loop clears nearly every row. A null or a NaN carries through to the norm.
+            bounded = f"({_NORM} <= {MAX_VALUE / 2} or {bounded})"
+        conditions = ["id is not null", f"size(features) = {dimensions}", bounded]
+        if "bias" in self.frame.columns:
+            conditions.append(f"abs(bias) <= {MAX_VALUE}")
         return F.expr(f"coalesce({' and '.join(conditions)}, false)")
+
+    def _has_norm(self) -> bool:
+        """Whether Spark can take these vectors' norms itself, as from 4.2 on it can for floats."""
+        version = tuple(map(int, re.findall(r"\d+", self.frame.sparkSession.version)[:2]))
+        if version < (4, 2) or self.frame.schema["features"].dataType.simpleString() != "array<float>":
+            return False
+        try:
+            return bool(self.frame.selectExpr(_NORM).columns)
+        except AnalysisException:
+            return False
 
     def _problem(self, dimensions: int) -> Column:
         largest = F.greatest(F.abs(F.array_max("features")), F.abs(F.array_min("features")))

@@ -37,9 +37,9 @@ def item_vectors(rows: pa.Table, space: Space, places: Array) -> Matrix:
     return vectors
 
 
-def user_vectors(rows: pa.Table, space: Space) -> Matrix:
+def user_vectors(rows: pa.Table, space: Space, out: Matrix | None = None) -> Matrix:
     """Users as [q], or [q; 1] where items have a bias."""
-    vectors = np.empty((len(rows), space.width), np.float32)
+    vectors = np.empty((len(rows), space.width), np.float32) if out is None else out
     for part, block in _blocks(rows, space, space.users_name):
         vectors[part, : space.dimensions] = block
     vectors[:, space.dimensions :] = 1
@@ -53,14 +53,18 @@ def user_offsets(rows: pa.Table, space: Space) -> Array | None:
     return np.full(len(rows), space.global_mean) if space.global_mean else None
 
 
-def queries(rows: pa.Table, node: Node) -> Queries:
-    """Users, with their seen items and groups in the node's own numbers."""
+def queries(rows: pa.Table, node: Node, vectors: Matrix | None = None) -> Queries:
+    """Users, with their seen items and groups in the node's own numbers.
+
+    `vectors` are the rows' `user_vectors`, if those are at hand. They may be overwritten.
+    """
     seen = groups = history = None
     if "seen" in rows.column_names:
         seen, history = numbered(rows["seen"], node.ids), list_lengths(rows["seen"])
     if node.group_names is not None:
         groups = numbered(rows["groups"], node.group_names)
-    return Queries.of(user_vectors(rows, node.space), seen, groups, history)
+    vectors = user_vectors(rows, node.space) if vectors is None else vectors
+    return Queries.of(vectors, seen, groups, history, overwrite=True)
 
 
 def list_lengths(lists: pa.ChunkedArray) -> Array:
