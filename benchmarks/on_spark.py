@@ -11,12 +11,13 @@ from pyspark.sql import DataFrame, SparkSession
 
 import alsh_spark
 from benchmarks import spark_peers as peers
-from benchmarks.workload import Result, Workload
+from benchmarks.workload import OURS, Result, Workload
 
 TABLE = "Spark"
 BASELINE = "MLlib"
 
 _WARM_UPS = 8
+_WARMED = ((OURS, ""), ("floor", ""))
 # A contender that takes longer than this is run once: it is no close call.
 _LONG_SECONDS = 45
 
@@ -62,9 +63,6 @@ def run(
     return results
 
 
-_WARMED = (("alsh-spark", ""), ("floor", ""))
-
-
 def _timed(contender: Contender, output: Path) -> float:
     start = time.perf_counter()
     contender.job().write.mode("overwrite").parquet(str(output))
@@ -81,7 +79,7 @@ def _contenders(spark: SparkSession, workload: Workload, scratch: Path, faiss_se
                 read("users"), read("items"), k, exclude=read("seen") if seen else None, **values
             )
 
-        return Contender("alsh-spark", setting, job, k=k, hides_seen=seen)
+        return Contender(OURS, setting, job, k=k, hides_seen=seen)
 
     def on_slice(name: str, setting: str, count: int, peer: Callable[..., DataFrame], *more: object) -> Contender:
         count, path = min(count, total), str(scratch / f"slice-{count}")
@@ -108,7 +106,14 @@ def _contenders(spark: SparkSession, workload: Workload, scratch: Path, faiss_se
         floor = Contender(
             "floor", "with exclusions", lambda: peers.floor(read("users"), read("items"), 10, read("seen"))
         )
+        holders = str(scratch / "users-with-seen")
+        peers.with_seen(read("users"), read("seen")).write.parquet(holders)
+
+        def from_column() -> DataFrame:
+            return alsh_spark.recommend(spark.read.parquet(holders), read("items"), seen_col="seen")
+
         contenders += [floor, ours("with exclusions", seen=True)]
+        contenders.append(Contender(OURS, "with exclusions in a column", from_column, hides_seen=True))
     contenders += [
         on_slice("NumPy in mapInArrow", "", max(total // 4, 20_000), peers.numpy_multiply),
         on_slice("BucketedRandomProjectionLSH", "", max(2, 2_000_000 // items), peers.random_projection_lsh),

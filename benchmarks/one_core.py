@@ -17,10 +17,9 @@ from alsh_spark.core.search import final_lists, search
 from alsh_spark.core.standalone import Standalone
 from alsh_spark.settings import Settings
 from benchmarks.peers import Peer, Search, TooSlow, all_peers
-from benchmarks.workload import Result, Workload
+from benchmarks.workload import OURS, Result, Workload
 
 TABLE = "one core"
-OURS = "alsh-spark"
 
 _TIMED_SECONDS = 3
 # A sweep goes on until it is this much slower than the best peer, so that the plot shows its curve.

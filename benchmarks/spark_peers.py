@@ -17,10 +17,16 @@ from alsh_spark.pipeline.actions import collect_arrow
 TopK = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
+def with_seen(users: DataFrame, seen: DataFrame) -> DataFrame:
+    """The users, with the ids of each one's seen items in the column `seen`."""
+    lists = seen.groupBy(F.col("user_id").alias("id")).agg(F.collect_list("item_id").alias("seen"))
+    return users.join(lists, "id", "left")
+
+
 def floor(users: DataFrame, items: DataFrame, k: int, seen: DataFrame | None = None) -> DataFrame:
     """Read the users and write k pairs each, with no search: what any Arrow UDF must pay."""
     if seen is not None:
-        users = users.join(seen.groupBy(F.col("user_id").alias("id")).agg(F.collect_list("item_id")), "id", "left")
+        users = with_seen(users, seen)
     ids = collect_arrow(items.select("id").limit(5000))["id"].combine_chunks()
 
     def made_up() -> TopK:

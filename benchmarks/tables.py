@@ -10,9 +10,7 @@ from importlib import metadata
 from pathlib import Path
 
 from alsh_spark.plotting import new_figure
-from benchmarks.workload import Result
-
-OURS = "alsh-spark"
+from benchmarks.workload import OURS, Result
 
 _PACKAGES = ("pyspark", "numpy", "pyarrow", "faiss-cpu", "scann", "hnswlib", "implicit")
 

@@ -9,6 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
+OURS = "alsh-spark"
 JUDGED_USERS = 2000
 # Two scores this close, as a share of |user| x |item|, are a tie in float32.
 _TIE = 2e-6

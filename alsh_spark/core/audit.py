@@ -10,7 +10,7 @@ from alsh_spark.core.kernel import Search
 from alsh_spark.core.topk import EMPTY, items_of, scores_of
 
 # Two float32 scores this close, as a share of |q| |x|, are a tie.
-_TIE = 1e-6
+TIE = 1e-6
 _Z_95 = 1.96
 
 
@@ -27,7 +27,7 @@ class Comparison:
     @classmethod
     def of(cls, found: Search, exact: Search) -> "Comparison":
         """From two searches of the same users."""
-        return cls(_nudged(found, _TIE), _nudged(exact, -_TIE), found.pairs_scored)
+        return cls(_nudged(found, TIE), _nudged(exact, -TIE), found.pairs_scored)
 
 
 def user_recalls(comparisons: Sequence[Comparison], k: int) -> Array:

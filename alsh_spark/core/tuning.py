@@ -11,8 +11,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from alsh_spark.core.arrays import Array, Matrix
+from alsh_spark.core.audit import TIE
 from alsh_spark.core.catalogue import Catalogue
 from alsh_spark.core.costs import Costs
+from alsh_spark.core.kernel import Search
 from alsh_spark.core.methods import METHODS
 from alsh_spark.core.methods.base import Candidate, Trial
 from alsh_spark.core.queries import Queries
@@ -23,6 +25,9 @@ from alsh_spark.settings import Settings
 _STANDARD_ERRORS = 2.0
 # The tenth of the users with the longest histories may fall this far below the target.
 _HEAVY_ALLOWANCE = 0.02
+_TRIES = 3
+# With fewer users, searching the sample that often costs more than a lower effort saves.
+_USERS_PER_TRIED_USER = 15
 
 
 @dataclass(frozen=True)
@@ -76,10 +81,13 @@ def survey(
         rng=np.random.default_rng([settings.seed, node]),
     )
     candidates = METHODS["exact" if settings.is_exact else settings.method](trial)
+    cheapest = min(candidates.values(), key=lambda one: one.costs[one.step_for(settings.recall)]) if len(rows) else None
     for candidate in candidates.values():
         needed = np.zeros((len(sample), k), np.int16)
         needed[rows] = candidate.needed * at_risk[rows]
         candidate.needed = needed
+    if cheapest is not None and cheapest.is_cautious and users >= _USERS_PER_TRIED_USER * len(sample):
+        _try_lower_steps(cheapest, exact, items[:, :k], scores[:, :k], settings.recall)
     return Survey(scores[:, :k], candidates)
 
 
@@ -99,6 +107,27 @@ def choose(surveys: Sequence[Survey], history: Array, settings: Settings) -> Cho
         cost = float(sum(candidate.costs[step] for candidate in tried))
         ranked.append((shortfall, cost, Choice(name, float(first.efforts[step]), cost)))
     return min(ranked, key=lambda entry: entry[:2])[2]
+
+
+def _try_lower_steps(candidate: Candidate, exact: Search, answers: Matrix, scores: Matrix, target: float) -> None:
+    """Bisect with real searches, and lower `needed` for the answers that they find."""
+    catalogue, sample, k = exact.catalogue, exact.queries, answers.shape[1]
+    owners = np.repeat(np.arange(len(sample)), k)
+    tie_floors = scores - 2 * TIE * sample.lengths[:, None] * catalogue.norms[answers]
+    high = candidate.step_for((1 + target) / 2)
+    low, found_above = high // 2, np.ones(answers.shape, bool)
+    for _ in range(_TRIES):
+        step = (low + high) // 2
+        tables = candidate.build(catalogue, float(candidate.efforts[step]))
+        best = search(catalogue, sample, k, tables, heavy_history(sample.history)).best
+        held = best.holds(owners, answers.ravel()).reshape(answers.shape)
+        found = found_above & (held | (best.floors[:, None] >= tie_floors))
+        # One standard error more than usual, since nothing else is left to be cautious.
+        if _lower_bound(found.mean(axis=1), _STANDARD_ERRORS + 1) >= target:
+            high, found_above = step, found
+            candidate.needed = np.where(found, np.minimum(candidate.needed, step), candidate.needed)
+        else:
+            low = step
 
 
 def _recalls(needed: Matrix, wanted: Array, steps: int) -> Matrix:
@@ -128,7 +157,7 @@ def _least_step(recalls: Matrix, history: Array, target: float, ends_exact: bool
     return min(step, last), 1e-9 if step <= last else 1e-6 + 1 - float(recalls[:, last].mean())
 
 
-def _lower_bound(recalls: Matrix) -> Array:
+def _lower_bound(recalls: Matrix, errors: float = _STANDARD_ERRORS) -> Array:
     users = len(recalls)
     # The added variance keeps a small sample with no miss from looking certain.
-    return recalls.mean(axis=0) - _STANDARD_ERRORS * np.sqrt((recalls.var(axis=0) + 0.25 / users) / users)
+    return recalls.mean(axis=0) - errors * np.sqrt((recalls.var(axis=0) + 0.25 / users) / users)

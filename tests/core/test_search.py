@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from alsh_spark.core import tuning
 from alsh_spark.core.methods import user_lists
 from tests.core.harness import top_k
 from tests.reference import assert_promises, best_lists, factors, true_scores
@@ -39,6 +40,17 @@ def test_item_cells_reach_the_target_on_unit_length_items():
     lists, state = top_k(users[:240], items, seen[:240], recall=0.95, layout="item cells")
     assert assert_promises(lists, true_scores(users[:240], items, ~seen[:240]), 10).mean() >= 0.95
     assert state.pairs_scored < 0.2 * 240 * 60_000
+
+
+def test_real_searches_lower_the_effort_of_item_cells_and_keep_the_target(monkeypatch):
+    rng = np.random.default_rng(0)
+    items = np.repeat(rng.standard_normal((1500, 24)), 20, axis=0) + 0.1 * rng.standard_normal((30_000, 24))
+    items /= np.linalg.norm(items, axis=1, keepdims=True)
+    users = rng.standard_normal((900, 24))
+    lists, tried = top_k(users, items, recall=0.9, layout="item cells")
+    assert assert_promises(lists, true_scores(users, items), 10).mean() >= 0.9
+    monkeypatch.setattr(tuning, "_TRIES", 0)
+    assert tried.pairs_scored < top_k(users, items, recall=0.9, layout="item cells")[1].pairs_scored
 
 
 @pytest.mark.parametrize("unit_items", [False, True])

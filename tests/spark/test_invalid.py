@@ -6,6 +6,7 @@ import pytest
 
 import alsh_spark
 from alsh_spark import InputError, api
+from alsh_spark.io.vectors import Vectors
 from tests.reference import ids_of, lists_of
 
 NAN, INF = float("nan"), float("inf")
@@ -55,6 +56,25 @@ def test_a_repeated_id_alone_is_noticed(spark, tiny, side, values):
     frames = {"users": tiny.users, "items": tiny.items, side: vectors(spark, GOOD + BAD[-2:])}
     with pytest.raises(InputError, match="2 of 5 rows have a repeated id"):
         alsh_spark.recommend(**frames, **values)
+
+
+@pytest.mark.parametrize("element", ["float", "double"])
+def test_a_value_is_judged_alike_at_every_place_in_a_vector(spark, element):
+    # Floats have a quicker check, whose loop takes several places at a time and then the rest.
+    verdicts = {NAN: False, INF: False, -INF: False, None: False, 2e17: False, -2e17: False, 9e16: True, -9e16: True}
+    cases = [(value, place) for value in verdicts for place in range(19)]
+    rows = [(n, [value if at == place else 0.5 for at in range(19)]) for n, (value, place) in enumerate(cases)]
+    frame = spark.createDataFrame(rows, f"id long, features array<{element}>")
+    judged = Vectors("users", frame)._flagged(19).select("id", "valid")
+    assert dict(judged.collect()) == {n: verdicts[value] for n, (value, _) in enumerate(cases)}
+
+
+def test_bad_values_alone_are_noticed_in_users_with_distinct_ids(spark, tiny):
+    rows = [(1, [1.0, 0.0], [10]), (2, [NAN, 1.0], [20]), (3, [1.0], None)]
+    users = spark.createDataFrame(rows, "id long, features array<float>, watched array<long>")
+    with pytest.raises(InputError, match=re.escape("users: 1 of 3 rows hold NaN (ids 2).")):
+        alsh_spark.recommend(users, tiny.items, seen_col="watched")
+    assert ids_of(alsh_spark.recommend(users, tiny.items, 1, seen_col="watched", on_invalid="skip")) == {1: [20]}
 
 
 def test_skipped_rows_are_counted_and_the_rest_answered(spark):

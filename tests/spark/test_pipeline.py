@@ -12,14 +12,14 @@ from pyspark.sql import functions as F
 
 import alsh_spark
 from alsh_spark import InputError, api
-from alsh_spark.pipeline import routing, shipping
+from alsh_spark.pipeline import join, routing, shipping
 from alsh_spark.pipeline.actions import own_errors
 from alsh_spark.pipeline.node import Space
 from alsh_spark.pipeline.plans import Load, shard_count
 from alsh_spark.pipeline.search import join_buckets
 from alsh_spark.settings import Settings
 from tests.conftest import CONNECT
-from tests.reference import ids_of, lists_of
+from tests.reference import ids_of, lists_of, vector_table
 
 
 @pytest.mark.parametrize("values", [{"norm_ranges": 1, "nodes": 2}, {"norm_ranges": 4}], ids=str)
@@ -45,6 +45,14 @@ def test_kernel_returns_what_an_equi_join_and_a_top_k_return(world, values):
     assert_df_equality(kernel, joined, ignore_row_order=True, ignore_nullable=True)
     # With few tables some answers are missed, so this is not merely the exact search agreeing with itself.
     assert index.report["recall"]["mean"] < 1
+
+
+@pytest.mark.parametrize("arriving", [1, 3, 7, 50])
+def test_users_keep_their_own_vectors_however_spark_cuts_its_batches(arriving):
+    vectors = np.arange(46, dtype=np.float32).reshape(23, 2)
+    batches = join._rebatched(iter(vector_table(vectors).to_batches(arriving)), Space(2), 7)
+    found = [(rows["id"].to_pylist(), matrix.tolist()) for rows, matrix in batches]
+    assert found == [(list(range(23))[at : at + 7], vectors[at : at + 7].tolist()) for at in (0, 7, 14, 21)]
 
 
 def test_nodes_have_their_own_items_and_hashes_and_send_on_at_most_k_pairs(world):

@@ -78,6 +78,12 @@ class Candidate:
     """Makes the tables for an effort. It is sent between tasks, so it holds nothing large."""
     ends_exact: bool = False
     """Whether the last step cannot miss."""
+    is_cautious: bool = False
+    """Whether `needed` can be so far above the truth that real searches at lower steps may pay."""
+
+    def step_for(self, recall: float) -> int:
+        """The first step that finds this share of the answers, or else the last."""
+        return min(int(np.quantile(self.needed, recall, method="higher")), len(self.efforts) - 1)
 
 
 class BuiltOnce(Generic[Fitted]):

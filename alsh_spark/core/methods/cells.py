@@ -104,4 +104,5 @@ def candidate(trial: Trial) -> Candidate:
     prices = np.asarray(trial.costs.pairs(np.diff(members.offsets)) + 2 * trial.costs.visits(1.0))
     costs = np.bincount(entry.ravel(), np.tile(prices, users), len(steps) + 1).cumsum()[:-1] / users
     shared = trial.costs.pairs(4 * len(members)) + trial.costs.tiles(16 * len(members), 2 * len(catalogue))
-    return Candidate(steps, needed, costs + shared, build)
+    # Close items share a cell. Until a user has been there, its floor is far below the trial's, so a lower z will do.
+    return Candidate(steps, needed, costs + shared, build, is_cautious=True)
