@@ -19,7 +19,7 @@ settings.register_profile("seeded", derandomize=True, deadline=None, suppress_he
 settings.load_profile("seeded")
 
 # Jobs on a few rows are over before the JVM's second compiler could pay for itself.
-QUICK_JVM = "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=256m -XX:+UseSerialGC"
+QUICK_JVM = "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=256m -XX:+UseSerialGC -XX:MetaspaceSize=512m -Xmn400m"
 
 
 @pytest.fixture(scope="session")
@@ -30,6 +30,7 @@ def spark(tmp_path_factory):
     options = {
         "spark.driver.memory": "2g",
         "spark.driver.extraJavaOptions": QUICK_JVM,
+        "spark.sql.codegen.cache.maxEntries": "2000",
         "spark.sql.shuffle.partitions": "2",
         "spark.sql.warehouse.dir": str(tmp_path_factory.mktemp("warehouse")),
         "spark.ui.enabled": "false",
