@@ -21,6 +21,11 @@ def option(default: Any, doc: str, *, choices: tuple[str, ...] = (), within: tup
     return field(default=default, metadata={"doc": doc, "choices": choices, "within": within})
 
 
+def flag(name: str) -> str:
+    """The flag of an option."""
+    return "--" + name.replace("_", "-")
+
+
 def value_type(declared: Field[Any]) -> type:
     """The type of an option when it is set: `int` for `int | None`."""
     return (get_args(declared.type) or (declared.type,))[0]  # type: ignore[return-value]

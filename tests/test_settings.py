@@ -4,7 +4,8 @@ from dataclasses import fields
 import pytest
 
 from alsh_spark import SettingsError
-from alsh_spark.cli.arguments import COMMANDS, flag, parse
+from alsh_spark.cli.arguments import COMMANDS, parse
+from alsh_spark.options import flag
 from alsh_spark.settings import Settings
 from tests.conftest import ROOT
 

@@ -10,7 +10,7 @@ from typing import Any
 from alsh_spark.cli import jobs
 from alsh_spark.errors import SettingsError, suggestion
 from alsh_spark.io.text.decode import decode
-from alsh_spark.options import value_type
+from alsh_spark.options import flag, value_type
 from alsh_spark.settings import Settings, SvdSettings
 from alsh_spark.version import VERSION
 
@@ -47,11 +47,6 @@ def parse(argv: Sequence[str]) -> tuple[str, jobs.Job, dict[str, Any]]:
         given = read_config(given.pop("config"), known) | given
     job = job_type(**{name: value for name, value in given.items() if name in own})
     return command, job, {name: value for name, value in given.items() if name not in own}
-
-
-def flag(name: str) -> str:
-    """The flag of an option."""
-    return "--" + name.replace("_", "-")
 
 
 def read_config(path: str, known: Sequence[str]) -> dict[str, Any]:

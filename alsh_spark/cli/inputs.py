@@ -36,15 +36,17 @@ def input_tables(job: Job) -> list[str]:
     return [name.removeprefix(TABLE_PREFIX) for name in _locations(job) if name.startswith(TABLE_PREFIX)]
 
 
-def read_vectors(reader: Reader, job: VectorsJob, settings: Settings) -> tuple[DataFrame, DataFrame]:
-    """Users and items. With no users, as for similar items, the items stand in."""
+def read_vectors(
+    reader: Reader, job: VectorsJob, settings: Settings, similar: bool = False
+) -> tuple[DataFrame, DataFrame]:
+    """Users and items. For `similar` items, the items are both."""
     if job.als_model is not None:
         return reader.als_model(job.als_model)
-    items = reader.vectors(str(job.items), "items", settings)
-    if job.users is None:
+    items = reader.vectors(str(job.items), "items", settings, both=similar)
+    if similar:
         return items, items
     ids = Vectors.of(items, "items", settings.item_id_col, settings.item_features_col, None, None)
-    return reader.vectors(job.users, "users", settings, ids.id_type), items
+    return reader.vectors(str(job.users), "users", settings, ids.id_type), items
 
 
 def read_exclusions(reader: Reader, job: IndexJob, settings: Settings) -> DataFrame | None:
@@ -58,7 +60,7 @@ def read_exclusions(reader: Reader, job: IndexJob, settings: Settings) -> DataFr
 def start_run(reader: Reader, job: IndexJob, direction: str, settings: Settings, stages: Stages) -> Run:
     """Read, check, tune and audit."""
     with stages("read"):
-        users, items = read_vectors(reader, job, settings)
+        users, items = read_vectors(reader, job, settings, direction == "similar")
         allow, deny = (
             None if location is None else reader.item_ids(location, name, settings)
             for name, location in (("allow", job.allow), ("deny", job.deny))

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from alsh_spark.errors import SettingsError
-from alsh_spark.options import Options, option
+from alsh_spark.options import Options, flag, option
 
 
 @dataclass(frozen=True)
@@ -17,7 +17,7 @@ class Job(Options):
         """Refuse a job that lacks one of these options."""
         for name in names:
             if not getattr(self, name):
-                raise SettingsError(f"--{name.replace('_', '-')} is required.")
+                raise SettingsError(f"{flag(name)} is required.")
 
 
 @dataclass(frozen=True)

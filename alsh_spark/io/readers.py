@@ -36,12 +36,18 @@ class Reader:
     ledger: Ledger
     held: ExitStack
 
-    def vectors(self, location: str, name: str, settings: Settings, item_ids: DataType | None = None) -> DataFrame:
-        """Users or items, under the column names in `settings`. `item_ids` types the seen lists."""
+    def vectors(
+        self, location: str, name: str, settings: Settings, item_ids: DataType | None = None, both: bool = False
+    ) -> DataFrame:
+        """Users or items, under the column names in `settings`.
+
+        `item_ids` types the seen lists. With `both`, items play the users too, and bring the users' extra columns.
+        """
         side = name.removesuffix("s")
         id_col, features_col = getattr(settings, f"{side}_id_col"), getattr(settings, f"{side}_features_col")
-        seen_col = settings.seen_col if side == "user" else None
-        extras = {getattr(settings, f"{side}_bias_col"): "number", settings.group_col: "labels", seen_col: "labels"}
+        bias_col, seen_col = (settings.user_bias_col, settings.seen_col) if both or side == "user" else (None, None)
+        extras = {getattr(settings, f"{side}_bias_col"): "number", bias_col: "number"}
+        extras |= {settings.group_col: "labels", seen_col: "labels"}
         frame, dialect = self._open(location, name, {folded(id_col), folded(features_col)})
         if dialect is None:
             return frame if frame.columns else self._nothing({id_col: "long", features_col: "array<float>"})
@@ -52,6 +58,7 @@ class Reader:
         taken = [want.places[0] for want in wanted.values()]
         wanted[features_col] = roles.vector_cells(dialect, features_col, taken, name)
         frame = self._typed(frame, dialect, wanted, name)
+        item_ids = frame.schema[id_col].dataType if both else item_ids
         if seen_col and item_ids is not None and not columns.is_text(item_ids):
             numbers = F.transform(columns.quoted(seen_col), lambda id_: F.when(id_.rlike(r"^-?\d{1,18}$"), id_))
             frame = frame.withColumn(seen_col, numbers.cast("array<long>"))

@@ -62,6 +62,13 @@ def test_flat_layout_to_a_table_twice_keeps_users_with_empty_lists(cli, spark, t
     assert not spark.catalog.tableExists("flat__alsh_new")
 
 
+def test_similar_items_take_the_users_columns_from_a_text_file(cli, tmp_path):
+    (tmp_path / "items.csv").write_text('id,x,y,lift,pairs\n1,1,0,10,"[2, 9]"\n2,5,1,20,[]\n3,1,1,30,[2]\n')
+    flags = ["--direction", "similar", "-k", 1, "--seen-col", "pairs", "--user-bias-col", "lift"]
+    assert cli("recommend", "--items", tmp_path / "items.csv", *flags, "--output", tmp_path / "out")[0] == 0
+    assert lists_of(tmp_path / "out") == {1: [(3, 11.0)], 2: [(3, 26.0)], 3: [(1, 31.0)]}
+
+
 def test_similar_items_with_a_page_that_keeps_text_as_text(cli, tmp_path):
     (tmp_path / "items.csv").write_text("id,x,y\na,1,0\nb,5,1\nc,0,1\n<script>,nan,1\n")
     flags = ["--items", tmp_path / "items.csv", "--direction", "similar", "--similarity", "cosine", "-k", 1]
