@@ -17,8 +17,10 @@ TABLE = "Spark"
 BASELINE = "MLlib"
 
 _WARM_UPS = 8
-_WARMED = ((OURS, ""), ("floor", ""))
-# A contender that takes longer than this is run once: it is no close call.
+# These warm the session. They are the shortest jobs and so the noisiest, and get several turns in each repeat.
+_SHORT = ((OURS, ""), ("floor", ""))
+_SHORT_TURNS = 3
+# The baseline aside, a contender that takes longer than this is run once: it is no close call.
 _LONG_SECONDS = 45
 
 
@@ -39,15 +41,14 @@ def run(
 ) -> list[Result]:
     """Time the contenders with these names, or all of them."""
     contenders = _contenders(spark, workload, scratch, faiss_setting)
-    warming = [contender for contender in contenders if (contender.name, contender.setting) in _WARMED]
+    warming = [contender for contender in contenders if (contender.name, contender.setting) in _SHORT]
     contenders = [contender for contender in contenders if not names or contender.name in names]
     for contender in warming * _WARM_UPS:
         _timed(contender, scratch / "warm")
     times: dict[Contender, list[float]] = {contender: [] for contender in contenders}
-    for _ in range(repeats):
+    for turn in range(repeats * _SHORT_TURNS):
         for number, (contender, seconds) in enumerate(times.items()):
-            is_slow_peer = contender.share < 1 and contender.name != BASELINE
-            if not seconds or not (is_slow_peer or seconds[0] > _LONG_SECONDS):
+            if _is_due(contender, seconds, turn):
                 seconds.append(_timed(contender, scratch / str(number)))
                 print(f"  {contender.name} {contender.setting}: {seconds[-1]:.1f} s", flush=True)
     results = []
@@ -61,6 +62,13 @@ def run(
             Result(workload.name, TABLE, contender.name, contender.setting, median, recall, len(seconds), note).said()
         )
     return results
+
+
+def _is_due(contender: Contender, seconds: list[float], turn: int) -> bool:
+    if not seconds or (contender.name, contender.setting) in _SHORT:
+        return True
+    is_repeated = contender.name == BASELINE or (contender.share == 1 and seconds[0] <= _LONG_SECONDS)
+    return is_repeated and turn % _SHORT_TURNS == 0
 
 
 def _timed(contender: Contender, output: Path) -> float:
