@@ -30,6 +30,7 @@ def spark(tmp_path_factory):
     options = {
         "spark.driver.memory": "2g",
         "spark.driver.extraJavaOptions": QUICK_JVM,
+        "spark.python.daemon.module": "tests.worker_daemon",
         "spark.sql.codegen.cache.maxEntries": "2000",
         "spark.sql.shuffle.partitions": "2",
         "spark.sql.warehouse.dir": str(tmp_path_factory.mktemp("warehouse")),
