@@ -17,7 +17,7 @@ from scipy.sparse.linalg import svds
 def main() -> None:
     parser = argparse.ArgumentParser("python -m benchmarks.factorize", description=__doc__)
     parser.add_argument("ratings", help="Parquet whose first three columns are user, item and rating")
-    parser.add_argument("--rank", type=int, default=150)
+    parser.add_argument("--rank", type=int, default=150, help="default %(default)s")
     parser.add_argument("--keep", type=Path, help="a folder for the factors")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:

@@ -100,8 +100,8 @@ def _shuffled_bytes(spark: object) -> int:
 def main() -> None:
     parser = argparse.ArgumentParser("python -m benchmarks.scale", description=__doc__)
     parser.add_argument("folder", type=Path, help="where the vectors are generated, and kept for later runs")
-    parser.add_argument("--users", type=int, default=3_000_000)
-    parser.add_argument("--items", type=int, default=2_000_000)
+    parser.add_argument("--users", type=int, default=3_000_000, help="default %(default)s")
+    parser.add_argument("--items", type=int, default=2_000_000, help="default %(default)s")
     options = parser.parse_args()
     items = options.folder / f"items-{options.items}"
     generate(items, options.items, seed=1, norm_spread=0.6)
