@@ -47,6 +47,13 @@ def assert_promises(lists, scores, k):
     return np.array(recalls)
 
 
+def assert_hashed(report):
+    """Check that a job's lists rest on its hash. A job whose hash fails falls back to exact search, and is right too."""
+    recall = report["recall"]
+    assert not recall["is_exact"]
+    assert recall["users_in_the_mean"] >= recall["audited_users"] / 4
+
+
 def vector_table(vectors, ids=None, **columns):
     ids = np.arange(len(vectors)) if ids is None else ids
     features = pa.array(list(np.asarray(vectors, np.float32)), pa.list_(pa.float32()))

@@ -10,7 +10,7 @@ import pytest
 import alsh_spark
 from alsh_spark import InputError, SettingsError
 from tests.conftest import ROOT
-from tests.reference import assert_promises, factors, lists_of, same_lists, true_scores, vector_table, write_table
+from tests.reference import assert_promises, lists_of, same_lists
 
 VERSION_1 = ROOT / "tests" / "fixtures" / "index-v1"
 
@@ -84,15 +84,3 @@ def test_damaged_half_written_or_newer_index_is_refused(spark, tmp_path, harm, m
     harm(shutil.copytree(VERSION_1, tmp_path / "index"))
     with pytest.raises(InputError, match=message):
         alsh_spark.load_index(tmp_path / "index")
-
-
-@pytest.mark.parametrize("version", [1, 2])
-def test_item_cells_of_each_format_still_open(spark, tmp_path, version):
-    users, items = factors(200, 600, dimensions=8, unit_items=True)
-    index = alsh_spark.load_index(ROOT / "tests" / "fixtures" / f"index-v{version}-cells")
-    lists = lists_of(index.recommend(spark.read.parquet(write_table(vector_table(users), tmp_path / "users"))))
-    assert (index.report["plan"]["layout"], "tune again for these users" in index.report["seconds"]) == (
-        "item cells",
-        False,
-    )
-    assert assert_promises(list(lists.values()), true_scores(users, items), 10).mean() >= 0.98

@@ -1,79 +1,119 @@
-"""What an earlier release stored opens whole, and gives right lists.
+"""What an earlier release stored opens whole, and gives the lists that it gave then.
 
-The files in `fixtures/release-0.2.0` were written by commit 12dfcfb from `factors(300, 400, dimensions=6)`, with
-k = 5 and a recall target of 0.95. They must never be written again by later code.
+Each folder `fixtures/release-*` was written by that release itself, from the inputs in `stored.py`: 0.2.0 by commit
+12dfcfb and 0.3.0 by e5bdcfa. `fixtures/index-v1*` are from a01f197. `lists.json` has what e5bdcfa answered for the first
+users from each index. None of these files may ever be written again by later code.
 """
 
+import json
 import shutil
 
 import numpy as np
+import pyarrow.parquet as pq
 import pytest
 
 import alsh_spark
-from alsh_spark.core.data.queries import Queries
-from alsh_spark.core.search.find import find_top_k
+from alsh_spark.cli.arguments import parse
+from alsh_spark.ml import TopK, TopKModel
+from tests import stored
 from tests.conftest import ROOT
-from tests.core.harness import pairs_of
-from tests.reference import (
-    assert_promises,
-    best_lists,
-    factors,
-    ids_of,
-    lists_of,
-    true_scores,
-    under_quota,
-    vector_table,
-    write_table,
+from tests.reference import assert_hashed, assert_promises, best_lists, factors, ids_of, lists_of, write_table
+
+FIXTURES = ROOT / "tests" / "fixtures"
+THIRD = FIXTURES / "release-0.3.0"
+RECORDED = json.loads((THIRD / "lists.json").read_text())
+EVERYDAY = ("release-0.3.0/index-item-cells", "release-0.3.0/index-routed-item-cells")
+
+
+def assert_recorded(lists, name):
+    found = lists_of(lists)
+    for user, recorded in RECORDED[name].items():
+        assert [item for item, _ in found[int(user)]] == [item for item, _ in recorded]
+        assert [score for _, score in found[int(user)]] == pytest.approx([score for _, score in recorded], rel=1e-5)
+
+
+def best_ids(k):
+    return {user: [item for item, _ in best] for user, best in enumerate(best_lists(stored.scores_of("l2")[:20], k))}
+
+
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(name, marks=() if name in EVERYDAY else pytest.mark.thorough) for name in RECORDED if "/" in name],
 )
+def test_saved_index_gives_its_recorded_lists_and_keeps_its_promises(spark, tmp_path, name):
+    kind = name.partition("/index-")[2]
+    users = spark.read.parquet(write_table(stored.tables_of(kind)[0], tmp_path / "users", 1))
+    index = alsh_spark.load_index(FIXTURES / name)
+    assert_recorded(index.recommend(users.where("id < 6")), name)
 
-STORED = ROOT / "tests" / "fixtures" / "release-0.2.0"
-PLANS = {
-    "user-lists": {"name": "broadcast", "layout": "user lists"},
-    "norm-order": {"name": "broadcast", "layout": "norm order"},
-    "item-cells": {"name": "broadcast", "layout": "item cells"},
-    "l2": {"name": "broadcast", "layout": "l2", "hashes": 2},
-    "sign": {"name": "sharded", "nodes": 2, "layout": "sign", "hashes": 2},
-    "router-by-length": {"name": "routed", "nodes": 2, "split": "length"},
-    "router-by-direction": {"name": "routed", "nodes": 2, "split": "direction"},
-    "groups": {"name": "broadcast"},
-    "quota": {"name": "broadcast"},
-}
-
-
-def vectors_of(kind):
-    return factors(300, 400, dimensions=6, unit_items=kind in ("item-cells", "router-by-direction"))
+    numbers = {id_: number for number, id_ in enumerate(stored.item_ids(kind))}
+    lists = [[(numbers[id_], score) for id_, score in pairs] for pairs in lists_of(index.recommend(users)).values()]
+    least = {"exact": 1, "fixed-z": 0.9}.get(kind, stored.TARGET)
+    assert assert_promises(lists, stored.scores_of(kind), stored.K).mean() >= least
+    assert index.report["plan"].items() >= stored.KINDS[kind].plan.items()
+    assert "tune again for these users" not in index.report["seconds"]
+    if "l2" in kind or kind == "sign":
+        assert_hashed(index.report)
 
 
-@pytest.mark.parametrize("kind", PLANS)
-def test_saved_index_opens_and_gives_right_lists(spark, tmp_path, kind):
-    users, items = vectors_of(kind)
-    scores = true_scores(users, items)
-    if kind == "groups":
-        scores[np.arange(300)[:, None] % 3 != np.arange(400) % 3] = -np.inf
-    if kind == "quota":
-        scores = under_quota(scores, np.arange(400) % 5, 2)
-    table = vector_table(users, land=[f"land {user % 3}" for user in range(300)])
-    index = alsh_spark.load_index(STORED / f"index-{kind}")
-    lists = lists_of(index.recommend(spark.read.parquet(write_table(table, tmp_path / "users"))))
-    assert index.report["plan"].items() >= PLANS[kind].items()
-    assert assert_promises(list(lists.values()), scores, 5).mean() >= 0.95
+@pytest.mark.parametrize("name", ["index-v1-cells", pytest.param("index-v2-cells", marks=pytest.mark.thorough)])
+def test_item_cells_of_the_first_formats_give_their_recorded_lists(spark, name):
+    users, items = factors(200, 600, dimensions=8, unit_items=True)
+    index = alsh_spark.load_index(FIXTURES / name)
+    assert_recorded(index.recommend(users[:6]), name)
+    lists = lists_of(index.recommend(users))
+    assert index.report["plan"]["layout"] == "item cells"
+    assert "tune again for these users" not in index.report["seconds"]
+    assert assert_promises(list(lists.values()), users.astype(float) @ items.T, 10).mean() >= 0.98
 
 
-@pytest.mark.parametrize("kind", ["user-lists", "norm-order", "item-cells", "l2"])
-def test_the_stored_hash_itself_still_finds_the_answers(spark, kind):
-    users, items = vectors_of(kind)
-    node = alsh_spark.load_index(STORED / f"index-{kind}")._built.items.nodes.node
-    found = find_top_k(node.catalogue, Queries.of(users), 5, node.tables)
-    assert assert_promises(pairs_of(found), true_scores(users, items), 5).mean() >= 0.95
-
-
-def test_dated_runs_are_read_and_added_to(spark, tmp_path):
-    users, items = vectors_of("dated-runs")
-    best = best_lists(true_scores(users[:20], items), 3)
-    runs = shutil.copytree(STORED / "dated-runs", tmp_path / "runs")
-    assert ids_of(alsh_spark.read_latest(runs)) == {user: [item for item, _ in best[user][:2]] for user in range(20)}
+@pytest.mark.thorough
+@pytest.mark.parametrize("name", ["release-0.2.0/dated-runs", "release-0.3.0/dated-runs", "release-0.3.0/dated-json"])
+def test_dated_runs_are_read_and_added_to(spark, tmp_path, name):
+    users, items = stored.vectors_of("l2")
+    runs = shutil.copytree(FIXTURES / name, tmp_path / "runs")
+    assert ids_of(alsh_spark.read_latest(runs)) == best_ids(2)
     newest = max(path.name for path in (runs / "published").iterdir())
+    assert alsh_spark.latest_path(runs) == f"{runs}/{newest}"
 
-    alsh_spark.publish(users[:20], items, 3, method="exact", output=runs, keep_runs=2)
-    assert ids_of(alsh_spark.read_latest(runs)) == {user: [item for item, _ in best[user]] for user in range(20)}
+    output_format = "json" if "json" in name else "parquet"
+    report = alsh_spark.publish(users[:20], items, 3, output=runs, keep_runs=2, output_format=output_format)
+    assert report["change"]["users"] == {"before": 20, "now": 20}
+    assert ids_of(alsh_spark.read_latest(runs)) == best_ids(3)
     assert min(path.name for path in runs.glob("20*")) == newest
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("name", ["nested", "flat", "json", "flat-json"])
+def test_each_layout_serves_as_exclusions_and_as_the_last_result(cli, tmp_path, name):
+    users, items = stored.tables_of("l2")
+    flags = ["--users", write_table(users[:20], tmp_path / "u"), "--items", write_table(items, tmp_path / "i"), "-k", 2]
+    assert cli("recommend", *flags, "--exclude", THIRD / name, "--output", tmp_path / "next")[0] == 0
+    assert ids_of(tmp_path / "next") == {user: best[2:] for user, best in best_ids(4).items()}
+
+    last = shutil.copytree(THIRD / name, tmp_path / "last")
+    assert cli("recommend", *flags, "--output", last, "--overwrite", "--strict")[0] == 0
+    assert json.loads((last / "_report.json").read_text())["change"]["lists"] == {"compared": 20, "share_replaced": 0}
+    assert pq.read_table(last).num_rows == 20
+
+
+@pytest.mark.thorough
+def test_dated_indexes_open_at_the_newest(spark):
+    lists = alsh_spark.load_index(THIRD / "dated-indexes").recommend(stored.vectors_of("l2")[0][:20])
+    assert ids_of(lists) == best_ids(stored.K)
+
+
+@pytest.mark.thorough
+def test_saved_stages_keep_their_parameters_and_their_index(spark, tmp_path):
+    stage, model = TopK.load(str(THIRD / "TopK")), TopKModel.load(str(THIRD / "TopKModel"))
+    for loaded in (stage, model):
+        assert [loaded.getOrDefault(name) for name in ("k", "similarity", "outputCol")] == [3, "cosine", "top"]
+    users, items = stored.vectors_of("l2")
+    frame = spark.read.parquet(write_table(stored.tables_of("l2")[0][:20], tmp_path / "users"))
+    best = best_lists(users[:20] @ items.T / np.linalg.norm(items, axis=1), 3)
+    assert list(ids_of(model.transform(frame).select("id", "top")).values()) == [[i for i, _ in b] for b in best]
+
+
+def test_the_released_config_file_is_read():
+    _, job, values = parse(["recommend", "--config", str(THIRD / "nightly.toml")])
+    assert (job.strict, job.max_shrink, job.min_recall, values["k"]) == (True, 0.2, 0.97, 10)
