@@ -12,10 +12,10 @@ import json
 import re
 
 import alsh_spark
-from alsh_spark import theory
+from alsh_spark import ml, theory
 from alsh_spark.cli import main
 
-COMMANDS = ("demo", "recommend", "factorize", "index", "evaluate", "theory")
+COMMANDS = ("demo", "recommend", "factorize", "index", "evaluate", "theory", "split", "quality", "fold-in")
 
 
 def parameters(function):
@@ -37,6 +37,9 @@ def names():
         else:
             methods = {n: m for n, m in vars(value).items() if inspect.isfunction(m) and not n.startswith("_")}
             found |= {f"{home}.{name}.{n}": parameters(method) for n, method in methods.items()}
+    for name in ml.__all__:
+        stage = getattr(ml, name)()
+        found[f"ml.{name}"] = {param.name: stage.getOrDefault(param) for param in stage.params}
     return found
 
 
@@ -68,7 +71,7 @@ def outputs(spark, folder):
     """The schemas and the report keys of each command and function."""
     rows = [(n, [float(n % 7), float(n % 5), 1.0]) for n in range(60)] + [(None, [1.0, 1.0, 1.0])]
     vectors = spark.createDataFrame(rows, "id int, features array<float>")
-    pairs = spark.createDataFrame([(n % 60, n % 11) for n in range(200)], "user_id int, item_id int")
+    pairs = spark.createDataFrame([(n % 60, n % 11) for n in range(600)], "user_id int, item_id int")
     vectors.write.parquet(f"{folder}/vectors")
     pairs.write.parquet(f"{folder}/pairs")
     given = [f"--users={folder}/vectors", f"--items={folder}/vectors", f"--exclude={folder}/pairs", "--on-invalid=skip"]
@@ -78,12 +81,15 @@ def outputs(spark, folder):
         "similar": ["recommend", *given[1:], "--direction=similar"],
         "index": ["index", *given],
         "factorize": ["factorize", f"--ratings={folder}/pairs", "--rank=2"],
+        "split": ["split", f"--ratings={folder}/pairs"],
+        "fold-in": ["fold-in", f"--ratings={folder}/pairs", f"--items={folder}/factorize/items"],
     }
     found = {}
     for name, arguments in runs.items():
         main([*arguments, f"--output={folder}/{name}"])
         found[f"{name} report"] = keys(json.loads((folder / name / "_report.json").read_text()))
-    written = ("nested", "flat", "similar", "index", "factorize/users", "factorize/items")
+    written = ("nested", "flat", "similar", "index", "factorize/users", "factorize/items", "fold-in")
+    written += ("split/train", "split/held_out")
     frames = {name: spark.read.parquet(f"{folder}/{name}") for name in written}
     index, valid = alsh_spark.load_index(folder / "index", spark), vectors.dropna()
     frames |= {
@@ -94,5 +100,11 @@ def outputs(spark, folder):
         "Index.item_buckets": index.item_buckets(),
         "Index.query_buckets": index.query_buckets(valid),
     }
+    frames["split_ratings"] = alsh_spark.split_ratings(pairs)[1]
+    frames["fold_in"] = alsh_spark.fold_in(pairs, valid)
+    found["ranking_quality"] = keys(alsh_spark.ranking_quality(frames["nested"], pairs, train=pairs.limit(9)))
+    with contextlib.redirect_stdout(io.StringIO()) as shown:
+        main(["quality", f"--lists={folder}/nested", f"--held-out={folder}/split/held_out", "--json"])
+    found["quality --json"] = keys(json.loads(shown.getvalue()))
     found["Index.report"] = keys(index.report)
     return found | {f"{name} schema": frame.schema.simpleString() for name, frame in frames.items()}
