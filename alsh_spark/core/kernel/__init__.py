@@ -8,6 +8,7 @@ import os
 from typing import Any
 
 from alsh_spark.core.kernel.loading import load_native
+from alsh_spark.errors import SettingsError
 
 NUMPY = "numpy"
 # The kernel keeps a list sorted by insertion, which loses to NumPy's sort beyond this.
@@ -25,4 +26,6 @@ def back_end() -> str:
     """Return the back end in use: the fastest, unless the variable ALSH_SPARK_KERNEL names another."""
     wanted = os.environ.get("ALSH_SPARK_KERNEL")
     usable = back_ends()
-    return wanted if wanted in usable else usable[0]
+    if wanted and wanted not in usable:
+        raise SettingsError(f"ALSH_SPARK_KERNEL is {wanted!r}, and this machine has only {', '.join(usable)}.")
+    return wanted or usable[0]

@@ -159,8 +159,15 @@ static PyObject *scan_cells(PyObject *module, PyObject *arguments) {
 
 static PyObject *names_of_back_ends(PyObject *module, PyObject *nothing) {
     const struct back_end *all = back_ends();
+    Py_ssize_t count = 0;
     (void)module, (void)nothing;
-    return all[1].name ? Py_BuildValue("(ss)", all[0].name, all[1].name) : Py_BuildValue("(s)", all[0].name);
+    while (all[count].name) count++;
+    PyObject *names = PyTuple_New(count);
+    for (Py_ssize_t at = 0; names && at < count; at++) {
+        PyObject *name = PyUnicode_FromString(all[at].name);
+        if (!name || PyTuple_SetItem(names, at, name)) Py_CLEAR(names);
+    }
+    return names;
 }
 
 static PyMethodDef functions[] = {
