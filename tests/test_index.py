@@ -1,6 +1,7 @@
 """Saved indexes."""
 
 import json
+import os
 import shutil
 
 import pyarrow as pa
@@ -9,6 +10,7 @@ import pytest
 
 import alsh_spark
 from alsh_spark import InputError, SettingsError
+from alsh_spark.index_format import reading
 from tests.conftest import ROOT
 from tests.reference import assert_promises, lists_of, same_lists
 
@@ -84,3 +86,15 @@ def test_damaged_half_written_or_newer_index_is_refused(spark, tmp_path, harm, m
     harm(shutil.copytree(VERSION_1, tmp_path / "index"))
     with pytest.raises(InputError, match=message):
         alsh_spark.load_index(tmp_path / "index")
+
+
+@pytest.mark.parametrize("outage", ["memory", "a worker"])
+def test_an_outage_while_an_index_loads_is_not_called_damage(cli, tiny, tmp_path, monkeypatch, outage):
+    def fail(*_):
+        if outage == "memory":
+            raise pa.ArrowMemoryError("malloc of size 64 failed")
+        os._exit(9)
+
+    monkeypatch.setattr(reading, "_node_of", fail)
+    code, _, error = cli("recommend", *tiny.flags[:2], "--index", VERSION_1, "--output", tmp_path / "out")
+    assert (code, "damaged" in error) == (1, False)

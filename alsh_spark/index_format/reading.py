@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from pyspark.errors import AnalysisException
 from pyspark.sql import SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql.pandas.types import to_arrow_schema
@@ -24,7 +25,7 @@ from alsh_spark.plans.placed import BuiltIndex, PlacedItems
 from alsh_spark.plans.routed import Routed
 from alsh_spark.plans.sharded import Sharded
 from alsh_spark.spark.capabilities import collect_arrow
-from alsh_spark.spark.failures import unwrap_task_errors
+from alsh_spark.spark.failures import error_summary, is_unreadable_file, unwrap_task_errors
 from alsh_spark.spark.progress import warn
 from alsh_spark.spark.transport import shuffle
 from alsh_spark.storage.locations import resolve_input
@@ -46,7 +47,9 @@ def read_index(spark: SparkSession, path: str) -> BuiltIndex:
     except AlshError:
         raise
     except Exception as error:
-        raise _damaged(path, "its files cannot be read") from error
+        if is_unreadable_file(error) or isinstance(error, AnalysisException):
+            raise _damaged(path, f"its files cannot be read ({error_summary(error)})") from error
+        raise
 
 
 def _read(spark: SparkSession, path: str) -> BuiltIndex:
@@ -64,7 +67,7 @@ def _read(spark: SparkSession, path: str) -> BuiltIndex:
         rows = {part: pa.concat_tables(parts.pop(part, [empty[part]])) for part in empty}
         try:
             node = _node_of(number, rows, space, manifest)
-        except (ValueError, KeyError, IndexError, pa.ArrowException):
+        except (ValueError, KeyError, IndexError, TypeError):
             raise _damaged(path, f"node {number} lacks rows") from None
         if fields.node_checksum(node, manifest["arrays"]) != manifest["checksum"]:
             raise _damaged(path, f"node {number} does not match its checksum")
@@ -92,21 +95,24 @@ def _read_manifests(spark: SparkSession, path: str) -> list[dict[str, Any]]:
     """Return each node's manifest, in node order, once it is clear that all are there and undamaged."""
     try:
         rows = spark.read.parquet(f"{escape_glob(path)}/part=manifest").select("text").collect()
-    except Exception as error:
+    except AnalysisException as error:
         raise InputError(
             f"index: {path} has no readable manifest, so it is missing, half-written, damaged or no index."
         ) from error
-    manifests = sorted((json.loads(row.text) for row in rows), key=lambda manifest: manifest.get("node", 0))
-    version = max(manifest["format_version"] for manifest in manifests)
+    try:
+        manifests = sorted((json.loads(row.text) for row in rows), key=lambda manifest: manifest.get("node", 0))
+        version = max(manifest["format_version"] for manifest in manifests)
+    except (ValueError, KeyError, TypeError, AttributeError):
+        raise _damaged(path, "its manifest cannot be parsed") from None
     if version > fields.FORMAT_VERSION:
         raise InputError(
             f"index: {path} has format version {version}, and this release reads up to {fields.FORMAT_VERSION}. "
             "Upgrade alsh-spark."
         )
+    if any(manifest.pop("manifest_checksum", None) != fields.manifest_checksum(manifest) for manifest in manifests):
+        raise _damaged(path, "its manifest does not match its checksum")
     if [manifest["node"] for manifest in manifests] != list(range(manifests[0]["nodes"])):
         raise _damaged(path, f"it has {len(manifests)} of {manifests[0]['nodes']} nodes")
-    if any(manifest.pop("manifest_checksum") != fields.manifest_checksum(manifest) for manifest in manifests):
-        raise _damaged(path, "its manifest does not match its checksum")
     return manifests
 
 
