@@ -20,7 +20,7 @@ from alsh_spark.publishing.folders.base import Folder
 from alsh_spark.publishing.verify import flattened, output_columns, verify
 from alsh_spark.report import page
 from alsh_spark.spark.capabilities import run_concurrently
-from alsh_spark.spark.failures import error_summary
+from alsh_spark.spark.failures import error_summary, is_outage
 from alsh_spark.spark.progress import warn
 
 
@@ -87,6 +87,8 @@ def _earlier_result(result: Result, destination: Destination) -> tuple[change.Fi
             is_alike = change.has_lists(earlier.rows, spec.names)
             return figures, _sampled_lists(earlier.rows if is_alike else None, figures, result)
     except Exception as error:
+        if is_outage(error):
+            raise
         # A damaged result must not keep a sound one from replacing it.
         warn(f"the last result cannot be read, so this one is not compared with it: {error_summary(error)}")
         return None, {}

@@ -10,7 +10,7 @@ from contextlib import suppress
 from pyspark.sql import DataFrame, SparkSession
 
 from alsh_spark.errors import InputError
-from alsh_spark.spark.failures import error_summary
+from alsh_spark.spark.failures import error_summary, is_outage
 from alsh_spark.storage.locations import matches
 from alsh_spark.storage.stores import escape_glob, local_path
 
@@ -51,6 +51,8 @@ def read_table(spark: SparkSession, path: str, table_format: str, name: str) -> 
         assert frame.columns
         return frame
     except Exception as error:
+        if is_outage(error):
+            raise
         if lacks_connector(error):
             raise InputError(
                 f"{name}: {path} is a table in {table_format.title()} format, and this session lacks "
@@ -93,7 +95,9 @@ def _marks_under(spark: SparkSession, start: str, folders: list[str]) -> list[tu
     found: list[str] = []
     try:
         found = matches(spark, start + "{" + ",".join(patterns) + "}") if patterns else []
-    except Exception:
+    except Exception as error:
+        if is_outage(error):
+            raise
         # Leave to read a folder need not include the folders above it.
         for pattern in patterns:
             with suppress(Exception):

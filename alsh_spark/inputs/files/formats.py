@@ -10,6 +10,7 @@ from pyspark.sql import functions as F
 
 from alsh_spark.errors import InputError
 from alsh_spark.inputs.files import limits
+from alsh_spark.spark.failures import is_outage
 from alsh_spark.storage.binary_files import open_binary, size_of
 from alsh_spark.storage.stores import escape_glob
 
@@ -120,6 +121,8 @@ def _unpacked_head(stream: BinaryIO, size: int, codec: str, name: str, file: str
             if line > limits.LONGEST_LINE:
                 raise limits.long_line(name, file)
     except (OSError, pa.ArrowException) as error:
+        if is_outage(error):
+            raise
         raise InputError(f"{name}: {file} is {codec} that is cut short or damaged: {error}.") from None
     return head
 
@@ -127,7 +130,9 @@ def _unpacked_head(stream: BinaryIO, size: int, codec: str, name: str, file: str
 def _spark_unpacks(spark: SparkSession, file: str, codec: str) -> bool:
     try:
         return not re.match(_PACKED[codec], _first_line(spark, file))
-    except Exception:
+    except Exception as error:
+        if is_outage(error):
+            raise
         return False
 
 

@@ -18,7 +18,7 @@ from alsh_spark.inputs.files.text.dialect import Dialect
 from alsh_spark.inputs.files.text.reading import Sniffer, read_fields
 from alsh_spark.inputs.files.whole import read_whole
 from alsh_spark.inputs.readings import record_reading
-from alsh_spark.spark.failures import error_summary, unwrap_task_errors
+from alsh_spark.spark.failures import error_summary, is_outage, unwrap_task_errors
 from alsh_spark.storage import table_formats
 from alsh_spark.storage.catalog import quoted_name
 from alsh_spark.storage.locations import resolve_input
@@ -79,6 +79,8 @@ def open_location(
         # Spark Connect opens the files only when it is asked for their columns.
         return Opened(rows.toDF(*rows.columns))
     except Exception as error:
+        if is_outage(error):
+            raise
         raise InputError(f"{name}: Spark cannot read all of {location} as ORC: {error_summary(error)}") from error
 
 

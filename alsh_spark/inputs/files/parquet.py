@@ -16,7 +16,7 @@ from alsh_spark.inputs.columns.picking import Columns
 from alsh_spark.inputs.columns.roles import Side
 from alsh_spark.inputs.files.whole import opened, read_whole, reading
 from alsh_spark.spark.capabilities import spark_context
-from alsh_spark.spark.failures import error_summary
+from alsh_spark.spark.failures import error_summary, is_outage
 from alsh_spark.storage.binary_files import open_binary
 from alsh_spark.storage.catalog import quoted
 
@@ -43,6 +43,8 @@ def read_parquet(
         if is_plain and (side is None or side.find_id(Columns(frame, name).names)):
             return frame
     except Exception as error:
+        if is_outage(error):
+            raise
         frame = None
         failure = error
     stream = opened(spark, files[0], name) if frame is None else open_binary(spark, files[0])

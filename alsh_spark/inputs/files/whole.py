@@ -25,6 +25,7 @@ from alsh_spark.inputs.columns.roles import Side
 from alsh_spark.inputs.files import limits
 from alsh_spark.inputs.readings import record_reading, shortened
 from alsh_spark.spark.arrow import Batches
+from alsh_spark.spark.failures import is_outage
 from alsh_spark.spark.progress import notice
 from alsh_spark.storage.binary_files import LARGEST_OVER_CONNECT, open_binary
 from alsh_spark.storage.stores import escape_glob
@@ -101,6 +102,8 @@ def reading(kind: str, name: str, file: str) -> Iterator[None]:
     except (pa.ArrowNotImplementedError, NotImplementedError, RuntimeError) as error:
         raise InputError(f"{name}: {file} uses a feature of {kind} that is not read: {error}") from None
     except (pa.ArrowException, OSError, EOFError, ValueError, SyntaxError, zipfile.BadZipFile, zlib.error) as error:
+        if is_outage(error):
+            raise
         if "LogicalType that is not recognized" in str(error):
             raise InputError(f"{name}: {file} has a type, such as float16, that needs a newer PyArrow.") from None
         raise InputError(f"{name}: {file} is {kind} that is cut short or damaged: {error}") from None

@@ -20,7 +20,7 @@ from alsh_spark.publishing.destination import Destination, Earlier
 from alsh_spark.publishing.lease import FileEntries, Lease
 from alsh_spark.spark.capabilities import parallelism, setting
 from alsh_spark.storage.locations import resolve_input
-from alsh_spark.storage.results import JSON_SCHEMA, REPORT, read_result
+from alsh_spark.storage.results import JSON_SCHEMA, REPORT, read_report, read_result
 from alsh_spark.storage.runs import has_data
 from alsh_spark.storage.stores import LocalStore, Store, escape_glob, local_path
 
@@ -137,16 +137,10 @@ class Folder(Destination):
         """Clear what this run wrote, after it has failed."""
         self.store.delete(self.staging)
 
-    def _report_at(self, folder: str) -> dict[str, Any]:
-        """Return the report of the result in a folder, or nothing if it has none that this store can read."""
-        with suppress(Exception):
-            return dict(json.loads(self.store.read_text(f"{folder}/{REPORT}")))
-        return {}
-
     def _result_at(self, folder: str) -> Earlier | None:
         if not has_data(self.store, folder):
             return None
-        report = self._report_at(folder)
+        report = read_report(self.store, folder)
         return Earlier(read_result(self.spark, folder, report), report.get("input", {}).get("catalogue"), report)
 
     def _require_shared(self) -> None:

@@ -8,7 +8,7 @@ from alsh_spark.errors import OutputError
 from alsh_spark.publishing.folders.base import SPARKS_OWN, Folder
 from alsh_spark.report.summary import PRODUCT
 from alsh_spark.spark.progress import notice
-from alsh_spark.storage.results import REPORT
+from alsh_spark.storage.results import REPORT, read_report
 
 _MOVING = "moving"
 _MOVES_AT_ONCE = 16
@@ -30,7 +30,7 @@ class SwappedFolder(Folder):
             return
         if not self.overwrite:
             raise OutputError(f"output: {self.path} already exists. Pass --overwrite to replace a result.")
-        report = self._report_at(self.path)
+        report = read_report(self.store, self.path)
         ours = {REPORT, *report.get("files", [])} if report.get("product") == PRODUCT else set()
         foreign = sorted(name for name in names if name not in ours and not SPARKS_OWN.fullmatch(name))
         if foreign or not ours:
