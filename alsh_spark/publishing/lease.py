@@ -134,7 +134,9 @@ class Lease:
     def _acquire(self) -> None:
         for attempt in range(_TRIES):
             for other in self.entries.runs():
-                self._outlast(other)
+                # A write that failed half-way, as on a full disk, may have left this run's own entry.
+                if other != self.run:
+                    self._outlast(other)
             try:
                 self.entries.write(self.run, f"{_process()} 0")
             except Exception as error:
