@@ -113,7 +113,14 @@ def _compare_and_gate(
 
 
 def _write_copies(report: dict[str, Any], job: RecommendJob) -> None:
-    if job.report:
-        Path(job.report).write_text(json.dumps(report, indent=2) + "\n", encoding="utf-8")
-    if job.html:
-        Path(job.html).write_text(page.render(report), encoding="utf-8")
+    """Write the report's local copies. The run's outcome is settled by now, so a copy that fails cannot change it."""
+    for path, render in ((job.report, _as_json), (job.html, page.render)):
+        try:
+            if path:
+                Path(path).write_text(render(report), encoding="utf-8")
+        except OSError as error:
+            warn(f"report: {path} could not be written: {error.strerror}.")
+
+
+def _as_json(report: dict[str, Any]) -> str:
+    return json.dumps(report, indent=2) + "\n"
