@@ -29,6 +29,7 @@ _SECONDS_BETWEEN_BEATS = 15
 _BATCH_JVM = "-XX:+UseParallelGC -XX:MetaspaceSize=256m"
 # A short job is over before the JVM's second compiler could pay for itself.
 _SHORT_JVM = "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=256m"
+_JAVA_OPTIONS = "spark.driver.extraJavaOptions"
 _JAVA_VARIABLES = ("JAVA_TOOL_OPTIONS", "_JAVA_OPTIONS", "JDK_JAVA_OPTIONS", "SPARK_SUBMIT_OPTS")
 _JAVA_HELP = (
     "Spark needs Java 17 or later: `apt install openjdk-17-jre-headless`, `brew install openjdk@17`, "
@@ -106,6 +107,7 @@ def _start(master: str | None, verbose: bool, uses_tables: bool, is_short: bool)
     settings = {key: value for key, value in local_settings().items() if key not in defaults - {"spark.master"}}
     if master is not None:
         settings["spark.master"] = master
+    cache_options = ""
     if settings["spark.master"].startswith("local"):
         os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
         os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
@@ -115,17 +117,20 @@ def _start(master: str | None, verbose: bool, uses_tables: bool, is_short: bool)
         # The user's own options may name another collector, and the JVM refuses two.
         has_own = any(map(os.environ.get, _JAVA_VARIABLES)) or any("JavaOptions" in key for key in defaults)
         if not has_own:
-            options = [
-                _BATCH_JVM,
-                _SHORT_JVM if is_short else "",
-                class_cache.java_options() if is_as_installed else "",
-            ]
-            settings["spark.driver.extraJavaOptions"] = " ".join(filter(None, options))
+            settings[_JAVA_OPTIONS] = f"{_BATCH_JVM} {_SHORT_JVM}" if is_short else _BATCH_JVM
+            cache_options = class_cache.java_options() if is_as_installed else ""
     else:
         settings.pop("spark.sql.shuffle.partitions", None)
     builder = builder.appName("alsh-spark").config(map=dict(settings))
     builder = _with_metastore(builder, defaults) if uses_tables else builder
-    return builder.getOrCreate() if verbose else _start_quietly(builder)
+    start = SparkSession.Builder.getOrCreate if verbose else _start_quietly
+    if cache_options:
+        with suppress(Exception):
+            return start(builder.config(_JAVA_OPTIONS, f"{settings[_JAVA_OPTIONS]} {cache_options}"))
+        # Whatever else kept the JVM from starting will show again.
+        class_cache.drop()
+        builder = builder.config(_JAVA_OPTIONS, settings[_JAVA_OPTIONS])
+    return start(builder)
 
 
 def _is_as_pip_installed_it() -> bool:

@@ -28,12 +28,23 @@ def cache(tmp_path, monkeypatch):
     return tmp_path / "alsh-spark"
 
 
-@pytest.mark.process
-def test_the_second_run_writes_the_archive_and_the_third_maps_it(cache):
-    environment = {name: value for name, value in os.environ.items() if "JAVA_O" not in name and "SPARK_" not in name}
+def own_environment():
+    return {name: value for name, value in os.environ.items() if "JAVA_O" not in name and "SPARK_" not in name}
 
+
+def planted(cache):
+    """An archive that passes its checksum."""
+    class_cache.java_options()
+    (mark,) = cache.iterdir()
+    mark.write_bytes(b"classes" * 1000)
+    return mark.rename(class_cache._checked_name(mark.with_suffix(""), mark))
+
+
+@pytest.mark.process
+@pytest.mark.thorough
+def test_the_second_run_writes_the_archive_and_the_third_maps_it(cache):
     def maps_an_archive():
-        done = subprocess.run([sys.executable, "-c", COMMAND], env=environment, capture_output=True, check=True)
+        done = subprocess.run([sys.executable, "-c", COMMAND], env=own_environment(), capture_output=True, check=True)
         return done.stdout
 
     assert class_cache.java_options() == ""
@@ -44,9 +55,35 @@ def test_the_second_run_writes_the_archive_and_the_third_maps_it(cache):
 
 @pytest.mark.parametrize("opened", ["the folder", "its parent"])
 def test_an_archive_that_others_could_replace_is_not_used(cache, opened):
-    class_cache.java_options()
-    (mark,) = cache.iterdir()
-    mark.rename(mark.with_suffix(".jsa"))
+    planted(cache)
     assert "SharedArchiveFile" in class_cache.java_options()
     (cache if opened == "the folder" else cache.parent).chmod(0o777)
     assert class_cache.java_options() == ""
+
+
+@pytest.mark.parametrize("harm", [lambda data: data[:-1], lambda data: data.replace(b"c", b"d", 1)], ids=["cut", "bit"])
+def test_a_damaged_archive_is_dropped(cache, harm):
+    archive = planted(cache)
+    archive.write_bytes(harm(archive.read_bytes()))
+    assert (class_cache.java_options(), archive.exists()) == ("", False)
+
+
+def test_no_archive_is_made_on_a_full_disk_or_by_an_old_java(cache, tmp_path, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(class_cache, "_FREE_BYTES_TO_WRITE", 2**62)
+        assert [class_cache.java_options() for _ in range(2)] == ["", ""]
+    java = tmp_path / "bin" / "java"
+    java.parent.mkdir()
+    java.write_text("#!/bin/sh\necho 'bool UseSharedSpaces = true'\n")
+    java.chmod(0o755)
+    monkeypatch.setenv("JAVA_HOME", str(tmp_path))
+    assert [class_cache.java_options() for _ in range(2)] == ["", ""]
+
+
+@pytest.mark.process
+@pytest.mark.thorough
+def test_a_jvm_that_will_not_start_with_the_cache_starts_without_it(cache):
+    archive = planted(cache)
+    refusing = "from alsh_spark.spark import class_cache; class_cache._QUIET = '-Xshare:on -XX:NoSuchOption'"
+    done = subprocess.run([sys.executable, "-c", refusing + COMMAND], env=own_environment(), capture_output=True)
+    assert (done.returncode, done.stdout, done.stderr, archive.exists()) == (0, b"False\n", b"", False)
