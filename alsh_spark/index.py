@@ -12,7 +12,7 @@ from alsh_spark.config.jobs import IndexJob
 from alsh_spark.config.keywords import QueryKeywords, SearchKeywords
 from alsh_spark.config.settings import Settings
 from alsh_spark.config.signatures import QUERY_OPTIONS, SEARCH_OPTIONS, takes_options
-from alsh_spark.index_format.reading import read_index
+from alsh_spark.index_format.reading import index_folder, read_index
 from alsh_spark.index_format.writing import save_index
 from alsh_spark.inputs.checks.faults import InvalidRows
 from alsh_spark.inputs.sources import Sources
@@ -25,6 +25,8 @@ from alsh_spark.publishing.claim import claim_folder
 from alsh_spark.report.summary import header
 from alsh_spark.spark.failures import unwrap_task_errors
 from alsh_spark.spark.progress import Stages
+from alsh_spark.storage.locations import store_for_reading
+from alsh_spark.storage.results import read_report
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -39,9 +41,10 @@ class Index:
         report: The settings, counts, measured recall and times of the latest build or query.
     """
 
-    def __init__(self, built: BuiltIndex) -> None:
+    def __init__(self, built: BuiltIndex, report: dict[str, Any] | None = None) -> None:
         self._built = built
-        self.report: dict[str, Any] = {}
+        self._build_report = report or {}
+        self.report = self._build_report
 
     @takes_options(QUERY_OPTIONS)
     def recommend(
@@ -148,7 +151,7 @@ class Index:
         keep_runs = IndexJob(keep_runs=keep_runs).keep_runs
         spark = self._built.items.ids.sparkSession
         with claim_folder(spark, os.fspath(path), overwrite, keep_runs=keep_runs) as folder:
-            save_index(self._built, folder, self.report or header(spark, InvalidRows(), Stages()))
+            save_index(self._built, folder, self._build_report or header(spark, InvalidRows(), Stages()))
 
 
 @takes_options(SEARCH_OPTIONS)
@@ -185,9 +188,7 @@ def build_index(
         10
     """
     result = run(Sources(users, items, exclude, allow, deny), Settings.of({**settings, "k": k}), keeps_index=True)
-    index = Index(result.index)
-    index.report = result.report()
-    return index
+    return Index(result.index, result.report())
 
 
 def load_index(path: Location, spark: SparkSession | None = None) -> Index:
@@ -209,7 +210,8 @@ def load_index(path: Location, spark: SparkSession | None = None) -> Index:
         ['user_id', 'recommendations']
     """
     spark = spark or SparkSession.builder.getOrCreate()
-    return Index(read_index(spark, os.fspath(path)))
+    folder = index_folder(spark, os.fspath(path))
+    return Index(read_index(spark, folder), read_report(store_for_reading(spark, folder), folder))
 
 
 def _bucket_schema(id_type: DataType) -> StructType:

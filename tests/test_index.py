@@ -98,3 +98,11 @@ def test_an_outage_while_an_index_loads_is_not_called_damage(cli, tiny, tmp_path
     monkeypatch.setattr(reading, "_node_of", fail)
     code, _, error = cli("recommend", *tiny.flags[:2], "--index", VERSION_1, "--output", tmp_path / "out")
     assert (code, "damaged" in error) == (1, False)
+
+
+def test_an_index_is_saved_with_the_report_of_its_build_and_not_of_a_query(tiny, tmp_path):
+    index = alsh_spark.build_index(tiny.items, tiny.users, k=2)
+    index.recommend(tiny.users.limit(1), k=1)
+    index.save(tmp_path / "index")
+    report = json.loads((tmp_path / "index" / "_report.json").read_text())
+    assert (report["input"]["queries"], report["settings"]["k"]) == (2, 2)

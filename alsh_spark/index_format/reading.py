@@ -33,14 +33,19 @@ from alsh_spark.storage.runs import newest_run
 from alsh_spark.storage.stores import escape_glob
 
 
+def index_folder(spark: SparkSession, path: str) -> str:
+    """Return the folder of the index that a path names, which for dated runs is the newest."""
+    path = resolve_input(spark, path)
+    return newest_run(spark, path) or path
+
+
 def read_index(spark: SparkSession, path: str) -> BuiltIndex:
     """Open the index at a path, or the newest one in a folder of dated runs.
 
     Raises:
         InputError: if it is missing, damaged, half-written or of a newer format.
     """
-    path = resolve_input(spark, path)
-    path = newest_run(spark, path) or path
+    path = index_folder(spark, path)
     try:
         with unwrap_task_errors():
             return _read(spark, path)
