@@ -48,7 +48,7 @@ def assert_promises(lists, scores, k):
 
 
 def assert_hashed(report):
-    """Check that a job's lists rest on its hash. A job whose hash fails falls back to exact search, and is right too."""
+    """Check that a job's lists rest on its hash. One whose hash fails is searched exactly, and is right too."""
     recall = report["recall"]
     assert not recall["is_exact"]
     assert recall["users_in_the_mean"] >= recall["audited_users"] / 4

@@ -1,8 +1,8 @@
 """What an earlier release stored opens whole, and gives the lists that it gave then.
 
 Each folder `fixtures/release-*` was written by that release itself, from the inputs in `stored.py`: 0.2.0 by commit
-12dfcfb and 0.3.0 by e5bdcfa. `fixtures/index-v1*` are from a01f197. `lists.json` has what e5bdcfa answered for the first
-users from each index. None of these files may ever be written again by later code.
+12dfcfb and 0.3.0 by e5bdcfa. `fixtures/index-v1*` are from a01f197. `lists.json` has what e5bdcfa answered for the
+first users from each index. Later code must never write any of these files again.
 """
 
 import json
@@ -86,7 +86,7 @@ def test_dated_runs_are_read_and_added_to(spark, tmp_path, name):
 @pytest.mark.thorough
 @pytest.mark.parametrize("name", ["nested", "flat", "json", "flat-json"])
 def test_each_layout_serves_as_exclusions_and_as_the_last_result(cli, tmp_path, name):
-    users, items = stored.tables_of("l2")
+    users, items = (table.select(["id", "features"]) for table in stored.tables_of("l2"))
     flags = ["--users", write_table(users[:20], tmp_path / "u"), "--items", write_table(items, tmp_path / "i"), "-k", 2]
     assert cli("recommend", *flags, "--exclude", THIRD / name, "--output", tmp_path / "next")[0] == 0
     assert ids_of(tmp_path / "next") == {user: best[2:] for user, best in best_ids(4).items()}

@@ -14,6 +14,7 @@ from alsh_spark.inputs.arrow_tables import portable_type, stand_in_id
 from alsh_spark.inputs.columns.names import normalized
 from alsh_spark.inputs.columns.picking import Columns
 from alsh_spark.inputs.columns.roles import Side
+from alsh_spark.inputs.files.listing import Listing
 from alsh_spark.inputs.files.whole import opened, read_whole, reading
 from alsh_spark.spark.capabilities import spark_context
 from alsh_spark.spark.failures import error_summary, is_outage
@@ -25,19 +26,20 @@ _UNUSUAL = ("Float16", "UUID", "Time(", "Null", "Interval")
 
 
 def read_parquet(
-    spark: SparkSession, location: str, files: list[str], name: str, known: Collection[str], side: Side | None
+    spark: SparkSession, listing: Listing, name: str, known: Collection[str], side: Side | None
 ) -> DataFrame:
     """Read Parquet files.
 
     `known` holds the normalized names of the columns that may be needed, and vectors have a `side`.
     """
+    location, files = listing.pattern, listing.files
     # Over Spark Connect it takes a job to open a file, which a large input is spared.
     if side is not None and (len(files) == 1 or spark_context(spark) is not None):
         _require_short_vectors(spark, files[0], name, side)
     frame = None
     failure = None
     try:
-        frame = spark.read.parquet(location)
+        frame = listing.read(spark.read.format("parquet"))
         # An older Spark takes float16 for bytes.
         is_plain = "binary" not in frame.schema.simpleString()
         if is_plain and (side is None or side.find_id(Columns(frame, name).names)):
@@ -65,7 +67,7 @@ def read_parquet(
     if unusual:
         kinds = [(field.name, portable_type(field.type)) for field in schema if field.name not in unusual]
         usable = pa.schema([(column, kind) for column, kind in kinds if kind is not None])
-        frame = spark.read.schema(from_arrow_schema(usable)).parquet(location)
+        frame = listing.read(spark.read.schema(from_arrow_schema(usable)).format("parquet"))
     if frame is None:
         raise InputError(
             f"{name}: Spark cannot read all of {location} as Parquet: {error_summary(failure or ValueError())}"

@@ -9,6 +9,7 @@ from alsh_spark.errors import OutputError
 from alsh_spark.publishing.destination import Earlier
 from alsh_spark.publishing.folders.base import SPARKS_OWN, Folder
 from alsh_spark.spark.progress import notice
+from alsh_spark.storage.results import read_report
 from alsh_spark.storage.runs import has_data, next_run_name, published_runs
 
 _WRITTEN_BY_A_RUN = re.compile(rf"part[-=].*|users|items|_report\.json|_temporary|__magic.*|{SPARKS_OWN.pattern}")
@@ -69,7 +70,7 @@ class DatedRuns(Folder):
 
     def _is_empty(self, name: str) -> bool:
         """Return whether a run is one of lists, and holds no recommendation."""
-        report = self._report_at(f"{self.path}/{name}")
+        report = read_report(self.store, f"{self.path}/{name}")
         # Where the report cannot be read, the run is taken for empty, and so cannot stand in for a good one.
         return not report or (report.get("output") or {}).get("recommendations") == 0
 

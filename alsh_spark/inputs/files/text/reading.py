@@ -19,6 +19,7 @@ from alsh_spark.core.data.arrays import run_offsets
 from alsh_spark.errors import InputError
 from alsh_spark.inputs.columns.names import normalized
 from alsh_spark.inputs.files import limits
+from alsh_spark.inputs.files.listing import Listing
 from alsh_spark.inputs.files.text import decode
 from alsh_spark.inputs.files.text.dialect import NETFLIX_HEADING, Dialect
 from alsh_spark.inputs.files.text.lines import SCHEMA, LineSplitter, as_text
@@ -33,16 +34,16 @@ Sniffer = Callable[[list[str]], Dialect | None]
 """Takes a file's first lines, and returns its dialect, or None if they are blank."""
 
 
-def read_fields(spark: SparkSession, path: str, name: str, sniff: Sniffer) -> tuple[DataFrame, Dialect | None]:
-    """Return the rows of `lines.SCHEMA` in the files at a path, and their dialect, which is None if all are blank."""
-    lines = spark.read.text(path).select(
+def read_fields(spark: SparkSession, listing: Listing, name: str, sniff: Sniffer) -> tuple[DataFrame, Dialect | None]:
+    """Return the rows of `lines.SCHEMA` in the listed files, and their dialect, which is None if all are blank."""
+    lines = listing.read_without_partitions(spark.read.format("text")).select(
         F.col("_metadata.file_path").alias("file"),
         F.col("_metadata.file_block_start").alias("block"),
         F.substring(F.col("value").cast("binary"), 1, limits.LONGEST_LINE + 1).alias("line"),
     )
     found = _sniff_files(lines, name, sniff, may_ask_for_whole=True)
     if _READ_WHOLE in found.values():
-        lines = _whole_files(spark, path, name)
+        lines = _whole_files(spark, listing, name)
         found = _sniff_files(lines, name, sniff, may_ask_for_whole=False)
     dialects = _agreeing({file: value for file, value in found.items() if isinstance(value, Dialect)}, name)
     is_netflix = any(dialect.kind == "netflix" for dialect in dialects.values())
@@ -57,7 +58,7 @@ def read_fields(spark: SparkSession, path: str, name: str, sniff: Sniffer) -> tu
                 yield from (splitter.cut(as_text(part)) for part in parts)
 
     if not dialects:
-        notice(f"{name}: {path} is blank")
+        notice(f"{name}: {listing.pattern} is blank")
         return spark.createDataFrame([], SCHEMA), None
     return lines.mapInArrow(cut, SCHEMA), next(iter(dialects.values()))
 
@@ -118,7 +119,7 @@ def _agreeing(dialects: dict[str, Dialect], name: str) -> dict[str, Dialect]:
     return dialects
 
 
-def _whole_files(spark: SparkSession, path: str, name: str) -> DataFrame:
+def _whole_files(spark: SparkSession, listing: Listing, name: str) -> DataFrame:
     """Return the lines of files that are each read and decoded whole by one task."""
 
     def split(batches: Batches) -> Batches:
@@ -130,7 +131,7 @@ def _whole_files(spark: SparkSession, path: str, name: str) -> DataFrame:
                         columns = [[file] * len(part), [0] * len(part), pa.array(part).cast(pa.binary())]
                         yield pa.record_batch(columns, names=["file", "block", "line"])
 
-    files = spark.read.format("binaryFile").load(path)
+    files = listing.read_without_partitions(spark.read.format("binaryFile"))
     size, largest = files.selectExpr("max(length)", "max_by(path, length)").collect()[0]
     limits.require_small(size, name, _base(largest))
     return files.select("path", "content").mapInArrow(split, "file string, block long, line binary")
