@@ -1,7 +1,7 @@
 """Inputs by location, under the column names that the settings give."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -24,10 +24,11 @@ from alsh_spark.inputs.files.opening import Opened, open_location
 from alsh_spark.inputs.files.text import positions, sniffing
 from alsh_spark.inputs.files.text.dialect import Dialect, sniff
 from alsh_spark.inputs.files.text.positions import place_of, rating_names
+from alsh_spark.inputs.files.text.reading import Sniffer
 from alsh_spark.inputs.files.text.values import ColumnSpec, parse_columns
 from alsh_spark.inputs.readings import record_reading
 from alsh_spark.spark.capabilities import cached
-from alsh_spark.spark.failures import unwrap_task_errors
+from alsh_spark.spark.failures import naming_unreadable_files, unwrap_task_errors
 from alsh_spark.storage.stores import escape_glob
 
 # Such as "1 2" or "N1,N2". A title has words with no digit.
@@ -60,7 +61,7 @@ class Reader:
         name = side.name
         header_names = {normalized(side.id_col), normalized(side.features_col), roles.ALIASES[f"{side.side}_id"][0]}
         sniffer = partial(sniffing.sniff_vectors, known=header_names)
-        found = open_location(self.spark, location, name, side.known, sniffer, side)
+        found = self._open(location, name, side.known, sniffer, side)
         rows = found.rows
         dialect = found.dialect
         if dialect is None:
@@ -89,7 +90,7 @@ class Reader:
 
     def details(self, location: str, name: str, side: Side, settings: Settings) -> DataFrame:
         """Read a table with one row for each id, and no need of vectors. Text keeps the columns that are named."""
-        found = open_location(self.spark, location, name, side.known, partial(sniff, known={"id", *side.known}), side)
+        found = self._open(location, name, side.known, partial(sniff, known={"id", *side.known}), side)
         dialect = found.dialect
         if dialect is None:
             return found.rows if found.rows.columns else self._nothing({side.id_col: "long"})
@@ -177,23 +178,30 @@ class Reader:
 
     def lists(self, location: str) -> DataFrame:
         """Read a result of this package."""
-        found = open_location(self.spark, location, "lists", (), partial(sniff, known=()))
+        found = self._open(location, "lists", (), partial(sniff, known=()))
         if found.dialect is not None and found.dialect.kind != "json":
             raise InputError(f"lists: {location} is text. Name the Parquet, JSON Lines or table that recommend wrote.")
         return found.rows if found.dialect is None else self.spark.read.json(list(map(escape_glob, found.files)))
+
+    def _open(
+        self, location: str, name: str, known: Collection[str], sniffer: Sniffer, side: Side | None = None
+    ) -> Opened:
+        found = open_location(self.spark, location, name, known, sniffer, side)
+        self.held.enter_context(naming_unreadable_files(name, found.files))
+        return found
 
     def _open_pairs(self, location: str, name: str, named: Sequence[str | None], line_format: str) -> Opened:
         known = {alias for aliases in roles.ALIASES.values() for alias in aliases}
         known |= {normalized(column) for column in named if column}
         sniffer = partial(sniffing.sniff_pairs, known=known, line_format=line_format)
-        return open_location(self.spark, location, name, known, sniffer)
+        return self._open(location, name, known, sniffer)
 
     def item_ids(
         self, location: str, name: str, settings: Settings, model: Sequence[str] = (), is_ranked: bool = False
     ) -> DataFrame:
         """Read an allow, deny or fallback list. Text keeps its column of ids, and any that orders a fallback."""
         known = {*map(normalized, (settings.exclude_item_col, settings.item_id_col, *model)), *roles.ALIASES["item_id"]}
-        found = open_location(self.spark, location, name, known, partial(sniff, known=known, one_column=True))
+        found = self._open(location, name, known, partial(sniff, known=known, one_column=True))
         rows = found.rows
         dialect = found.dialect
         if dialect is None:
