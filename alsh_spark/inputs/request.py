@@ -16,7 +16,6 @@ from alsh_spark.inputs.checks.vectors import Vectors, has_vector
 from alsh_spark.inputs.columns import ids
 from alsh_spark.inputs.columns.picking import Columns
 from alsh_spark.inputs.columns.roles import OUTPUT_NAMES, Side
-from alsh_spark.inputs.files.local_parquet import LocalColumns
 from alsh_spark.inputs.rules.kept import Kept
 from alsh_spark.inputs.rules.matches import Account
 from alsh_spark.inputs.rules.references import References, with_blocked
@@ -37,8 +36,6 @@ class Request:
     kept: Kept
     pairs: dict[str, DataFrame]
     """The rules `exclude` and `candidates`, if they are given, as rows of `user` and `item`."""
-    exclude_files: LocalColumns | None
-    """The same exclusions as two columns of local files, if those need no change."""
     allow: DataFrame | None
     """The ids that this query allows of an index's items. Without an index, the items are already marked."""
     deny: DataFrame | None
@@ -99,7 +96,6 @@ class Request:
             index=index,
             kept=Kept.of(direction, given_frames, (users, items), settings, index is not None),
             pairs=pairs,
-            exclude_files=_exclude_files(sources, pairs),
             allow=lists.get("allow"),
             deny=lists.get("deny"),
             fallback=fallback,
@@ -109,14 +105,6 @@ class Request:
 
 def _present(sources: Sources, *names: str) -> list[tuple[str, DataFrame]]:
     return [(name, getattr(sources, name)) for name in names if getattr(sources, name) is not None]
-
-
-def _exclude_files(sources: Sources, pairs: dict[str, DataFrame]) -> LocalColumns | None:
-    """Return the files of the exclusions, unless their two sides were swapped or their ids turned into another kind."""
-    if sources.exclude_files is None or sources.direction == "users":
-        return None
-    kinds = [[ids.widened(field.dataType) for field in frame.schema] for frame in (sources.exclude, pairs["exclude"])]
-    return sources.exclude_files if kinds[0] == kinds[1] else None
 
 
 def _items(sources: Sources, index: BuiltIndex | None, settings: Settings) -> Vectors:
@@ -149,7 +137,8 @@ def _with_absent_users(users: Vectors, exclusions: DataFrame | None, settings: S
     """Add a row with no vector for each user who has exclusions and no row."""
     if exclusions is None or settings.cold_users == "error":
         raise SettingsError("cold_from_exclude needs exclude, and cold_users empty or fallback.")
-    absent = exclusions.select(F.col("user").alias("id")).dropna().distinct().join(users.frame, "id", "left_anti")
+    named = exclusions.select(ids.narrowed("user", users.id_type).alias("id"))
+    absent = named.dropna().distinct().join(users.frame, "id", "left_anti")
     return replace(users, frame=users.frame.unionByName(absent, allowMissingColumns=True))
 
 

@@ -13,7 +13,6 @@ from alsh_spark.inputs.columns.pairs import pick_pairs
 from alsh_spark.inputs.columns.picking import Columns
 from alsh_spark.inputs.columns.roles import Side
 from alsh_spark.inputs.details import with_details
-from alsh_spark.inputs.files.local_parquet import LocalColumns
 from alsh_spark.inputs.files.readers import Reader
 from alsh_spark.inputs.readings import record_reading
 from alsh_spark.plans.placed import BuiltIndex
@@ -50,8 +49,6 @@ class Sources:
     spark: SparkSession | None = None
     matches: dict[str, dict[str, Any]] = field(default_factory=dict)
     """After `opened`: how much of each table of details matched."""
-    exclude_files: LocalColumns | None = None
-    """After `opened`: `exclude` as two columns of local Parquet files, if it is that."""
 
     @classmethod
     def named_by(cls, job: object, spark: SparkSession) -> "Sources":
@@ -133,7 +130,7 @@ class Sources:
                 frames[name] = reader.item_ids(getattr(self, name), name, settings, model, is_ranked)
             elif (given := getattr(self, name)) is not None:
                 frames[name] = in_memory.ids_frame(reader.spark, given, name)
-        return replace(self, **frames, exclude_files=reader.local_pairs.get("exclude"))
+        return replace(self, **frames)
 
 
 def _ids_of(rows: DataFrame, side: Side) -> DataFrame:

@@ -18,7 +18,7 @@ from tests.reference import assert_promises, ids_of, lists_of, vector_table, wri
 @pytest.fixture(params=["files", "tasks", "grouped"])
 def way(request, monkeypatch):
     if request.param == "tasks":
-        monkeypatch.setattr(packing.LocalColumns, "of", lambda *_: None)
+        monkeypatch.setattr(packing.LocalColumns, "behind", lambda *_: None)
     if request.param == "grouped":
         monkeypatch.setattr(packing, "MOST_BYTES", 1)
     return request.param
@@ -79,8 +79,8 @@ def test_pairs_are_counted_and_then_read_once(spark, tiny, tmp_path):
 @pytest.mark.newest
 def test_long_ids_that_outgrow_the_room_are_left_to_spark(spark):
     pairs = spark.range(0, 1000, 1, 2).selectExpr("sha2(string(id), 512) as user", "id as item")
-    assert packing.pack_pairs(pairs, None, spare_bytes=60_000) is None
-    assert len(packing.pack_pairs(pairs, None, spare_bytes=600_000).users) == 1000
+    assert packing.pack_pairs(pairs, spare_bytes=60_000) is None
+    assert len(packing.pack_pairs(pairs, spare_bytes=600_000).users) == 1000
 
 
 @pytest.mark.newest

@@ -8,6 +8,7 @@ from pyspark.sql import functions as F
 
 from alsh_spark.core.data.arrays import Array, offsets_of
 from alsh_spark.core.data.pairs import PackedPairs
+from alsh_spark.inputs.columns.ids import narrowed
 from alsh_spark.plans.sample import HASH_RANGE, HashSampler
 from alsh_spark.spark.capabilities import collect_arrow
 
@@ -27,7 +28,8 @@ def sample_pairs(pairs: DataFrame, users: DataFrame, sampler: HashSampler) -> pa
     has_null = F.col("user").isNull() | F.col("item").isNull()
     drawn_users = users.where(sampler.id_hash(F.col("id")) < sampler.limit)
     known = drawn_users.select(F.col("id").alias("user"), F.lit(True).alias("is_known"))
-    drawn = pairs.where((sampler.id_hash(F.col("user")) < sampler.limit) | has_null)
+    # Spark hashes a number by its type too.
+    drawn = pairs.where((sampler.id_hash(narrowed("user", users.schema["id"].dataType)) < sampler.limit) | has_null)
     drawn = drawn.join(F.broadcast(known), "user", "left").withColumn("place", F.monotonically_increasing_id())
     number = f"(place % {2**_ROW_BITS} + 1)"
     thinning = f"greatest(0, cast(log2({number} * (shiftright(place, {_ROW_BITS}) + 1)) as int) - {_DENSE_BITS})"

@@ -23,6 +23,11 @@ def widened(id_type: T.DataType) -> T.DataType:
     return T.LongType() if isinstance(id_type, T.IntegralType) else id_type
 
 
+def narrowed(column: str, id_type: T.DataType) -> Column:
+    """Return a column of `widened` ids in their side's own type. It is null for an id that the type cannot hold."""
+    return F.expr(f"try_cast(`{column}` as {id_type.simpleString()})")
+
+
 def collation_of(kind: T.DataType) -> str | None:
     """Return a text type's collation, or None if it compares bytes, as Arrow does."""
     collation = getattr(getattr(kind, "elementType", kind), "collation", "UTF8_BINARY")
@@ -67,7 +72,7 @@ def as_known_type(frame: DataFrame, column: str, name: str, known: DataFrame, kn
         _require_comparable(frame.select(F.col(column).alias("id")), name, known, known_name)
     if has_binary and not (is_text(given) or is_text(target)):
         return F.lit(None).cast(target)
-    return F.expr(lossless_cast(column, given, target))
+    return F.expr(lossless_cast(f"`{column}`", given, target))
 
 
 def cast_ids(frame: DataFrame, column: str, name: str, known: DataFrame, known_name: str) -> DataFrame:

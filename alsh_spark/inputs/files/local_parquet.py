@@ -1,14 +1,19 @@
-"""Columns of ids in Parquet files on the driver's own disk, which PyArrow can read without Spark.
+"""A faster decoder for a DataFrame that is nothing but columns of ids in Parquet files on the driver's own disk.
 
-Where all of Spark runs on this machine, that is several times as fast as having the JVM hand over each row.
+Where all of Spark runs on this machine, PyArrow reads them several times as fast as the JVM hands over each row. The
+decision rests on Spark's own plan of the finished DataFrame. So whatever filters, splits or respells the ids on the way
+also rules this decoder out, and it can never give other rows than Spark would.
 """
 
 import inspect
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
+from urllib.parse import unquote
 
 import pyarrow as pa
 import pyarrow.parquet as pq
+from py4j.protocol import Py4JError
 from pyspark.sql import DataFrame
 from pyspark.sql.types import IntegralType, StringType
 
@@ -28,17 +33,20 @@ class LocalColumns:
     """The columns by their names in the files. Each is int64 or text."""
 
     @classmethod
-    def of(cls, rows: DataFrame, files: Sequence[str], names: Sequence[str]) -> "LocalColumns | None":
-        """Return these columns of the Parquet `files` that Spark has opened as `rows`, or None if only Spark can."""
-        types = {field.name: field.dataType for field in rows.schema}
-        are_ids = all(isinstance(types.get(name), IntegralType | StringType) for name in names)
-        are_here = is_local(rows.sparkSession) and all(file.startswith("file:") for file in files)
-        # Spark takes a column's values from a folder such as user_id=7, whatever the files hold.
-        is_in_path = any(f"/{name}=".lower() in file.lower() for name in names for file in files)
-        if not (files and are_ids and are_here and CAN_VERIFY_PAGES) or is_in_path or len(set(names)) < len(names):
+    def behind(cls, frame: DataFrame) -> "LocalColumns | None":
+        """Return the columns of local files that give just the rows of `frame`, or None if only Spark can."""
+        are_ids = all(isinstance(field.dataType, IntegralType | StringType) for field in frame.schema)
+        if not (are_ids and CAN_VERIFY_PAGES and is_local(frame.sparkSession)):
             return None
-        kinds = [pa.int64() if isinstance(types[name], IntegralType) else pa.string() for name in names]
-        return cls([local_path(file) for file in files], pa.schema(list(zip(names, kinds, strict=True))))
+        try:
+            names = _scanned_columns(frame._jdf.queryExecution().optimizedPlan())
+        except Py4JError:
+            return None
+        files = [unquote(file) for file in frame.inputFiles()] if names else []
+        if not files or len(set(names)) < len(names) or not all(file.startswith("file:") for file in files):
+            return None
+        kinds = [pa.int64() if isinstance(field.dataType, IntegralType) else pa.string() for field in frame.schema]
+        return cls(sorted(map(local_path, files)), pa.schema(list(zip(names, kinds, strict=True))))
 
     def count(self) -> int:
         """Return the number of rows, from the files' footers."""
@@ -58,6 +66,38 @@ class LocalColumns:
             with pq.ParquetFile(path, page_checksum_verification=True) as file:
                 for batch in file.iter_batches(row_groups=own, columns=self.schema.names, use_threads=False):
                     yield pa.record_batch([_column(batch, field) for field in self.schema], schema=self.schema)
+
+
+def _scanned_columns(plan: Any) -> list[str]:
+    """Return the files' columns that a plan of the JVM selects, or nothing unless that is all that it does."""
+    is_selection = plan.nodeName() == "Project"
+    scan = plan.child() if is_selection else plan
+    if scan.nodeName() != "LogicalRelation" or not scan.relation().getClass().getName().endswith(".HadoopFsRelation"):
+        return []
+    relation = scan.relation()
+    # Delta has a subclass of the format, which also drops deleted rows.
+    is_plain = relation.fileFormat().getClass().getSimpleName() == "ParquetFileFormat"
+    if not is_plain or relation.location().getClass().getSimpleName() != "InMemoryFileIndex":
+        return []
+    partitions = list(relation.partitionSchema().fieldNames())
+    # Spark passes over the files that lie beside partition folders.
+    if partitions and not all(f"/{partitions[0]}=" in unquote(file) for file in relation.inputFiles()):
+        return []
+    columns = plan.projectList() if is_selection else plan.output()
+    names = [_column_name(columns.apply(place)) for place in range(columns.size())]
+    return [] if "" in names or set(names) & set(partitions) else names
+
+
+def _column_name(expression: Any) -> str:
+    """Return the name of the column whose values an expression of the JVM gives unchanged, or "" if there is none."""
+    kind = expression.nodeName()
+    if kind == "Alias" or (kind == "Cast" and _is_widening(expression)):
+        return _column_name(expression.child())
+    return expression.name() if kind == "AttributeReference" else ""
+
+
+def _is_widening(cast: Any) -> bool:
+    return cast.dataType().typeName() == "long" and cast.child().dataType().typeName() in ("byte", "short", "integer")
 
 
 def _column(batch: pa.RecordBatch, field: pa.Field) -> pa.Array:

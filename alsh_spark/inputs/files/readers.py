@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable, Collection, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 from pyspark.sql import DataFrame, SparkSession
@@ -16,10 +16,9 @@ from alsh_spark.inputs.checks.faults import InvalidRows
 from alsh_spark.inputs.columns import cells, ids, roles
 from alsh_spark.inputs.columns.doubts import FIRST_ROWS
 from alsh_spark.inputs.columns.names import matching, normalized
-from alsh_spark.inputs.columns.pairs import as_rows_of_pairs, pair_names, pick_pairs
+from alsh_spark.inputs.columns.pairs import pair_names, pick_pairs
 from alsh_spark.inputs.columns.picking import Columns
 from alsh_spark.inputs.columns.roles import Side
-from alsh_spark.inputs.files.local_parquet import LocalColumns
 from alsh_spark.inputs.files.opening import Opened, open_location
 from alsh_spark.inputs.files.text import positions, sniffing
 from alsh_spark.inputs.files.text.dialect import Dialect, sniff
@@ -43,8 +42,6 @@ class Reader:
     spark: SparkSession
     invalid: InvalidRows
     held: ExitStack
-    local_pairs: dict[str, LocalColumns | None] = field(default_factory=dict)
-    """For each input that `pairs` has read, by its name: the same two columns as local Parquet, if they are that."""
 
     def vectors(
         self, location: str, side: Side, settings: Settings, plays_both_sides: bool = False, joined: Sequence[str] = ()
@@ -123,9 +120,6 @@ class Reader:
         if dialect is None:
             if not found.rows.columns:
                 return self._nothing({"user_id": "long", "item_id": "long"})
-            if found.files and as_rows_of_pairs(found.rows) is found.rows:
-                columns = roles.pair_columns(Columns(found.rows, name).names, name, (user_col, item_col), model)
-                self.local_pairs[name] = LocalColumns.of(found.rows, found.files, columns)
             return pick_pairs(found.rows, name, (user_col, item_col), model)
         if dialect.has_header:
             places = [

@@ -30,18 +30,17 @@ _TASK_ALLOWANCE = 2**12
 _MOST_THREADS = 8
 
 
-def pack_pairs(pairs: DataFrame, files: LocalColumns | None, spare_bytes: int) -> PackedPairs | None:
+def pack_pairs(pairs: DataFrame, spare_bytes: int) -> PackedPairs | None:
     """Return all pairs packed, or None if they do not fit or their ids are fractional numbers.
 
     Args:
         pairs: rows of `user` and `item`.
-        files: the same pairs as columns of local files, if they are that.
         spare_bytes: the room that the driver and each host have for them. Merging needs two copies more.
     """
     room = min(MOST_BYTES, spare_bytes // 3)
     if room <= 0 or not all(isinstance(f.dataType, IntegralType | StringType | BinaryType) for f in pairs.schema):
         return None
-    if files is not None:
+    if files := LocalColumns.behind(pairs):
         # Spark reads what PyArrow cannot, or names the file that is damaged.
         with suppress(OSError, pa.ArrowException):
             return _merged(_pack_files(files, room, parallelism(pairs.sparkSession)), pairs)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
-from pyspark.sql.types import ArrayType, NumericType, StringType
+from pyspark.sql.types import ArrayType, IntegralType, NumericType, StringType
 
 from alsh_spark.config.settings import Settings
 from alsh_spark.inputs.checks.faults import InvalidRows, find_faults
@@ -30,14 +30,17 @@ class References:
     """The user and item column of the model that the vectors are from."""
 
     def pairs(self, frame: DataFrame, name: str) -> DataFrame:
-        """Return rows of one `user` and one `item`, from rows whose `item` may be a list."""
+        """Return rows of one `user` and one `item`, from rows whose `item` may be a list. Integers become long."""
         given = Columns(frame, name)
         item = self._single_items(given, "item")
         given = Columns(given.frame.selectExpr(f"{given.find('user')[0]} as user", f"{item} as item"), name)
         pairs = given.frame.select([given.ids(column).alias(column) for column in given.names])
         for column, vectors in (("user", self.users), ("item", self.items)):
             _refuse_collations(given, column, vectors)
-            pairs = ids.cast_ids(pairs, column, name, vectors.frame, vectors.name)
+            if isinstance(vectors.id_type, IntegralType) and isinstance(pairs.schema[column].dataType, IntegralType):
+                pairs = pairs.withColumn(column, F.col(column).cast("long"))
+            else:
+                pairs = ids.cast_ids(pairs, column, name, vectors.frame, vectors.name)
         return pairs
 
     def item_list(self, frame: DataFrame, name: str, is_ranked: bool = False) -> tuple[DataFrame, Account]:
