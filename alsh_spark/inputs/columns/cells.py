@@ -6,6 +6,8 @@ The functions return SQL. They take SQL too, and never a column name of the user
 import re
 from collections.abc import Iterable
 
+import pyarrow as pa
+import pyarrow.compute as pc
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
@@ -57,8 +59,21 @@ def _split(text: str, separators: str) -> str:
 
 
 def is_list(cell: str, separators: str) -> bool:
-    """Return whether `list_in` would make more of a cell than the one value that it spells."""
-    return bool(re.match(_IS_BRACKETED, cell)) or any(mark in cell.strip() for mark in separators)
+    """Return whether `list_in` would make anything else of a cell than the one value that it spells."""
+    return bool(re.match(_IS_BRACKETED, cell)) or any(mark in cell for mark in separators)
+
+
+def has_lists(column: pa.Array, separators: str) -> bool:
+    """Return whether `is_list` holds for any of these cells."""
+    marks = "".join(f"|[{mark}]" for mark in separators)
+    return bool(pc.any(pc.match_substring_regex(column.unique(), _IS_BRACKETED + marks)).as_py())
+
+
+def is_list_in(cell: str, separators: str) -> str:
+    """Return `is_list` as SQL. Searching for single marks is far quicker than the pattern, which few cells reach."""
+    has_bracket = " or ".join(f"contains({cell}, '{mark}')" for mark in "[({")
+    tests = [f"contains({cell}, '{mark}')" for mark in separators]
+    return " or ".join([*tests, f"(({has_bracket}) and {cell} rlike r'{_IS_BRACKETED}')"])
 
 
 def free_separators(known: DataFrame) -> str | None:

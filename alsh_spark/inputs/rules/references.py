@@ -1,8 +1,10 @@
 """Inputs that refer to users and items by id: pairs, and lists of items."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
+import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql.types import ArrayType, IntegralType, NumericType, StringType
@@ -14,6 +16,7 @@ from alsh_spark.inputs.columns import cells, ids, roles
 from alsh_spark.inputs.columns.doubts import warn_of_raw_ids
 from alsh_spark.inputs.columns.names import matching
 from alsh_spark.inputs.columns.picking import Columns
+from alsh_spark.inputs.files.local_parquet import LocalColumns
 from alsh_spark.inputs.readings import record_reading
 from alsh_spark.inputs.rules.matches import Account, list_account
 
@@ -68,17 +71,26 @@ class References:
         path, kind = given.find(column)
         if isinstance(kind, ArrayType):
             return f"explode({path})"
-        first = given.first_values(path) if ids.is_text(kind) else []
-        if any(cells.is_list(cell, cells.SEPARATORS) for cell in first):
-            separators = cells.free_separators(self.items.frame)
-            if separators is not None and any(cells.is_list(cell, separators) for cell in first):
-                record_reading(given.name, item_cells="lists")
-                id_type = self.items.id_type if isinstance(self.items.id_type, NumericType) else StringType()
-                values = f"coalesce({cells.list_in(path, separators)}, array(null))"
-                # A value that is no number stays as it is, so that it is counted as unmatched.
-                plain = f"coalesce(cast({ids.from_text('one', id_type)} as string), one)"
-                return f"explode(transform({values}, one -> {plain}))"
-        return path
+        if not (ids.is_text(kind) and _holds_lists(given.frame, path, cells.SEPARATORS)):
+            return path
+        separators = cells.free_separators(self.items.frame)
+        if separators is None or not _holds_lists(given.frame, path, separators):
+            return path
+        record_reading(given.name, item_cells="lists")
+        id_type = self.items.id_type if isinstance(self.items.id_type, NumericType) else StringType()
+        values = f"coalesce({cells.list_in(path, separators)}, array(null))"
+        # A value that is no number stays as it is, so that it is counted as unmatched.
+        plain = f"coalesce(cast({ids.from_text('one', id_type)} as string), one)"
+        return f"explode(transform({values}, one -> {plain}))"
+
+
+def _holds_lists(frame: DataFrame, path: str, separators: str) -> bool:
+    """Return whether any cell of a text column is a list. The first such cell may stand anywhere."""
+    column = frame.select(path)
+    if files := LocalColumns.behind(column):
+        with suppress(OSError, pa.ArrowException):
+            return any(cells.has_lists(batch[0], separators) for batch in files.readers(1)[0])
+    return bool(column.where(cells.is_list_in(path, separators)).head(1))
 
 
 def _refuse_collations(given: Columns, column: str, vectors: Vectors) -> None:
