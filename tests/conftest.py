@@ -80,6 +80,9 @@ def started_session(warehouse, more):
         "spark.driver.memory": "2g",
         "spark.driver.extraJavaOptions": f"{QUICK_JVM} -Dderby.stream.error.file={os.devnull}",
         "spark.python.daemon.module": "tests.worker_daemon",
+        # These take effect in ANSI mode, which Spark 4 is in and Spark 3.5 is not. So CI tries SQL text both ways.
+        "spark.sql.ansi.enforceReservedKeywords": "true",
+        "spark.sql.ansi.doubleQuotedIdentifiers": "true",
         "spark.sql.codegen.cache.maxEntries": "2000",
         "spark.sql.shuffle.partitions": "2",
         "spark.sql.warehouse.dir": str(warehouse),

@@ -90,7 +90,7 @@ def _most_popular(train: DataFrame, held_out: DataFrame, k: int) -> DataFrame:
     popular = counts.agg(F.sort_array(F.collect_list(F.struct(-F.col("count"), "item")))["item"].alias("popular"))
     users = held_out.select("user").distinct().join(seen, "user", "left").crossJoin(F.broadcast(popular))
     unseen = f"if(seen is null, popular, array_except(slice(popular, 1, {k} + size(seen)), seen))"
-    return users.selectExpr("user", f"posexplode(slice({unseen}, 1, {k})) as (place, item)").withColumn(
+    return users.selectExpr("`user`", f"posexplode(slice({unseen}, 1, {k})) as (place, item)").withColumn(
         "rank", F.col("place") + 1
     )
 

@@ -30,7 +30,7 @@ def pick_pairs(frame: DataFrame, name: str, named: Named, model: Sequence[str] =
     """Return the user and the item column of a frame, as `user` and `item`. The items may be lists."""
     given = Columns(as_rows_of_pairs(frame), name)
     user, item = (given.find(column)[0] for column in pair_names(given.names, name, named, model))
-    return given.frame.selectExpr(f"{user} as user", f"{item} as item")
+    return given.frame.selectExpr(f"{user} as `user`", f"{item} as item")
 
 
 def as_rows_of_pairs(frame: DataFrame) -> DataFrame:

@@ -36,7 +36,7 @@ class References:
         """Return rows of one `user` and one `item`, from rows whose `item` may be a list. Integers become long."""
         given = Columns(frame, name)
         item = self._single_items(given, "item")
-        given = Columns(given.frame.selectExpr(f"{given.find('user')[0]} as user", f"{item} as item"), name)
+        given = Columns(given.frame.selectExpr(f"{given.find('user')[0]} as `user`", f"{item} as item"), name)
         pairs = given.frame.select([given.ids(column).alias(column) for column in given.names])
         for column, vectors in (("user", self.users), ("item", self.items)):
             _refuse_collations(given, column, vectors)

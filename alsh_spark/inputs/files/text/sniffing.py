@@ -88,9 +88,9 @@ def split_lines(rows: DataFrame, dialect: Dialect, name: str) -> DataFrame:
         tokens = F.regexp_extract_all(line, F.lit(_token(dialect.delimiter)), 0)
         tokens = F.transform(tokens, lambda token: F.regexp_replace(token, '^ *"?|"? *$', ""))
         pairs = rows.select(tokens.alias("fields")).selectExpr(
-            "fields[0] as user", "explode(slice(fields, 2, size(fields))) as item"
+            "fields[0] as `user`", "explode(slice(fields, 2, size(fields))) as item"
         )
-        return pairs.selectExpr("array(user, item) as fields", "cast(null as string) as malformed")
+        return pairs.selectExpr("array(`user`, item) as fields", "cast(null as string) as malformed")
     if dialect.kind != "word2vec":
         return rows
     if (count := rows.count()) != int(str(dialect.example[0])):
