@@ -7,7 +7,7 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql.types import StructType
 
 from alsh_spark.spark.failures import is_outage
-from alsh_spark.storage.locations import matches
+from alsh_spark.storage.locations import matches, store_for_reading
 from alsh_spark.storage.stores import Store, escape_glob
 
 REPORT = "_report.json"
@@ -25,9 +25,18 @@ def read_report(store: Store, folder: str) -> dict[str, Any]:
         return {}
 
 
-def read_result(spark: SparkSession, folder: str, report: dict[str, object] | None = None) -> DataFrame:
-    """Return the lists in a folder. Its `report`, if the caller has it, restores the types of JSON Lines."""
+def read_result(spark: SparkSession, folder: str) -> DataFrame:
+    """Return the lists in a folder."""
     pattern = escape_glob(folder)
-    if schema := (report or {}).get(JSON_SCHEMA):
-        return spark.read.schema(StructType.fromJson(json.loads(str(schema)))).json(pattern)
-    return spark.read.json(pattern) if matches(spark, f"{pattern}/part-*.json") else spark.read.parquet(pattern)
+    if matches(spark, f"{pattern}/part-*.json"):
+        return read_json_result(spark, folder, [pattern])
+    return spark.read.parquet(pattern)
+
+
+def read_json_result(spark: SparkSession, folder: str, patterns: list[str]) -> DataFrame:
+    """Return lists in JSON Lines, with the types and the order of columns that the report in `folder` has kept.
+
+    Without a report, Spark guesses the types and sorts the columns by name.
+    """
+    schema = read_report(store_for_reading(spark, folder), folder).get(JSON_SCHEMA)
+    return spark.read.json(patterns, schema and StructType.fromJson(json.loads(schema)))

@@ -1,8 +1,10 @@
 """Picking the user and the item from an input of pairs, which may also be an earlier result of this package."""
 
 from collections.abc import Sequence
+from functools import reduce
+from operator import and_
 
-from pyspark.sql import DataFrame
+from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql.types import StructType
 
@@ -33,16 +35,30 @@ def pick_pairs(frame: DataFrame, name: str, named: Named, model: Sequence[str] =
     return given.frame.selectExpr(f"{user} as `user`", f"{item} as item")
 
 
+def is_result(columns: Sequence[str]) -> bool:
+    """Return whether these are the columns of a nested or a flat result, in any order."""
+    return ("recommendations" in columns and len(columns) > 1) or {"rank", "score"} <= set(columns)
+
+
 def as_rows_of_pairs(frame: DataFrame) -> DataFrame:
     """Return a result, nested or flat, as one row for each recommendation. Any other frame is returned as it is."""
-    if "recommendations" in frame.columns[1:]:
-        if not isinstance(getattr(frame.schema["recommendations"].dataType, "elementType", None), StructType):
+    if "recommendations" in frame.columns and is_result(frame.columns):
+        pair = getattr(frame.schema["recommendations"].dataType, "elementType", None)
+        if not isinstance(pair, StructType):
             return frame
-        frame = frame.select(quoted(frame.columns[0]), F.inline("recommendations"))
-    elif frame.columns[1:2] == ["rank"] and "score" in frame.columns:
+        owners = [owner for owner, listed in OUTPUT_NAMES.values() if owner in frame.columns and listed in pair.names]
+        owners += [column for column in frame.columns if column != "recommendations"]
+        frame = frame.select(quoted(owners[0]), F.inline("recommendations"))
+    elif is_result(frame.columns):
         # An empty list has one row, of nulls.
-        frame = frame.where(F.col("rank").isNotNull())
+        frame = frame.where(F.col("rank").isNotNull() | _has_both_ids(frame))
     owner, listed = OUTPUT_NAMES["similar"]
     if listed in frame.columns and owner in frame.columns:
         return frame.select(F.col(owner).alias("user_id"), F.col(listed).alias("item_id"))
     return frame
+
+
+def _has_both_ids(frame: DataFrame) -> Column:
+    """Return a column that is false where a row lacks one of the ids that a result of this package would have."""
+    names = {name for pair in OUTPUT_NAMES.values() for name in pair}.intersection(frame.columns)
+    return reduce(and_, (F.col(name).isNotNull() for name in names), F.lit(True))

@@ -16,7 +16,7 @@ from alsh_spark.inputs.checks.faults import InvalidRows
 from alsh_spark.inputs.columns import cells, ids, roles
 from alsh_spark.inputs.columns.doubts import FIRST_ROWS
 from alsh_spark.inputs.columns.names import matching, normalized
-from alsh_spark.inputs.columns.pairs import pair_names, pick_pairs
+from alsh_spark.inputs.columns.pairs import is_result, pair_names, pick_pairs
 from alsh_spark.inputs.columns.picking import Columns
 from alsh_spark.inputs.columns.roles import Side
 from alsh_spark.inputs.files.opening import Opened, open_location
@@ -28,6 +28,7 @@ from alsh_spark.inputs.files.text.values import ColumnSpec, parse_columns
 from alsh_spark.inputs.readings import record_reading
 from alsh_spark.spark.capabilities import cached
 from alsh_spark.spark.failures import naming_unreadable_files, unwrap_task_errors
+from alsh_spark.storage.results import read_json_result
 from alsh_spark.storage.stores import escape_glob
 
 # Such as "1 2" or "N1,N2". A title has words with no digit.
@@ -121,6 +122,8 @@ class Reader:
             if not found.rows.columns:
                 return self._nothing({"user_id": "long", "item_id": "long"})
             return pick_pairs(found.rows, name, (user_col, item_col), model)
+        if dialect.kind == "json" and is_result(dialect.names):
+            return pick_pairs(self._json_result(found.files), name, (user_col, item_col), model)
         if dialect.has_header:
             places = [
                 dialect.names.index(column) for column in pair_names(dialect.names, name, (user_col, item_col), model)
@@ -175,7 +178,10 @@ class Reader:
         found = self._open(location, "lists", (), partial(sniff, known=()))
         if found.dialect is not None and found.dialect.kind != "json":
             raise InputError(f"lists: {location} is text. Name the Parquet, JSON Lines or table that recommend wrote.")
-        return found.rows if found.dialect is None else self.spark.read.json(list(map(escape_glob, found.files)))
+        return found.rows if found.dialect is None else self._json_result(found.files)
+
+    def _json_result(self, files: list[str]) -> DataFrame:
+        return read_json_result(self.spark, files[0].rpartition("/")[0], list(map(escape_glob, files)))
 
     def _open(
         self, location: str, name: str, known: Collection[str], sniffer: Sniffer, side: Side | None = None

@@ -141,7 +141,7 @@ class Folder(Destination):
         if not has_data(self.store, folder):
             return None
         report = read_report(self.store, folder)
-        return Earlier(read_result(self.spark, folder, report), report.get("input", {}).get("catalogue"), report)
+        return Earlier(read_result(self.spark, folder), report.get("input", {}).get("catalogue"), report)
 
     def _require_shared(self) -> None:
         """Refuse a folder on the driver's own disk if the executors would write to theirs."""
