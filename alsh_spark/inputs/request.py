@@ -12,6 +12,7 @@ from pyspark.sql import functions as F
 from alsh_spark.config.settings import Settings
 from alsh_spark.errors import SettingsError
 from alsh_spark.inputs.checks.faults import InvalidRows
+from alsh_spark.inputs.checks.indexed import warn_of_other_vectors
 from alsh_spark.inputs.checks.vectors import Vectors, has_vector
 from alsh_spark.inputs.columns import ids
 from alsh_spark.inputs.columns.picking import Columns
@@ -67,6 +68,8 @@ class Request:
             lists[name], matches[name] = references.item_list(frame, name)
         if index is None:
             items = with_blocked(items, lists.pop("allow", None), lists.pop("deny", None))
+        elif sources.items is not None:
+            warn_of_other_vectors(sources.items, items.side, index.items, lists.get("allow"), lists.get("deny"))
         if direction == "similar" and settings.cold_users != "error":
             items = replace(items, frame=items.frame.where(has_vector()))
         given_frames = (sources.users, sources.items)

@@ -95,7 +95,9 @@ class Sources:
             details = in_memory.ids_frame(reader.spark, details, details_name)
         rows = getattr(self, side.name)
         if rows is None and not needs_vectors:
-            return self._with(side.name, details)
+            # No vector among the details is meant to be searched.
+            unused = [] if details is None else side.find_features(details.columns)
+            return self._with(side.name, details.drop(*unused) if unused else details)
         if not self._is_location(side.name):
             rows = in_memory.vectors_frame(reader.spark, rows, side)
         elif needs_vectors:

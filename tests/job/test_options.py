@@ -6,7 +6,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import alsh_spark
-from alsh_spark import SettingsError
+from alsh_spark import SettingsError, StrictError
 from tests.reference import ids_of
 
 FILES = {
@@ -61,3 +61,20 @@ def test_options_that_need_each_other(tiny):
         alsh_spark.recommend(tiny.users, tiny.items, quota=2)
     with pytest.raises(SettingsError, match="a fallback list goes with cold_users fallback, not empty"):
         alsh_spark.recommend(tiny.users, tiny.items, fallback=[10], cold_users="empty")
+
+
+@pytest.mark.parametrize(
+    ("change", "warning"),
+    [
+        ("select * from {items} union all select 40, array(9F, 9F)", "1 have vectors that the index lacks, such as 40"),
+        ("select id, reverse(features) as features from {items}", "some have other vectors than in the index"),
+    ],
+    ids=["new", "retrained"],
+)
+def test_tonights_items_beside_an_old_index_stop_a_strict_run(spark, tiny, tmp_path, change, warning):
+    index = alsh_spark.build_index(tiny.items, tiny.users, 2)
+    tonight = spark.sql(change.format(items=f"parquet.`{tiny.flags[3]}`"))
+    options = {"index": index, "keep_item_cols": "id", "strict": True}
+    with pytest.raises(StrictError, match=warning):
+        alsh_spark.publish(tiny.users, tonight, output=tmp_path / "stopped", **options)
+    assert alsh_spark.report_of(index.recommend(tiny.users, items=tiny.items, keep_item_cols="id"))["warnings"] == []

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from alsh_spark.core.data.arrays import Array, Matrix, Ragged
+from alsh_spark.core.data.arrays import Array, Matrix, Ragged, unit_rows
 from alsh_spark.core.data.catalogue import Catalogue
 from alsh_spark.core.search.tables import Tables
 
@@ -39,6 +39,12 @@ class VectorSpace:
     """For Euclidean distance, the length that every vector has then been divided by. It is 0 for other scores."""
     is_transformed: bool = False
     """Whether users come with the vectors that are multiplied, as they do on their way to a second node."""
+
+    def moved(self, vectors: Matrix) -> Matrix:
+        """Return the caller's (n, dimensions) vectors as they are multiplied: of length 1, or centred and scaled."""
+        if self.distance_unit:
+            return (vectors - np.array(self.centre)) / self.distance_unit
+        return unit_rows(vectors) if self.cosine else vectors
 
     def index_bytes(self, items: int) -> int:
         """Estimate the memory of a node with this many items: float32 vectors, 8-bit codes, ids and buckets."""

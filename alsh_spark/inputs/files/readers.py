@@ -97,6 +97,9 @@ class Reader:
             for column, kind, _ in _named_columns(settings, ("user", "item"))
             if matching(column, dialect.names)
         }
+        # Beside an index, these show that the items have vectors. Two columns tell numbered ones from a lone tag1.
+        for column in side.find_features(dialect.names)[:2] if name == side.name else ():
+            wanted.setdefault(column, ColumnSpec("text", place_of(dialect, column, name)))
         id_name = details.id_column(dialect.names, name, side) if dialect.has_header else side.id_col
         wanted[id_name] = ColumnSpec("id", place_of(dialect, id_name, name))
         return self._typed(found.rows, dialect, wanted, name)
