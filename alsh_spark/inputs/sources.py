@@ -9,6 +9,7 @@ from pyspark.sql import DataFrame, SparkSession
 from alsh_spark.config.settings import RULE_INPUTS, Settings
 from alsh_spark.inputs import als, in_memory
 from alsh_spark.inputs.checks.faults import InvalidRows
+from alsh_spark.inputs.columns.names import matching
 from alsh_spark.inputs.columns.pairs import pick_pairs
 from alsh_spark.inputs.columns.picking import Columns
 from alsh_spark.inputs.columns.roles import Side
@@ -96,7 +97,8 @@ class Sources:
         rows = getattr(self, side.name)
         if rows is None and not needs_vectors:
             # No vector among the details is meant to be searched.
-            unused = [] if details is None else side.find_features(details.columns)
+            vectors = [] if details is None else side.find_features(details.columns)
+            unused = [column for column in vectors if not matching(column, side.others)]
             return self._with(side.name, details.drop(*unused) if unused else details)
         if not self._is_location(side.name):
             rows = in_memory.vectors_frame(reader.spark, rows, side)

@@ -19,7 +19,7 @@ from alsh_spark.spark.progress import warn
 _COMPARED_ITEMS = 200
 # Two vectors differ if they are further apart than this share of their length. Saving as float16 moves one less.
 _ROUNDING = 2e-3
-_WAY_OUT = "Only the index is searched. Build it again, or pass a table without vectors as item_details."
+_WAY_OUT = "Only the index is searched. Build it again, or pass these rows as item_details."
 
 
 def warn_of_other_vectors(
