@@ -1,6 +1,6 @@
 """For Euclidean distance, moving and scaling all vectors alike, so that the items lie around 0 at a length near 1.
 
-Spark does this in double precision, before the vectors become float32. Distances only change by the scale.
+Spark does this in double precision. Distances only change by the scale.
 """
 
 from dataclasses import replace
@@ -35,4 +35,4 @@ def centred(vectors: Vectors, space: VectorSpace) -> Vectors:
     moved = F.transform(
         "features", lambda value, at: (value - F.coalesce(F.get(centre, at), F.lit(0))) / space.distance_unit
     )
-    return replace(vectors, frame=vectors.frame.withColumn("features", moved))
+    return replace(vectors, frame=vectors.frame.withColumn("features", moved), value_type="double")

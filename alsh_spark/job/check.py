@@ -143,7 +143,7 @@ def _place(items: Vectors, rows: int, space: VectorSpace, choice: PlanChoice, se
     count = items.count_usable(space.dimensions)
     if count is None:
         return None
-    frame = items.in_float32()
+    frame = items.for_pipeline()
     if "blocked" in frame.columns:
         frame = frame.where(~F.col("blocked")).drop("blocked")
     nodes: Plan | None = None

@@ -13,8 +13,7 @@ from pyspark.sql.types import ArrayType, DataType, FloatType, StructType
 
 from alsh_spark.core.data.arrays import Array, Matrix, offsets_of
 from alsh_spark.core.data.quotas import Quota
-from alsh_spark.core.search.distances import by_distance
-from alsh_spark.core.search.find import Found, final_lists, find_top_k
+from alsh_spark.core.search.find import Found, final_lists
 from alsh_spark.core.search.node import Node
 from alsh_spark.pipeline.transform import UserBatch
 from alsh_spark.spark.arrow import Batches
@@ -94,14 +93,14 @@ class ListSpec:
         keys = found.best.keys
         exponents = users.queries.exponents
         if node.space.distance_unit:
-            keys = by_distance(keys, users.queries, node.catalogue.vectors, node.space.distance_unit)
-            exponents = np.zeros_like(exponents)
+            # The unit is a power of two.
+            exponents = np.full_like(exponents, round(np.log2(node.space.distance_unit)))
         yield self.to_rows(ids, node.ids, keys[rows], exponents[rows], offsets, found.best.quota)
 
 
 def join_buckets(batches: Iterator[UserBatch], node: Node, spec: ListSpec, send: Send) -> Batches:
     """Find each user's best k items on this node, and yield the rows that `send` makes of them."""
     for users in batches:
-        yield from send(node, users, find_top_k(node.catalogue, users.queries, spec.k, node.tables, spec.heavy_history))
+        yield from send(node, users, node.top_k(users.queries, spec.k, spec.heavy_history))
         # The lists of seen items can be large, and must be freed before the next batch is read.
         del users

@@ -42,7 +42,6 @@ class UserBatch:
     """A batch of users, as a node searches for them."""
 
     rows: pa.Table
-    """Their rows, with every column but the features."""
     queries: Queries
     offsets: Array | None
     """(users,) the part of each user's scores that does not depend on the item."""
@@ -60,9 +59,9 @@ def transform_items(
     ids = rows["id"].take(order).combine_chunks()
     if ids.null_count or pc.any(pc.equal(ids[1:], ids[:-1])).as_py():
         raise input_changed(space.items_name, "an id is now null or repeated")
+    places = np.empty_like(order)
+    places[order] = np.arange(len(order))
     if vectors is None:
-        places = np.empty_like(order)
-        places[order] = np.arange(len(order))
         vectors = item_vectors(rows, space, places)
     else:
         reorder_rows(vectors, order)
@@ -73,7 +72,13 @@ def transform_items(
         names = pc.unique(pc.list_flatten(groups)).drop_null().sort()
         memberships = to_numbers(groups, names)
     quota = Quota(space.quota, rows["category"].to_numpy()[order]) if space.quota else None
-    return Node(number, space, ids, Catalogue.of(vectors, memberships, quota, duplicated), names)
+    if not space.distance_unit:
+        return Node(number, space, ids, Catalogue.of(vectors, memberships, quota, duplicated), names)
+    remainders = np.empty((len(rows), space.dimensions), np.float32)
+    for part, block in _blocks(rows, space, space.items_name):
+        remainders[places[part]] = block - block.astype(np.float32)
+    catalogue = replace(Catalogue.of(vectors, memberships, quota, duplicated), remainders=remainders)
+    return Node(number, space, ids, catalogue, names)
 
 
 def transform_collected_items(batches: list[pa.RecordBatch], space: VectorSpace) -> Node:
@@ -89,7 +94,7 @@ def transform_collected_items(batches: list[pa.RecordBatch], space: VectorSpace)
         if "blocked" in rows.column_names:
             rows = rows.filter(pc.invert(rows["blocked"]))
         vectors[count : count + len(rows)] = item_vectors(rows, space, np.arange(len(rows)))
-        others.append(_without_features(rows))
+        others.append(rows if space.distance_unit else _without_features(rows))
         count += len(rows)
     return transform_items(0, pa.concat_tables(others), space, vectors=vectors[:count])
 
@@ -165,6 +170,9 @@ def bare_queries(rows: pa.Table, space: VectorSpace, vectors: Matrix | None = No
     """Return user rows as queries with only what is the same on every node: vectors and thresholds."""
     vectors = user_vectors(rows, space) if vectors is None else vectors
     found = Queries.of(vectors, history=history_of(rows), overwrite=True)
+    if space.distance_unit:
+        blocks = [block for _, block in _blocks(rows, space, space.users_name)]
+        found = replace(found, points=np.concatenate([np.zeros((0, space.dimensions)), *blocks]))
     if "blocked" in rows.column_names:
         found = found.only(~rows["blocked"].to_numpy())
     if "min_score" in rows.column_names:
@@ -177,9 +185,10 @@ def bare_queries(rows: pa.Table, space: VectorSpace, vectors: Matrix | None = No
             - 1e-44
             - (0 if offsets is None else offsets + 1e-6 * np.abs(offsets))
         )
-        if space.distance_unit:
-            thresholds = least_products(found, np.clip(-least / space.distance_unit, 0, MAX_VALUE))
         found = replace(found, min_scores=np.ldexp(thresholds, -found.exponents))
+        if space.distance_unit:
+            radii = np.clip(-least / space.distance_unit, 0, MAX_VALUE)
+            found = replace(found, min_scores=least_products(found, radii))
     return found.above(rows["reached"].to_numpy()) if "reached" in rows.column_names else found
 
 
@@ -229,7 +238,7 @@ def _without_nulls(lengths: Array, values: pa.ChunkedArray) -> Ragged:
 def _rebatched(batches: Batches, space: VectorSpace, users: int) -> Iterator[tuple[pa.Table, Matrix]]:
     """Join or cut Spark's batches to at most `users` rows and a bounded number of seen items.
 
-    The vectors are yielded apart from the other columns, in one matrix that the next batch overwrites.
+    The rows are yielded with their `user_vectors`, in one matrix that the next batch overwrites.
     """
     vectors = np.empty((users, space.width), np.float32)
     held: list[pa.Table] = []
@@ -245,7 +254,7 @@ def _rebatched(batches: Batches, space: VectorSpace, users: int) -> Iterator[tup
             rows = pa.Table.from_batches([batch[: users - count]])
             batch = batch[users - count :]
             user_vectors(rows, space, out=vectors[count : count + len(rows)])
-            held.append(_without_features(rows))
+            held.append(rows)
             count += len(rows)
             seen += sum(int(list_lengths(rows[name]).sum()) for name in _ITEM_LISTS if name in rows.column_names)
             if count == users or seen >= _SEEN_PER_BATCH:

@@ -24,7 +24,7 @@ from alsh_spark.pipeline.join import ListSpec
 from alsh_spark.pipeline.reduce import Reduce
 from alsh_spark.pipeline.transform import UserBatch, bare_queries
 from alsh_spark.plans.sharded import slices_for
-from alsh_spark.spark.arrow import Batches, from_ipc, vector_column
+from alsh_spark.spark.arrow import Batches, from_ipc
 from alsh_spark.spark.transport import shuffle
 
 MESSAGES = "payload binary, kind string, slice int, _node int, _slice int"
@@ -42,8 +42,6 @@ _PAIRS_PER_MERGE_TASK = 4_000_000
 _PAIRS_AT_ONCE = 2**19
 # The job's users may visit more nodes than the sample did, so the merge has room for lists from this share of them.
 _SHARE_OF_NODES_ALLOWED_FOR = 1 / 8
-# What a later node needs of a user, beside its vector and its threshold.
-_TRAVELLING_COLUMNS = ("id", "seen", "groups", "id_hash")
 
 
 @dataclass(frozen=True)
@@ -137,9 +135,7 @@ def rows_in(messages: Batches) -> Batches:
 
 
 def _travelling_rows(rows: pa.Table, queries: Queries, chosen: Array) -> pa.Table:
-    rows = rows.select([name for name in _TRAVELLING_COLUMNS if name in rows.column_names]).take(chosen)
-    rows = rows.append_column("features", vector_column(queries.vectors[chosen]))
-    return rows.append_column("reached", pa.array(queries.least_scores()[chosen]))
+    return rows.take(chosen).append_column("reached", pa.array(queries.least_scores()[chosen]))
 
 
 def _messages(rows: pa.RecordBatch | pa.Table, kind: str, nodes: Array | int, slices: Array) -> pa.RecordBatch:

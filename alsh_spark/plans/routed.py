@@ -127,8 +127,8 @@ class Routed(Sharded):
         def first_round(node: Node) -> tuple[Comparison, Array]:
             is_here = first_nodes == node.number
             queries = transform.queries(users, node).only(is_here)
-            found = find_top_k(node.catalogue, queries, tuned.k, node.tables, tuned.heavy_history)
-            return Comparison.of(found, None), np.where(
+            found = node.top_k(queries, tuned.k, tuned.heavy_history)
+            return Comparison.of(node, found, None), np.where(
                 is_here & (found.best.k == tuned.k), found.best.thresholds, NO_SCORE
             )
 
@@ -171,9 +171,6 @@ class Routed(Sharded):
             if not first_batch:
                 return iter(())
             node = assemble(number, parts)
-            # These users' vectors were transformed in the first round.
-            space = VectorSpace(node.space.width, distance_unit=node.space.distance_unit, is_transformed=True)
-            node = replace(node, space=space)
             return join(node, rows_in(itertools.chain(first_batch, messages)), rounds.send_after_second)
 
         if self.router.split_by == BY_LENGTH:

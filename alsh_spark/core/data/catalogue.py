@@ -29,6 +29,8 @@ class Catalogue:
     quota: Quota | None = None
     barred: Array | None = None
     """(items,) true for an item that one query of an index must not get."""
+    remainders: Matrix | None = None
+    """For Euclidean distance, the (items, d - 1) float32 values that rounding took off the vectors' coordinates."""
 
     @classmethod
     def of(
@@ -54,6 +56,13 @@ class Catalogue:
 
     def __len__(self) -> int:
         return len(self.vectors)
+
+    def in_float64(self, items: Array) -> Matrix:
+        """Return these items' vectors with as many digits as the catalogue has."""
+        vectors = self.vectors[items].astype(np.float64)
+        if self.remainders is not None:
+            vectors[:, :-1] += self.remainders[items]
+        return vectors
 
     @property
     def capacity(self) -> int:

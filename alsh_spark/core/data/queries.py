@@ -40,6 +40,8 @@ class Queries:
 
     min_scores: Array | None = None
     """(users,) the rule `min_score`, for the rescaled vector. Unlike a threshold, it never makes a hash stop early."""
+    points: Matrix | None = None
+    """For Euclidean distance, the (users, d - 1) coordinates in float64."""
 
     @classmethod
     def of(

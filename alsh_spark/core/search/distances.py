@@ -1,43 +1,86 @@
 """Euclidean distance as an inner product.
 
 Since |q - x|^2 = |q|^2 - 2 (q.x - |x|^2 / 2), the nearest items are those with the largest inner product of [q; 1] and
-[x; -|x|^2 / 2]. That difference loses digits where vectors are long beside their distances. So all vectors are first
-centred and scaled, and the distances of the items that are found are worked out again from the vectors.
+[x; -|x|^2 / 2]. That difference loses digits where vectors are long beside their distances, even after all vectors have
+been centred and scaled. So the inner product only picks *finalists*, and their true distances in float64 order them.
 """
+
+from dataclasses import replace
 
 import numpy as np
 
 from alsh_spark.core.data.arrays import Array, Matrix
+from alsh_spark.core.data.catalogue import Catalogue
 from alsh_spark.core.data.queries import Queries
-from alsh_spark.core.data.topk import EMPTY, is_item, items_of, pack
+from alsh_spark.core.data.topk import EMPTY, NO_SCORE, is_item, items_of, pack, scores_of
+from alsh_spark.core.search.find import Found, search_exactly
+from alsh_spark.core.search.scoring import Scorer, Sieve
+from alsh_spark.core.search.tables import Tables
 
-# A squared distance below this share of 1 + |q|^2 has few true digits in a float32 inner product.
-_RESOLVED = 1e-5
+# A float32 inner product is off by less than this share of 1 + |q|^2 + distance^2.
+_ROUNDING = 1e-5
+# Above this share of |q|^2, a squared distance keeps about five true digits in the inner product.
+_RESOLVED = 0.02
+_VALUES_AT_ONCE = 2**20
 
 
 def least_products(users: Queries, distances: Array) -> Array:
-    """Return, for each user, an inner product that every item within its distance reaches, rounding aside."""
-    squares = _squared_lengths(users)
-    return np.asarray((squares - 1 - distances**2) / 2 - _RESOLVED * (squares + distances**2))
+    """Return, for each user, an inner product that every item within its distance reaches, however it rounds."""
+    squares = np.ldexp(users.lengths.astype(np.float64), users.exponents) ** 2
+    return np.ldexp((squares - 1 - distances**2) / 2 - _ROUNDING * (squares + distances**2), -users.exponents)
 
 
-def by_distance(keys: Matrix, users: Queries, items: Matrix, unit: float) -> Matrix:
-    """Return (users, k) keys whose scores are minus the true distances, in the caller's own units."""
-    # The last column was 1, so this undoes any rescaling.
-    own = users.vectors[:, :-1] / users.vectors[:, -1:]
-    filled = is_item(keys)
-    numbers = np.where(filled, items_of(keys), 0)
-    scores = np.zeros(keys.shape, np.float32)
-    for place in np.flatnonzero(filled.any(axis=0)):
-        scores[:, place] = 0 - unit * np.linalg.norm(items[numbers[:, place], :-1] - own, axis=1)
-    return np.sort(np.where(filled, pack(scores, numbers), EMPTY), axis=1)
+def by_distance(found: Found, tables: Tables | None) -> Found:
+    """Return the lists with minus the true distances as their scores.
+
+    A user whose neighbours are too near for float32 to tell apart is searched again. Every item that rounding may have
+    kept off its list is then a finalist. The thresholds remain inner products, which other nodes can start from.
+    """
+    catalogue, users, best = found.catalogue, found.queries, found.best
+    assert users.points is not None
+    filled = is_item(best.keys)
+    owners, items = filled.nonzero()[0], items_of(best.keys[filled])
+    best.keys = np.full(filled.shape, EMPTY)
+    best.keys[filled] = pack(-_distances(catalogue, users.points, owners, items), items)
+    best.keys.sort(axis=1)
+
+    # Under a quota, even the first item may have taken the place of another of its category.
+    deciding = _farthest(best.keys if catalogue.quota is None else best.keys[:, :1])
+    is_unresolved = filled[:, 0] & (deciding**2 < _RESOLVED * np.einsum("ij,ij->i", users.points, users.points))
+    if len(rows := np.flatnonzero(is_unresolved)):
+        best.keys[rows] = _among_finalists(catalogue, users.take(rows), best.keys[rows], tables)
+    reached = np.where(filled[:, -1], least_products(users, _farthest(best.keys)), NO_SCORE)
+    best.thresholds = users.above(reached).least_scores()
+    return replace(found, could_miss=found.could_miss & ~(is_unresolved & filled[:, -1]))
 
 
-def is_unresolved(users: Queries, kth_distances: Array) -> Array:
-    """Return whether each user's neighbours are too near for the inner product to put them in order."""
-    return np.asarray((kth_distances > 0) & (kth_distances**2 < 10 * _RESOLVED * _squared_lengths(users)))
+def _among_finalists(catalogue: Catalogue, users: Queries, keys: Matrix, tables: Tables | None) -> Matrix:
+    """Return the lists of the nearest items among all that may be as near as the last item in `keys`."""
+    nearest = Scorer(catalogue, replace(users, thresholds=None), keys.shape[1])
+    nearest.best.keys = keys
+    nearest.may_repeat = True
+
+    def offer(rows: Array, items: Array) -> None:
+        assert users.points is not None
+        scores = -_distances(catalogue, users.points, rows, items)
+        is_near = scores >= scores_of(nearest.best.keys[rows, -1])
+        nearest.offer(rows[is_near], items[is_near], scores[is_near])
+
+    search_exactly(Sieve(catalogue, users.above(least_products(users, _farthest(keys))), offer), tables)
+    return nearest.best.keys
 
 
-def _squared_lengths(users: Queries) -> Array:
-    """Return 1 + |q|^2 for each user."""
-    return np.asarray(np.ldexp(users.lengths.astype(np.float64), users.exponents) ** 2)
+def _farthest(keys: Matrix) -> Array:
+    """Return the largest distance in each list, or 0 for an empty one."""
+    return np.where(is_item(keys), -scores_of(keys), 0).max(axis=1).astype(np.float64)
+
+
+def _distances(catalogue: Catalogue, points: Matrix, rows: Array, items: Array) -> Array:
+    """Return the distance from `points[rows[i]]` to item `items[i]` for each i, rounded to float32 only at the end."""
+    distances = np.empty(len(rows), np.float32)
+    step = max(1, _VALUES_AT_ONCE // points.shape[1])
+    for start in range(0, len(rows), step):
+        part = slice(start, start + step)
+        differences = catalogue.in_float64(items[part])[:, :-1] - points[rows[part]]
+        distances[part] = np.sqrt(np.einsum("ij,ij->i", differences, differences))
+    return distances

@@ -28,11 +28,11 @@ from alsh_spark.core.search.tables import Tables
 EVERYONE = -1.0
 """A value of `heavy_history` under which every user is searched exactly."""
 
-# Where a user may get less than this share of the items, they would be lost among the others in a bucket.
 COSINE_ROUNDING = 2e-6
 """In float32, the cosine of a vector with itself may be this far from 1."""
 
 _LARGEST_SCORE = float(np.finfo(np.float32).max)
+# Where a user may get less than this share of the items, they would be lost among the others in a bucket.
 _LEAST_HASHED_SHARE = 1 / 16
 _DUPLICATE_PAIRS_AT_ONCE = 2**19
 
@@ -64,9 +64,18 @@ def find_top_k(
     is_exact = (queries.history > heavy_history) | is_exact_search(tables)
     if queries.min_scores is not None:
         queries = queries.above(np.where(is_exact, queries.min_scores, NO_SCORE))
-    scorer = Scorer(catalogue, queries, k)
-    if queries.candidates is not None:
-        rank_candidates(scorer, queries.candidates)
+    return _search(Scorer(catalogue, queries, k), k, tables, is_exact)
+
+
+def search_exactly(scorer: Scorer, tables: Tables | None) -> None:
+    """Bring each of a scorer's users to every item that may reach its threshold."""
+    _search(scorer, scorer.best.k, tables, np.ones(len(scorer.queries), bool))
+
+
+def _search(scorer: Scorer, k: int, tables: Tables | None, is_exact: Array) -> Found:
+    catalogue = scorer.catalogue
+    if scorer.queries.candidates is not None:
+        rank_candidates(scorer, scorer.queries.candidates)
         return _found_exactly(scorer)
 
     rare = rare_items(catalogue, k)
@@ -152,7 +161,7 @@ def _search_hashed_items(scorer: Scorer, tables: Tables | None, is_exact: Array)
         scorer.fill(zero_rows, np.sort(catalogue.by_norm))
     is_wide = is_asking & is_hashable(catalogue, queries)
     _scan_groups(scorer, np.flatnonzero(is_asking & (queries.lengths > 0) & ~is_wide))
-    _search_exactly(scorer, np.flatnonzero(is_wide & is_exact), tables)
+    _probe_exactly(scorer, np.flatnonzero(is_wide & is_exact), tables)
 
     rows = np.flatnonzero(is_wide & ~is_exact)
     if tables is None or not len(rows) or not len(catalogue.by_norm):
@@ -169,7 +178,7 @@ def _search_hashed_items(scorer: Scorer, tables: Tables | None, is_exact: Array)
         rows = rows[~is_doubted]
     scorer.may_repeat = True
     scorer.scan_by_norm(rows, tables.rescued)
-    _search_exactly(scorer, np.concatenate([unfilled, doubted]), tables)
+    _probe_exactly(scorer, np.concatenate([unfilled, doubted]), tables)
 
     found = _found_exactly(scorer)
     found.could_miss[rows] = True
@@ -198,7 +207,7 @@ def _search_each_length(scorer: Scorer, tables: Tables | None, is_exact: Array, 
     return found
 
 
-def _search_exactly(scorer: Scorer, rows: Array, tables: Tables | None) -> None:
+def _probe_exactly(scorer: Scorer, rows: Array, tables: Tables | None) -> None:
     exact = None if tables is None else tables.exact()
     if exact is not None and len(rows):
         may_repeat = scorer.may_repeat

@@ -11,6 +11,9 @@ import pyarrow.compute as pc
 
 from alsh_spark.core.data.arrays import Array, Matrix, Ragged, unit_rows
 from alsh_spark.core.data.catalogue import Catalogue
+from alsh_spark.core.data.queries import Queries
+from alsh_spark.core.search.distances import by_distance
+from alsh_spark.core.search.find import Found, find_top_k
 from alsh_spark.core.search.tables import Tables
 
 
@@ -37,8 +40,6 @@ class VectorSpace:
     """For Euclidean distance, the point that has been subtracted from every vector."""
     distance_unit: float = 0.0
     """For Euclidean distance, the length that every vector has then been divided by. It is 0 for other scores."""
-    is_transformed: bool = False
-    """Whether users come with the vectors that are multiplied, as they do on their way to a second node."""
 
     def moved(self, vectors: Matrix) -> Matrix:
         """Return the caller's (n, dimensions) vectors as they are multiplied: of length 1, or centred and scaled."""
@@ -48,12 +49,12 @@ class VectorSpace:
 
     def index_bytes(self, items: int) -> int:
         """Estimate the memory of a node with this many items: float32 vectors, 8-bit codes, ids and buckets."""
-        return items * (5 * self.width + 64)
+        return items * ((9 if self.distance_unit else 5) * self.width + 64)
 
     @property
     def width(self) -> int:
         """The length of the vectors that are multiplied: the dimensions, and one more for a bias or a distance."""
-        return self.dimensions + ((self.has_item_bias or self.distance_unit > 0) and not self.is_transformed)
+        return self.dimensions + (self.has_item_bias or self.distance_unit > 0)
 
 
 @dataclass(frozen=True)
@@ -68,6 +69,11 @@ class Node:
     group_names: pa.Array | None = None
     """The groups' values, sorted. A group's number is its place here."""
     tables: Tables | None = None
+
+    def top_k(self, queries: Queries, k: int, heavy_history: float) -> Found:
+        """Find each user's top k here. Under Euclidean distance, the scores are minus the distances."""
+        found = find_top_k(self.catalogue, queries, k, self.tables, heavy_history)
+        return by_distance(found, self.tables) if self.space.distance_unit else found
 
     def fingerprint(self) -> int:
         """Return a checksum of the items that does not depend on the order in which they arrived."""
@@ -96,12 +102,14 @@ class Node:
             memberships = Ragged(kept.offsets, numbers.astype(np.int32))
         quota = None if quota is None else replace(quota, categories=quota.categories[places])
         catalogue = Catalogue.of(self.catalogue.vectors[places] if vectors is None else vectors, memberships, quota)
+        if self.catalogue.remainders is not None and vectors is None:
+            catalogue = replace(catalogue, remainders=self.catalogue.remainders[places])
         return Node(self.number, self.space, self.ids.take(places), catalogue, names)
 
 
-Found = TypeVar("Found")
+Finding = TypeVar("Finding")
 Step = Callable[[Node], Node]
-Fit = Callable[[Node], tuple[Step, Found]]
+Fit = Callable[[Node], tuple[Step, Finding]]
 """Looks at a node, and returns a small function that makes its next state, together with any findings."""
 
 

@@ -6,6 +6,7 @@ unless a rule bars it.
 """
 
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
@@ -229,3 +230,17 @@ class Scorer:
             admitted = self._admits(rows, items)
             rows, items, scores = (values[admitted] for values in (rows, items, scores))
         self.offer(rows, items, scores)
+
+
+class Sieve(Scorer):
+    """A scorer that keeps no lists. It hands on every pair that reaches the threshold that its user came with."""
+
+    def __init__(self, catalogue: Catalogue, queries: Queries, take: Callable[[Array, Array], None]) -> None:
+        """`take(rows, items)` gets the pairs, with each user's in one run. It must apply the rules itself."""
+        super().__init__(replace(catalogue, quota=None), queries, 1)
+        self.back_end = kernel.NUMPY
+        self._inserts = self._hides_in_tiles = False
+        self._take = take
+
+    def offer(self, rows: Array, items: Array, scores: Array) -> None:
+        self._take(rows, items)

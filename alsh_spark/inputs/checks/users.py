@@ -45,7 +45,7 @@ class CheckedUsers:
     def partitioned(self, seconds_each: float = 0.0) -> PartitionedUsers:
         """Return the rows as the pipeline takes them. Exclusions that are not packed join their `seen` lists."""
         sizes = self.counts.partition_sizes
-        users = PartitionedUsers(self.vectors.name, self.vectors.in_float32(), sizes, seconds_each)
+        users = PartitionedUsers(self.vectors.name, self.vectors.for_pipeline(), sizes, seconds_each)
         if self.exclusions is None or isinstance(self.exclusions, PackedPairs):
             return replace(users, exclusions=self.exclusions)
         return replace(users, frame=_with_seen(users.frame, self.exclusions))

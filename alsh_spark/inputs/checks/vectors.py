@@ -34,6 +34,8 @@ class Vectors:
     frame: DataFrame
     collation: str | None = None
     """The collation that the caller's ids had, unless it is the one that compares bytes."""
+    value_type: str = "float"
+    """The type in which the pipeline takes the vectors' values. True Euclidean distances need doubles."""
 
     @classmethod
     def of(
@@ -72,9 +74,9 @@ class Vectors:
         """The Spark type of the ids, which is the type that they were given in."""
         return self.frame.schema["id"].dataType
 
-    def in_float32(self) -> DataFrame:
-        """Return the rows with their vectors in float32, as the pipeline takes them."""
-        return self.frame.withColumn("features", F.col("features").cast("array<float>"))
+    def for_pipeline(self) -> DataFrame:
+        """Return the rows with their vectors in `value_type`."""
+        return self.frame.withColumn("features", F.col("features").cast(f"array<{self.value_type}>"))
 
     def with_cold(self, dimensions: int) -> "Vectors":
         """Make the rows with no vector valid: they get a zero vector, and are `blocked` from the search.
@@ -123,7 +125,9 @@ class Vectors:
 
     def collect(self, count: int, dimensions: int) -> pa.Table | None:
         """Bring all rows, of which there are about `count`, to the driver. Return None if any is invalid."""
-        rows = collect_arrow(self._flagged(dimensions), count * (4 * dimensions + 16))
+        rows = collect_arrow(
+            self._flagged(dimensions), count * ((4 if self.value_type == "float" else 8) * dimensions + 16)
+        )
         return _if_all_valid(rows) if len(rows["id"].unique()) == len(rows) else None
 
     def draw(self, dimensions: int, sampler: HashSampler, counts: PartitionCounts) -> pa.Table | None:
@@ -152,10 +156,12 @@ class Vectors:
         return self.frame.groupBy("id").count().where(F.col("count") > 1)
 
     def _flagged(self, dimensions: int, *more: Column) -> DataFrame:
-        """Return the rows in float32, with a column `valid`."""
+        """Return the rows as the pipeline takes them, with a column `valid`."""
         others = [column for column in self.frame.columns if column != "features"]
         valid = self._is_valid(dimensions).alias("valid")
-        return self.frame.select(*others, F.expr("cast(features as array<float>) as features"), valid, *more)
+        return self.frame.select(
+            *others, F.expr(f"cast(features as array<{self.value_type}>) as features"), valid, *more
+        )
 
     def _is_valid(self, dimensions: int) -> Column:
         # These three loops are compiled, while `exists` with a lambda is interpreted. To Spark NaN is
