@@ -26,6 +26,11 @@ settings.load_profile("seeded")
 QUICK_JVM = "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=256m -XX:+UseSerialGC -XX:MetaspaceSize=512m -Xmn400m"
 
 
+def thorough(*cases):
+    """Cases of a parametrized test that `make test` leaves to `make test-all`."""
+    return [pytest.param(*(case if type(case) is tuple else [case]), marks=pytest.mark.thorough) for case in cases]
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:

@@ -13,11 +13,12 @@ import pyarrow as pa
 
 from alsh_spark.config.settings import Settings
 from alsh_spark.core.data.arrays import Array, Matrix
-from alsh_spark.core.tuning.audit import interval, user_recalls
+from alsh_spark.core.tuning.audit import Comparison, interval
 from alsh_spark.core.tuning.guarding import SEGMENT_ALLOWANCE
 from alsh_spark.inputs.checks.faults import json_id
 from alsh_spark.inputs.checks.users import CheckedUsers
 from alsh_spark.job.segments import Segment, find_segments
+from alsh_spark.job.truth import true_recalls
 from alsh_spark.pipeline.transform import history_of
 from alsh_spark.plans.placed import BuiltIndex
 
@@ -122,7 +123,7 @@ class Audit:
         }
 
     def _mean_and_interval(self, recalls: Array) -> dict[str, Any]:
-        ends = (1, 1) if self.is_exact else interval(recalls)
+        ends = (1, 1) if self.is_exact and recalls.min() == 1 else interval(recalls)
         return {"mean": round(float(recalls.mean()), 6), "interval_95": [round(float(end), 6) for end in ends]}
 
     def _heaviest_tenth(self) -> dict[str, Any] | None:
@@ -145,18 +146,22 @@ def audit(index: BuiltIndex, users: CheckedUsers, settings: Settings, was_tuned_
         chosen = np.unique(np.concatenate([np.arange(random_users), *(segment.rows for segment in segments)]))
         rows = pool.take(chosen)
         nodes = index.items.nodes.audit(rows, index.tuning)
+        compared = Comparison.merged(nodes.comparisons, index.tuning.k, settings.quota)
+        recalls, is_unresolved = true_recalls(
+            compared, rows, users.vectors.frame, index.items, nodes.some_items, settings.k
+        )
         return Audit(
             rows=rows,
-            recalls=user_recalls(nodes.comparisons, settings.k, settings.quota),
-            could_miss=np.any([node.could_miss for node in nodes.comparisons], axis=0),
-            was_doubted=np.any([node.was_doubted for node in nodes.comparisons], axis=0),
+            recalls=recalls,
+            could_miss=compared.could_miss | (is_unresolved & (recalls < 1)),
+            was_doubted=compared.was_doubted,
             random_users=random_users,
             segments=[Segment(one.name, one.share, np.searchsorted(chosen, one.rows)) for one in segments],
             is_exact=nodes.is_exact,
             is_everyone=random_users == len(sample) and users.is_sampled_whole,
             job_users=users.count,
             target=settings.recall,
-            pairs_per_user=sum(node.pairs_scored for node in nodes.comparisons) / max(1, len(rows)),
+            pairs_per_user=compared.pairs_scored / max(1, len(rows)),
             tuned_values=nodes.tuned_values,
             some_items=nodes.some_items,
         )

@@ -36,7 +36,7 @@ def check(request: Request) -> tuple[PlacedItems, CheckedUsers]:
     spark = request.users.frame.sparkSession
     if request.index is not None:
         indexed = request.index.items
-        left = indexed.restricted(request.allow, request.deny)
+        left = replace(indexed, given=None).restricted(request.allow, request.deny)
         request = replace(request, users=centred(request.users, left.space))
         spare = spare_bytes(indexed.count, left.space, _memory(request)) if left.nodes.takes_packed_exclusions else 0
         counts = PartitionCounts.of(request.users.frame)
@@ -138,7 +138,9 @@ def _place(items: Vectors, rows: int, space: VectorSpace, choice: PlanChoice, se
         batches = table.to_batches() or [pa.RecordBatch.from_pylist([], table.schema)]
         del table
         node = transform_collected_items(batches, space)
-        return PlacedItems(Broadcast(ids.sparkSession, node), space, len(node.ids), ids, choice.reason)
+        return PlacedItems(
+            Broadcast(ids.sparkSession, node), space, len(node.ids), ids, choice.reason, given=items.frame
+        )
 
     count = items.count_usable(space.dimensions)
     if count is None:
@@ -152,4 +154,4 @@ def _place(items: Vectors, rows: int, space: VectorSpace, choice: PlanChoice, se
         nodes = Routed.split(frame, count, space, choice, seed)
         if nodes is None:
             reason += ", and the items are too alike to split evenly by length or direction"
-    return PlacedItems(nodes or Sharded.of(frame, space, choice.nodes), space, count, ids, reason)
+    return PlacedItems(nodes or Sharded.of(frame, space, choice.nodes), space, count, ids, reason, given=items.frame)

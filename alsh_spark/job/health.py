@@ -3,21 +3,16 @@
 import numpy as np
 
 from alsh_spark.core.data.arrays import Matrix
-from alsh_spark.core.data.topk import is_item, scores_of
-from alsh_spark.core.search.distances import by_distance, is_unresolved
-from alsh_spark.core.search.find import find_top_k
-from alsh_spark.core.search.node import Node, VectorSpace
+from alsh_spark.core.search.node import VectorSpace
 from alsh_spark.inputs.checks.users import CheckedUsers
 from alsh_spark.job.audit import Audit
-from alsh_spark.pipeline.transform import bare_queries, user_vectors
-from alsh_spark.plans.placed import PlacedItems
+from alsh_spark.pipeline.transform import user_vectors
 from alsh_spark.publishing.verify import Written
 from alsh_spark.spark.progress import warn
 
 # Fewer vectors than this may be alike by chance.
 _FEWEST_VECTORS = 5
-_USERS_FOR_DISTANCES = 100
-_FEW = 0.05
+_POOR_RECALL = 0.75
 _MOST = 0.5
 _NEARLY_ALL = 0.9
 # Vectors are alike if they differ by less than this share of the typical one's length.
@@ -46,22 +41,12 @@ def warn_of_odd_inputs(users: CheckedUsers, audit: Audit, space: VectorSpace, ex
         )
 
 
-def warn_of_unresolved_distances(items: PlacedItems, audit: Audit, k: int) -> None:
-    """Warn if users' neighbours are so near, beside the spread of all items, that float32 may pick the wrong ones."""
-    rows = audit.rows[: min(audit.random_users, _USERS_FOR_DISTANCES)].select(["id", "features"])
-    if not items.space.distance_unit or not len(rows):
-        return
-    users = bare_queries(rows, items.space)
-
-    def nearest(node: Node) -> Matrix:
-        keys = by_distance(find_top_k(node.catalogue, users, k, None).best.keys, users, node.catalogue.vectors, 1)
-        return np.where(is_item(keys), -scores_of(keys), np.inf)
-
-    distances = np.sort(np.hstack(items.nodes.collect(nearest)), axis=1)[:, :k]
-    if (share := is_unresolved(users, distances[:, -1]).mean()) > _FEW and distances.shape[1] == k:
+def warn_of_rounding(audit: Audit) -> None:
+    """Warn if even the exact search lost many answers, which only float32's rounding can make it do."""
+    if audit.is_exact and (audit.broken_promise or (audit.recalls < _POOR_RECALL).any()):
         warn(
-            f"for {share:.0%} of the sampled users, neighbours are hundreds of times nearer than the items' centre. "
-            "In float32 their lists may hold the wrong ones. Search each region of the data by itself."
+            f"float32 cannot tell some users' best items apart: the worst has a recall of {np.nanmin(audit.recalls):.2f} "
+            "against float64. Take out what all scores have in common, such as a large mean or bias."
         )
 
 

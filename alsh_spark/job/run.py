@@ -9,7 +9,7 @@ from alsh_spark.inputs.readings import collecting_readings, reading_lines
 from alsh_spark.inputs.sources import Sources
 from alsh_spark.job.accounts import rule_accounts
 from alsh_spark.job.check import check
-from alsh_spark.job.health import warn_of_odd_inputs, warn_of_unresolved_distances
+from alsh_spark.job.health import warn_of_odd_inputs, warn_of_rounding
 from alsh_spark.job.read import read
 from alsh_spark.job.result import Result
 from alsh_spark.job.tune import tuned_and_audited
@@ -42,7 +42,7 @@ def run(
         with using_workers(workers_of(items.ids.sparkSession, keeps_index)):
             index, audit = tuned_and_audited(items, users, request.settings, request.index, keeps_index, stages)
         warn_of_odd_inputs(users, audit, items.space, expects_empty_lists=request.settings.min_score is not None)
-        warn_of_unresolved_distances(index.items, audit, request.settings.k)
+        warn_of_rounding(audit)
         result = Result(index, users, audit, request, stages, warnings, readings)
         for line in recall_lines(result.report()):
             log.info("%s", line)

@@ -21,7 +21,7 @@ from alsh_spark.core.search.find import EVERYONE, is_exact_search
 from alsh_spark.core.search.node import Fit, Node, Step
 from alsh_spark.core.search.samples import search_sample
 from alsh_spark.core.search.tables import Tables
-from alsh_spark.core.tuning.audit import Comparison
+from alsh_spark.core.tuning.audit import Comparison, finalists_for
 from alsh_spark.core.tuning.choice import Choice, choose
 from alsh_spark.core.tuning.guarding import with_guard
 from alsh_spark.core.tuning.local_index import build_guarded
@@ -167,15 +167,15 @@ class Plan(ABC):
         def compare(node: Node) -> tuple[Comparison, dict[str, Any], bool, Matrix]:
             assert node.tables is not None
             real, exact = adapt(node.number, transform.queries(users, node))
-            found = true = search_sample(node.catalogue, real, tuned.k, node.tables, tuned.heavy_history)
-            if real is not exact or found.could_miss.any():
-                true = search_sample(node.catalogue, exact, tuned.k, node.tables, EVERYONE)
+            found = node.top_k(real, tuned.k, tuned.heavy_history)
+            depth = finalists_for(tuned.k, node.space.quota)
+            true = search_sample(node.catalogue, exact, depth, node.tables, EVERYONE)
             is_exact = is_exact_search(node.tables) or tuned.heavy_history == EVERYONE or real.candidates is not None
             tuned_values = {"layout": node.tables.name, **node.tables.tuned_values()}
             vectors = node.catalogue.vectors
             shown = min(len(vectors), _SHOWN_ITEMS_PER_NODE)
             some_items = vectors[np.random.default_rng(0).choice(len(vectors), shown, replace=False)]
-            return Comparison.of(found, true), tuned_values, is_exact, some_items
+            return Comparison.of(node, found, true), tuned_values, is_exact, some_items
 
         comparisons, values, are_exact, items = zip(*self.collect(compare), strict=True)
         return AuditedNodes(list(comparisons), values[0], all(are_exact), np.concatenate(items))

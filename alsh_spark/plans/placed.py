@@ -28,6 +28,8 @@ class PlacedItems:
     """Why this plan was chosen, for the report."""
     has_barred: bool = False
     """Whether the nodes still hold items that one query has ruled out. `count` leaves those out."""
+    given: DataFrame | None = None
+    """The checked rows that the nodes were made of, in the run that made them. Later the input may have changed."""
 
     @property
     def id_type(self) -> DataType:

@@ -1,11 +1,21 @@
 """Recall and its interval."""
 
 import numpy as np
+import pyarrow as pa
 import pytest
 
-from alsh_spark.core.tuning.audit import Comparison, interval, user_recalls
+from alsh_spark.core.tuning.audit import interval, user_recalls
+from alsh_spark.core.tuning.ranked import Ranked
 
-HASHED = {"pairs_scored": 0, "could_miss": np.ones(1, bool), "was_doubted": np.zeros(1, bool)}
+
+def ranked(scores, categories=(0, 0)):
+    """One user's list, in which each item's id is its score."""
+    scores = np.array([scores], float)
+    return Ranked(scores, np.ones((1, 2)), np.array([categories]), pa.array(scores[0], mask=np.isinf(scores[0])))
+
+
+def recall(found, true, quota=None):
+    return user_recalls(found, true, np.zeros(1), None, quota)[0]
 
 
 def test_interval_covers_the_mean_about_95_times_in_100():
@@ -18,18 +28,15 @@ def test_a_sample_with_no_miss_does_not_claim_certainty():
     assert interval(np.ones(100)) == pytest.approx((0.963, 1), abs=1e-3)
 
 
-def test_recall_is_taken_over_the_merged_nodes():
-    first = Comparison(np.array([[9.0, 1]]), np.array([[9.0, 8]]), *np.zeros((2, 1, 2)), **HASHED)
-    second = Comparison(np.array([[7.0, -np.inf]]), np.array([[7.0, 2]]), *np.zeros((2, 1, 2)), **HASHED)
-    assert user_recalls([first, second], 2).tolist() == [0.5]
+def test_recall_is_taken_over_the_merged_nodes_and_an_item_counts_once():
+    found = Ranked.merged([ranked([9, 1]), ranked([9, 7]), ranked([2, -np.inf])], 2, None)
+    assert found.ids.to_pylist() == [9, 7]
+    assert recall(found, ranked([9, 8])) == 0.5
 
 
 def test_stand_in_from_a_full_category_is_a_miss_though_it_beats_the_last():
-    categories = np.array([[1, 2]])
-    node = Comparison(np.array([[8.0, 3]]), np.array([[9.0, 3]]), categories, categories, **HASHED)
-    assert user_recalls([node], 2, quota=1).tolist() == [0.5]
+    assert recall(ranked([8, 3], [1, 2]), ranked([9, 3], [1, 2]), quota=1) == 0.5
 
 
 def test_a_user_with_no_true_answer_has_no_recall():
-    nothing = np.full((1, 2), -np.inf)
-    assert np.isnan(user_recalls([Comparison(nothing, nothing, *np.zeros((2, 1, 2)), **HASHED)], 2)).all()
+    assert np.isnan(recall(ranked([-np.inf] * 2), ranked([-np.inf] * 2)))

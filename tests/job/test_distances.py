@@ -1,22 +1,24 @@
-"""Euclidean distance against brute force, far from the origin."""
+"""Euclidean distance against brute force, far from the origin, and an audit that sees what rounding costs."""
 
 import numpy as np
 import pytest
 
 import alsh_spark
-from tests.reference import lists_of
+from alsh_spark.core.search import distances
+from tests.conftest import thorough
+from tests.reference import ids_of, lists_of
 
 USERS, ITEMS = (1e7 + 30 * np.random.default_rng(count).standard_normal((count, 8)) for count in (150, 900))
 
 
 def assert_nearest(lists, users, k, allowed=True):
-    distances = np.where(allowed, np.linalg.norm(users[:, None] - ITEMS, axis=2), np.inf)
+    true = np.where(allowed, np.linalg.norm(users[:, None] - ITEMS, axis=2), np.inf)
     found = lists_of(lists)
     assert len(found) == len(users)
     for user, pairs in found.items():
-        nearest = [item for item in np.argsort(distances[user])[:k] if distances[user, item] < np.inf]
+        nearest = [item for item in np.argsort(true[user])[:k] if true[user, item] < np.inf]
         assert [item for item, _ in pairs] == nearest
-        assert [score for _, score in pairs] == pytest.approx(-distances[user, nearest], abs=1e-3)
+        assert [score for _, score in pairs] == pytest.approx(-true[user, nearest], abs=1e-3)
 
 
 @pytest.mark.parametrize("plan", [{}, {"nodes": 2}, {"nodes": 2, "plan": "sharded"}], ids=str)
@@ -28,9 +30,59 @@ def test_nearest_come_first_under_rules_from_a_saved_index(spark, tmp_path, plan
     assert_nearest(lists, USERS, 3, allowed)
 
 
-def test_similar_items_and_a_warning_where_float32_cannot_tell(spark):
-    lists = alsh_spark.similar_items(ITEMS, 2, similarity="euclidean", recall=1)
-    assert_nearest(lists, ITEMS, 2, ~np.eye(len(ITEMS), dtype=bool))
+def test_similar_items_in_towns_that_lie_far_apart(spark):
+    towns = ITEMS + 1e9 * (np.arange(len(ITEMS)) % 3)[:, None]
+    lists = alsh_spark.similar_items(towns, 2, similarity="euclidean", recall=1)
+    numbers = np.arange(len(ITEMS))
+    assert_nearest(lists, ITEMS, 2, (numbers[:, None] % 3 == numbers % 3) & (numbers[:, None] != numbers))
     assert alsh_spark.report_of(lists)["warnings"] == []
-    towns = ITEMS + 1e6 * (np.arange(len(ITEMS)) % 3)[:, None]
-    assert "In float32" in alsh_spark.report_of(alsh_spark.similar_items(towns, similarity="euclidean"))["warnings"][0]
+
+
+def two_cities(count):
+    """Latitudes and longitudes, of which one in fifty is in New York and the rest are in Paris."""
+    rng = np.random.default_rng(count)
+    cities = np.where(np.arange(count)[:, None] % 50, [48.857, 2.352], [40.713, -74.006])
+    return cities + 0.03 * rng.standard_normal((count, 2))
+
+
+def recalls_of(lists, scores):
+    last = np.sort(scores, axis=1)[:, -10]
+    return np.array([np.mean(scores[user, items] >= last[user]) for user, items in ids_of(lists).items()])
+
+
+def closeness(users, items):
+    return -np.linalg.norm(users[:, None] - items, axis=2)
+
+
+@pytest.mark.parametrize(
+    "values",
+    [{"method": "exact"}, *thorough({}, {"nodes": 3}, {"nodes": 2, "plan": "sharded", "method": "exact"})],
+    ids=str,
+)
+def test_a_small_cluster_far_from_the_rest_gets_its_nearest_items(spark, values):
+    users, shops = two_cities(1000), two_cities(8000)
+    lists = alsh_spark.recommend(users, shops, similarity="euclidean", **values)
+    recalls = recalls_of(lists, closeness(users, shops))
+    assert recalls[::50].min() == 1
+    assert recalls.mean() >= (1 if "method" in values else 0.99)
+    assert alsh_spark.report_of(lists)["warnings"] == []
+
+
+def test_the_audit_notices_a_search_that_leaves_the_finalists_out(spark, monkeypatch):
+    monkeypatch.setattr(distances, "_RESOLVED", 0)
+    lists = alsh_spark.recommend(two_cities(1000), two_cities(8000), similarity="euclidean", method="exact")
+    report = alsh_spark.report_of(lists)
+    assert report["recall"]["worst_segment"]["mean"] < 0.8
+    assert "float32 cannot tell" in report["warnings"][0]
+
+
+@pytest.mark.parametrize("similarity", ["inner", *thorough("cosine")])
+def test_what_float32_takes_from_the_callers_doubles_is_lost_recall(spark, similarity):
+    rng = np.random.default_rng(0)
+    users, items = rng.standard_normal((80, 3)) + 3, rng.standard_normal((35, 3)) + 3e7
+    lists = alsh_spark.recommend(users, items, method="exact", similarity=similarity)
+    scores = users @ items.T / (np.linalg.norm(items, axis=1) if similarity == "cosine" else 1)
+    true_mean = recalls_of(lists, scores).mean()
+    report = alsh_spark.report_of(lists)
+    assert report["recall"]["mean"] == pytest.approx(true_mean, abs=0.08) and true_mean < 0.8
+    assert any("float32 cannot tell" in warning for warning in report["warnings"])

@@ -5,27 +5,25 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from alsh_spark.core.data.arrays import Array, Matrix
-from alsh_spark.core.data.quotas import under_quota
-from alsh_spark.core.data.topk import is_item, items_of, scores_of
+from alsh_spark.core.data.arrays import Array
 from alsh_spark.core.search.find import Found
+from alsh_spark.core.search.node import Node
+from alsh_spark.core.tuning.ranked import Ranked
 
 TIE = 1e-6
 """Two float32 scores tie if they are this close, as a share of |q| |x|."""
 
 _Z_95 = 1.96
+_MOST_SPARE_FINALISTS = 30
 
 
 @dataclass(frozen=True)
 class Comparison:
-    """What the two searches found on one node. Scores are (users, k), and -inf where a list is short."""
+    """What the real search and the exact one found, on one node or on all."""
 
-    found: Matrix
-    """The real search's scores, raised by the rounding error so that an item that ties with a true answer counts."""
-    true: Matrix
-    """The exact search's scores, lowered by the rounding error."""
-    found_categories: Matrix
-    true_categories: Matrix
+    found: Ranked
+    finalists: Ranked
+    """The exact search's lists in float32. They are longer than k, since rounding may have misplaced an answer."""
     pairs_scored: int
     could_miss: Array
     """(users,) whether the real search was approximate for each user."""
@@ -33,26 +31,45 @@ class Comparison:
     """(users,) whether the guard asked for an exact search."""
 
     @classmethod
-    def of(cls, found: Found, exact: Found | None) -> "Comparison":
+    def of(cls, node: Node, found: Found, exact: Found | None) -> "Comparison":
         """Compare two searches for the same users. `exact` is None where another comparison has this node's."""
-        true = np.zeros((len(found.queries), 0)) if exact is None else _nudged(exact, -TIE)
-        true_categories = true.astype(np.int64) if exact is None else exact.best.categories(exact.best.k)
-        categories = found.best.categories(found.best.k)
+        lists = Ranked.of(found, node.ids, are_distances=node.space.distance_unit > 0)
+        finalists = Ranked.merged([lists], 0, None) if exact is None else Ranked.of(exact, node.ids)
+        return cls(lists, finalists, found.pairs_scored, found.could_miss, found.was_doubted)
+
+    @classmethod
+    def merged(cls, parts: Sequence["Comparison"], k: int, quota: int | None) -> "Comparison":
+        """Return the comparison over all of these nodes."""
         return cls(
-            _nudged(found, TIE),
-            true,
-            categories,
-            true_categories,
-            found.pairs_scored,
-            found.could_miss,
-            found.was_doubted,
+            Ranked.merged([part.found for part in parts], k, quota),
+            Ranked.merged([part.finalists for part in parts], finalists_for(k, quota), quota),
+            sum(part.pairs_scored for part in parts),
+            np.any([part.could_miss for part in parts], axis=0),
+            np.any([part.was_doubted for part in parts], axis=0),
         )
 
 
-def user_recalls(comparisons: Sequence[Comparison], k: int, quota: int | None = None) -> Array:
-    """Return each user's recall@k over all nodes. It is NaN for a user who has no true answer."""
-    found, found_categories = _merged([(node.found, node.found_categories) for node in comparisons], k, quota)
-    true, true_categories = _merged([(node.true, node.true_categories) for node in comparisons], k, quota)
+def finalists_for(k: int, quota: int | None) -> int:
+    """Return the length of the exact search's lists. Under a quota, longer ones may take a scan of everything."""
+    return k if quota else k + min(3 * k + 4, _MOST_SPARE_FINALISTS)
+
+
+def user_recalls(
+    lists: Ranked, answers: Ranked, tolerances: Array, least_scores: Array | None, quota: int | None
+) -> Array:
+    """Return each user's recall. It is NaN for a user who has no true answer.
+
+    Args:
+        lists: what the real search found.
+        answers: the true top k.
+        tolerances: (users,) how near two scores must be to tie.
+        least_scores: (users,) the rule `min_score`. An item that reaches it only by rounding is no answer.
+        quota: the most items of one category.
+    """
+    found, found_categories = lists.scores + tolerances[:, None], lists.categories
+    true, true_categories = answers.scores, answers.categories
+    if least_scores is not None:
+        true = np.where(true - tolerances[:, None] >= least_scores[:, None], true, -np.inf)
     wanted = np.isfinite(true).sum(axis=1)
     last = true[np.arange(len(true)), np.maximum(wanted - 1, 0)]
     is_hit = np.isfinite(found) & (found >= last[:, None])
@@ -77,23 +94,3 @@ def interval(recalls: Array) -> tuple[float, float]:
     half = _Z_95 * np.sqrt(mean * (1 - mean) / size + (_Z_95 / (2 * size)) ** 2)
     scale = 1 + _Z_95**2 / size
     return max(0.0, min(mean, (centre - half) / scale)), min(1.0, max(mean, (centre + half) / scale))
-
-
-def _merged(nodes: list[tuple[Matrix, Matrix]], k: int, quota: int | None) -> tuple[Matrix, Matrix]:
-    """Merge the nodes' (scores, categories) into those of each user's top k."""
-    scores, categories = (np.hstack(side) for side in zip(*nodes, strict=True))
-    scores = under_quota(scores, categories, quota)
-    best = np.argsort(-scores, axis=1, kind="stable")[:, :k]
-    return np.take_along_axis(scores, best, axis=1), np.take_along_axis(categories, best, axis=1)
-
-
-def _nudged(found: Found, share: float) -> Matrix:
-    """Return the lists' scores, moved by this share of |q| |x|. Those that then miss `min_score` are -inf."""
-    real = is_item(found.best.keys)
-    scores = np.full(real.shape, -np.inf)
-    keys = found.best.keys[real]
-    lengths = found.queries.lengths[real.nonzero()[0]].astype(np.float64)
-    scores[real] = scores_of(keys) + share * lengths * found.catalogue.norms[items_of(keys)]
-    if found.queries.min_scores is not None:
-        scores[scores < found.queries.min_scores[:, None]] = -np.inf
-    return scores
