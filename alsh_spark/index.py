@@ -23,6 +23,7 @@ from alsh_spark.pipeline import explode
 from alsh_spark.plans.placed import BuiltIndex
 from alsh_spark.publishing.claim import claim_folder
 from alsh_spark.report.summary import header
+from alsh_spark.spark.batch_sizes import BatchSizes
 from alsh_spark.spark.failures import unwrap_task_errors
 from alsh_spark.spark.progress import Stages
 from alsh_spark.storage.locations import store_for_reading
@@ -128,8 +129,10 @@ class Index:
             >>> index.query_buckets(users).columns
             ['node', 'table', 'bucket', 'user_id']
         """
+        sources = Sources(users, index=self._built)
         with unwrap_task_errors():
-            items, checked = check(read(Sources(users, index=self._built), Settings.of_query(settings), ExitStack()))
+            request = read(sources, Settings.of_query(settings), ExitStack())
+            items, checked = check(request, BatchSizes(sources.session()))
         schema = _bucket_schema(checked.vectors.id_type)
         rows = items.nodes.with_users(checked.partitioned(), explode.query_bucket_rows, schema)
         return rows.withColumnRenamed("id", "user_id")

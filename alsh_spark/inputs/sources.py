@@ -57,12 +57,17 @@ class Sources:
         named = {own.name: getattr(job, own.name) for own in fields(cls) if hasattr(job, own.name)}
         return cls(**named, spark=spark)
 
+    def session(self) -> SparkSession:
+        """Return the session that was named, or else that of the inputs."""
+        indexed = self.index.items.ids if isinstance(self.index, BuiltIndex) else None
+        return self.spark or in_memory.session_of(*(getattr(self, name) for name in FRAMES), indexed)
+
     def opened(self, index: BuiltIndex | None, settings: Settings, invalid: InvalidRows, held: ExitStack) -> "Sources":
         """Return the same inputs as Spark DataFrames. Parsed text stays cached until `held` is closed.
 
         The details are then joined to the vectors, and pairs have the columns `user` and `item`.
         """
-        spark = self.spark or in_memory.session_of(*(getattr(self, name) for name in FRAMES), index and index.items.ids)
+        spark = self.session()
         reader = Reader(spark, invalid, held)
         sources = self
         if self.als_model is not None:

@@ -22,6 +22,7 @@ from alsh_spark.plans.choice import PlanChoice, choose_plan, spare_bytes
 from alsh_spark.plans.placed import PlacedItems
 from alsh_spark.plans.routed import Routed
 from alsh_spark.plans.sharded import Sharded
+from alsh_spark.spark.batch_sizes import BatchSizes
 from alsh_spark.spark.capabilities import run_concurrently
 from alsh_spark.spark.failures import input_changed
 from alsh_spark.spark.memory import Memory
@@ -30,12 +31,13 @@ from alsh_spark.spark.memory import Memory
 _MOST_USERS_WITH_PACKED_PAIRS = 2**22
 
 
-def check(request: Request) -> tuple[PlacedItems, CheckedUsers]:
+def check(request: Request, batch_sizes: BatchSizes) -> tuple[PlacedItems, CheckedUsers]:
     """Return both sides, ready for tuning. The items of an index were checked when it was built."""
     settings = request.settings
     spark = request.users.frame.sparkSession
     if request.index is not None:
         indexed = request.index.items
+        batch_sizes.fit(_widest_row(indexed.space.dimensions, min(settings.k, indexed.count)))
         left = replace(indexed, given=None).restricted(request.allow, request.deny)
         request = replace(request, users=centred(request.users, left.space))
         spare = spare_bytes(indexed.count, left.space, _memory(request)) if left.nodes.takes_packed_exclusions else 0
@@ -48,6 +50,7 @@ def check(request: Request) -> tuple[PlacedItems, CheckedUsers]:
     (count, dimensions), user_counts = run_concurrently(
         spark, request.items.shape, partial(PartitionCounts.of, request.users.frame)
     )
+    batch_sizes.fit(_widest_row(dimensions, min(settings.k, count)))
     space = _space_of(request, dimensions)
     if settings.similarity == "euclidean":
         space = with_centre(space, request.items)
@@ -65,6 +68,11 @@ def check(request: Request) -> tuple[PlacedItems, CheckedUsers]:
     )
     request.invalid.skipped += users_invalid.skipped
     return _usable(placed, count, request.users), users
+
+
+def _widest_row(dimensions: int, length: int) -> int:
+    """Return the values in a vector or in a list, whichever has more. An id and a score take the room of four."""
+    return max(dimensions, 4 * length)
 
 
 def _space_of(request: Request, dimensions: int) -> VectorSpace:

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from contextlib import ExitStack
 
-from alsh_spark.config.settings import Settings
+from alsh_spark.config.settings import MAX_DIMENSIONS, Settings
 from alsh_spark.core.data.workers import using_workers
 from alsh_spark.inputs.readings import collecting_readings, reading_lines
 from alsh_spark.inputs.sources import Sources
@@ -14,6 +14,7 @@ from alsh_spark.job.read import read
 from alsh_spark.job.result import Result
 from alsh_spark.job.tune import tuned_and_audited
 from alsh_spark.report.summary import recall_lines
+from alsh_spark.spark.batch_sizes import BatchSizes
 from alsh_spark.spark.failures import unwrap_task_errors
 from alsh_spark.spark.progress import Stages, collecting_warnings, log
 from alsh_spark.spark.reuse import caching_allowed
@@ -32,12 +33,15 @@ def run(
     with unwrap_task_errors(), collecting_warnings() as warnings, ExitStack() as held:
         if publish is not None:
             held.enter_context(caching_allowed())
+        batch_sizes = BatchSizes(sources.session())
+        held.callback(batch_sizes.restore)
+        batch_sizes.fit(MAX_DIMENSIONS)
         with stages("read"), collecting_readings() as readings:
             request = read(sources, settings, held)
         for line in reading_lines(readings):
             log.info("%s", line)
         with stages("check and sample"):
-            items, users = check(request)
+            items, users = check(request, batch_sizes)
             request.matches.update(rule_accounts(request, items, users))
         with using_workers(workers_of(items.ids.sparkSession, keeps_index)):
             index, audit = tuned_and_audited(items, users, request.settings, request.index, keeps_index, stages)
@@ -46,4 +50,8 @@ def run(
         result = Result(index, users, audit, request, stages, warnings, readings)
         for line in recall_lines(result.report()):
             log.info("%s", line)
-        return result if publish is None else publish(result)
+        if publish is not None:
+            return publish(result)
+        # The search has yet to run, so wide rows still need their small batches.
+        batch_sizes.keep()
+        return result

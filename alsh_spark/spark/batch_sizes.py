@@ -1,0 +1,52 @@
+"""Making the JVM's batches of rows smaller where rows are wide.
+
+Spark sizes its batches in rows. 4,096 vectors of 16,384 dimensions, or as many lists of 10,000 items, outgrow a small
+heap. Only the session's settings can change that, and a session that refuses them, as serverless does, is left alone.
+"""
+
+from contextlib import suppress
+
+from pyspark.sql import SparkSession
+
+from alsh_spark.spark.capabilities import setting
+from alsh_spark.spark.progress import notice
+
+_USUAL_ROWS = {
+    "spark.sql.parquet.columnarReaderBatchSize": 4096,
+    "spark.sql.orc.columnarReaderBatchSize": 4096,
+    "spark.sql.inMemoryColumnarStorage.batchSize": 10_000,
+    "spark.sql.execution.arrow.maxRecordsPerBatch": 10_000,
+}
+_VALUES_PER_BATCH = 2**22
+_FEWEST_ROWS = 16
+
+
+class BatchSizes:
+    """The batch sizes of one session, which a run lowers and later restores."""
+
+    def __init__(self, spark: SparkSession) -> None:
+        self._spark = spark
+        self._original: dict[str, str] = {}
+
+    def fit(self, values_per_row: int) -> None:
+        """Lower each size, from what it first was, as far as rows of this width need."""
+        self.restore()
+        rows = max(_FEWEST_ROWS, _VALUES_PER_BATCH // values_per_row)
+        for key, usual in _USUAL_ROWS.items():
+            # A little more than is aimed for does no harm, and is not worth a change to the caller's session.
+            if 2 * rows < usual and not 0 < int(original := setting(self._spark, key) or usual) <= rows:
+                with suppress(Exception):
+                    self._spark.conf.set(key, str(rows))
+                    self._original[key] = str(original)
+
+    def keep(self) -> None:
+        """Leave the sizes as they now are for the rest of the session."""
+        if self._original:
+            notice(f"these rows are wide, so the session keeps smaller batches: {', '.join(self._original)}.")
+        self._original.clear()
+
+    def restore(self) -> None:
+        """Put back what the session had."""
+        while self._original:
+            with suppress(Exception):
+                self._spark.conf.set(*self._original.popitem())

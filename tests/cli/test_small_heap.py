@@ -1,0 +1,37 @@
+"""The longest lists and the longest vectors that are allowed fit Spark's default heap of 1 GB."""
+
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pyarrow.parquet as pq
+import pytest
+
+import alsh_spark
+from tests.conftest import ROOT
+from tests.reference import vector_table, write_table
+
+BATCH_SIZE = "spark.sql.parquet.columnarReaderBatchSize"
+
+
+@pytest.mark.process
+@pytest.mark.thorough
+@pytest.mark.parametrize(("users", "items", "dimensions", "k"), [(1500, 10_000, 2, 10_000), (3000, 50, 16_384, 2)])
+def test_wide_rows_fit_a_heap_of_one_gigabyte(tmp_path, users, items, dimensions, k):
+    rng = np.random.default_rng(0)
+    flags = ["-k", str(k), "--output", tmp_path / "out"]
+    for name, count in (("users", users), ("items", items)):
+        flags += [f"--{name}", write_table(vector_table(rng.random((count, dimensions))), tmp_path / name, 1)]
+    submit = [os.path.join(os.path.dirname(sys.executable), "spark-submit"), "--master", "local[2]"]
+    done = subprocess.run(
+        [*submit, "--driver-memory", "1g", ROOT / "jobs" / "recommend.py", *flags], capture_output=True
+    )
+    assert done.returncode == 0, done.stderr[-2000:]
+    assert pq.ParquetDataset(tmp_path / "out").read(["user_id"]).num_rows == users
+
+
+def test_a_run_leaves_the_sessions_batch_sizes_as_they_were(spark, tiny):
+    before = spark.conf.get(BATCH_SIZE)
+    alsh_spark.recommend(tiny.users, tiny.items)
+    assert spark.conf.get(BATCH_SIZE) == before
