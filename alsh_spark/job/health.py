@@ -44,9 +44,10 @@ def warn_of_odd_inputs(users: CheckedUsers, audit: Audit, space: VectorSpace, ex
 def warn_of_rounding(audit: Audit) -> None:
     """Warn if even the exact search lost many answers, which only float32's rounding can make it do."""
     if audit.is_exact and (audit.broken_promise or (audit.recalls < _POOR_RECALL).any()):
+        worst = np.nanmin(audit.recalls)
         warn(
-            f"float32 cannot tell some users' best items apart: the worst has a recall of {np.nanmin(audit.recalls):.2f} "
-            "against float64. Take out what all scores have in common, such as a large mean or bias."
+            f"float32 cannot tell some users' best items apart, and the worst recall is {worst:.2f}. "
+            "Take out what all scores have in common, such as a large mean or bias."
         )
 
 

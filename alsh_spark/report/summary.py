@@ -46,7 +46,7 @@ def recall_lines(report: dict[str, Any]) -> list[str]:
         return ["there are no users, so there is no recall to measure"]
     if recall is None or not recall["is_measured"]:
         return [f"{label} could not be measured, since too few of the sampled users could miss an answer"]
-    if recall["is_exact"]:
+    if recall["is_exact"] and recall["mean"] == 1:
         return [f"{label} is 1, since every user is searched exactly, {scored}"]
     lines = [f"{label} is {_figure(recall, recall['users_in_the_mean'])}, {scored}"]
     if worst := recall["worst_segment"]:
