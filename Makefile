@@ -9,15 +9,19 @@ OLDEST := .venv-oldest
 SPARK4 := .venv-spark4
 JARS := build/jars/ready build/jars-spark4/ready build/jars-rest/ready
 
-.PHONY: demo dist environments test test-oldest test-platforms test-platforms-spark3 test-platforms-spark4 test-sanitized generate lint manual zip java
+.PHONY: demo dist environments test test-all test-oldest test-platforms test-platforms-spark3 test-platforms-spark4 test-sanitized generate lint manual zip java
 
 demo: java $(VENV)/has-spark,demo
 	$(BIN)/alsh-spark demo
 
+# The everyday suite. One process runs the tests that need Spark, and another the rest.
 test: java $(VENV)/has-dev
-	$(BIN)/python -m pytest $(ARGS)
+	$(BIN)/python -m pytest -m "not thorough" --numprocesses 2 --dist loadgroup $(ARGS)
 
-# The same tests on Spark 3.5, with the oldest Python and libraries.
+test-all: test
+	$(BIN)/python -m pytest -m thorough $(ARGS)
+
+# All tests on Spark 3.5, with the oldest Python and libraries.
 test-oldest: java $(OLDEST)/ready
 	$(OLDEST)/bin/python -m pytest $(ARGS)
 

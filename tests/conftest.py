@@ -2,6 +2,7 @@
 
 import os
 import sys
+from collections import Counter
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -33,9 +34,15 @@ def thorough(*cases):
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
+    cases = Counter()
     for item in items:
         if "spark" in item.fixturenames:
             item.add_marker("spark")
+            # One worker runs all of these in its one session, while another runs the rest.
+            item.add_marker(pytest.mark.xdist_group("spark"))
+        cases[item.path, item.originalname] += 1
+        if any(cases[item.path, item.originalname] > mark.args[0] for mark in item.iter_markers("thorough_after")):
+            item.add_marker("thorough")
 
 
 # Under CI, a test may skip only because of the kind of run that it is in. Each of these runs in another.

@@ -59,6 +59,7 @@ def test_exact_agrees_with_mllib(spark, cli, tmp_path):
     assert ids_of(tmp_path / "out") == {user: [item for item, _ in pairs] for user, pairs in expected.items()}
 
 
+@pytest.mark.thorough
 def test_pipeline_of_indexers_and_als_returns_the_labels(spark):
     from pyspark.ml import Pipeline
     from pyspark.ml.feature import StringIndexer

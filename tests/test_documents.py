@@ -38,6 +38,7 @@ def test_quick_start(spark):
     assert 0 <= scope["quality"]["ndcg"] <= 1
 
 
+@pytest.mark.thorough
 def test_nightly_notebook_reads_and_writes_tables(spark, tiny):
     frames = {"users": tiny.users, "items": tiny.items, "details": tiny.items.selectExpr("id", "'No. ' || id as title")}
     for name, frame in frames.items():
@@ -48,12 +49,14 @@ def test_nightly_notebook_reads_and_writes_tables(spark, tiny):
     assert lists_of(spark.table("nightly_output")) == titled
 
 
+@pytest.mark.thorough
 def test_paper_step_by_step_ends_where_the_package_does(spark):
     scope, shown = run_notebook("paper_step_by_step.py", spark)
     assert scope["agreement"] == 1
     assert len(shown) >= 4
 
 
+@pytest.mark.thorough
 def test_multiclass_notebook_predicts_what_the_classifier_does(spark):
     assert run_notebook("multiclass.py", spark)[0]["agreement"] >= 0.98
 
@@ -68,6 +71,7 @@ def test_readme_example(world):
     assert scope["recs"].count() == 1200
 
 
+@pytest.mark.thorough
 @pytest.mark.newest
 def test_tutorial_runs_as_written_and_the_demo_follows_it(cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -17,6 +17,7 @@ from tests.reference import assert_promises, lists_of, same_lists
 VERSION_1 = ROOT / "tests" / "fixtures" / "index-v1"
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("values", [{"method": "learned"}, {"method": "l2", "plan": "sharded", "nodes": 2}], ids=str)
 def test_loaded_index_gives_a_subset_the_same_lists(spark, world, tmp_path, values):
     index = alsh_spark.build_index(world.items, world.users, recall=0.8, exclude=world.seen, **values)
@@ -88,6 +89,7 @@ def test_damaged_half_written_or_newer_index_is_refused(spark, tmp_path, harm, m
         alsh_spark.load_index(tmp_path / "index")
 
 
+@pytest.mark.thorough_after(1)
 @pytest.mark.parametrize("outage", ["memory", "a worker"])
 def test_an_outage_while_an_index_loads_is_not_called_damage(cli, tiny, tmp_path, monkeypatch, outage):
     def fail(*_):

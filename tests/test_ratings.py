@@ -65,6 +65,7 @@ def test_folding_in_gives_the_vectors_of_puresvd(spark):
     assert alsh_spark.fold_in([(1, 99)], items).collect() == [(1, None)]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("is_implicit", [False, True])
 def test_folding_in_gives_the_vectors_of_mllib(spark, classic, is_implicit):
     from pyspark.ml.recommendation import ALS

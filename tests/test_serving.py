@@ -11,6 +11,7 @@ import alsh_spark
 from tests.reference import ids_of, lists_of
 
 
+@pytest.mark.thorough
 def test_json_lines_as_dated_runs_that_a_program_with_no_spark_finds(spark, tiny, tmp_path):
     titles = spark.createDataFrame([(10, '<b>"Up"</b>'), (20, "Heat")], "movieId int, title string")
     options = {"output": tmp_path, "keep_runs": 2, "output_format": "json", "keep_item_cols": "title"}
@@ -34,6 +35,7 @@ def test_a_folder_with_no_run_has_no_latest_path(tmp_path):
         alsh_spark.latest_path(tmp_path)
 
 
+@pytest.mark.thorough
 def test_users_with_history_and_no_vector_are_counted_and_can_be_covered(tiny):
     rules = {"exclude": {9: [20]}, "fallback": [20, 30]}
     lists = alsh_spark.recommend(tiny.users, tiny.items, 1, **rules)
@@ -41,6 +43,7 @@ def test_users_with_history_and_no_vector_are_counted_and_can_be_covered(tiny):
     assert ids_of(alsh_spark.recommend(tiny.users, tiny.items, 1, cold_from_exclude=True, **rules))[9] == [30]
 
 
+@pytest.mark.thorough
 def test_pipeline_survives_save_and_load(classic, tiny, tmp_path):
     from pyspark.ml import Pipeline, PipelineModel
 

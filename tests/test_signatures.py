@@ -59,6 +59,7 @@ def test_docstring_has_every_section_and_every_parameter(name):
     assert all(f" {each.name}: " in doc for each in parameters if each.kind != each.VAR_KEYWORD)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", FUNCTIONS | METHODS)
 @pytest.mark.newest
 def test_docstring_example_runs(spark, tiny, tmp_path, name):
@@ -77,6 +78,7 @@ def test_docstring_example_runs(spark, tiny, tmp_path, name):
     assert (results.failed, results.attempted > 0) == (0, True)
 
 
+@pytest.mark.thorough
 def test_mypy_accepts_the_manual_and_rejects_wrong_settings(tmp_path):
     pytest.importorskip("mypy", reason="mypy is only in the newest environment")
     pages = [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]

@@ -14,6 +14,7 @@ from tests.conftest import ROOT
 pytestmark = pytest.mark.process
 
 
+@pytest.mark.thorough
 def test_wheel_has_every_module_the_kernel_and_the_type_marker(tmp_path):
     if not shutil.which("cc"):
         pytest.skip("needs a C compiler")
@@ -39,6 +40,7 @@ def test_wheel_has_every_module_the_kernel_and_the_type_marker(tmp_path):
     assert loaded.startswith(str(tmp_path / "site"))
 
 
+@pytest.mark.thorough
 def test_one_command_makes_a_zip_and_a_wheel_with_a_kernel_for_each_processor(tmp_path):
     if not (shutil.which("cc") and shutil.which("aarch64-linux-gnu-gcc")):
         pytest.skip("needs C compilers for x86-64 and ARM")

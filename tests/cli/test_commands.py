@@ -55,6 +55,7 @@ def test_low_recall_publishes_nothing(cli, world, tmp_path):
     assert json.loads((tmp_path / "r.json").read_text())["published"] is False
 
 
+@pytest.mark.thorough
 def test_flat_layout_to_a_table_twice_keeps_users_with_empty_lists(cli, spark, tiny, tmp_path):
     (tmp_path / "seen.csv").write_text("user,item\n2,10\n2,20\n2,30\n")
     flags = ["recommend", *tiny.flags, "--output-table", "flat", "--layout", "flat", "-k", 2]
@@ -66,6 +67,7 @@ def test_flat_layout_to_a_table_twice_keeps_users_with_empty_lists(cli, spark, t
     assert [row.tableName for row in spark.sql("SHOW TABLES LIKE 'flat*'").collect()] == ["flat"]
 
 
+@pytest.mark.thorough
 def test_similar_items_take_the_users_columns_from_a_text_file(cli, tmp_path):
     (tmp_path / "items.csv").write_text('id,x,y,lift,pairs\n1,1,0,10,"[2, 9]"\n2,5,1,20,[]\n3,1,1,30,[2]\n')
     flags = ["--direction", "similar", "-k", 1, "--seen-col", "pairs", "--user-bias-col", "lift"]
@@ -73,6 +75,7 @@ def test_similar_items_take_the_users_columns_from_a_text_file(cli, tmp_path):
     assert lists_of(tmp_path / "out") == {1: [(3, 11.0)], 2: [(3, 26.0)], 3: [(1, 31.0)]}
 
 
+@pytest.mark.thorough
 def test_similar_items_with_a_page_that_keeps_text_as_text(cli, tmp_path):
     (tmp_path / "items.csv").write_text("id,x,y\na,1,0\nb,5,1\nc,0,1\n<script>,nan,1\n")
     flags = ["--items", tmp_path / "items.csv", "--direction", "similar", "--similarity", "cosine", "-k", 1]
@@ -101,6 +104,7 @@ def either_size(request, monkeypatch):
         monkeypatch.setattr(local, "_MEMORY_SHARE", 0)
 
 
+@pytest.mark.thorough_after(1)
 def test_factorize_matches_a_dense_svd_and_averages_repeats(cli, tmp_path, either_size):
     rng = np.random.default_rng(0)
     dense = rng.integers(1, 6, (30, 12)) * (rng.random((30, 12)) < 0.7)
@@ -121,6 +125,7 @@ def test_factorize_matches_a_dense_svd_and_averages_repeats(cli, tmp_path, eithe
     assert report["input"]["repeats_averaged"] == 1
 
 
+@pytest.mark.thorough
 def test_factorize_refuses_bad_ratings_and_sizes(spark, either_size):
     ratings = spark.createDataFrame([(1, 1, 1.0), (2, 2, float("nan"))], "userId int, movieId int, rating double")
     with pytest.raises(

@@ -55,6 +55,7 @@ def executor_of(worker):
     return None
 
 
+@pytest.mark.thorough
 def test_kill_during_an_overwrite_spares_the_earlier_result(job, tmp_path):
     command = [sys.executable, "-m", "alsh_spark", "recommend", *job.flags, "--overwrite"]
     first = subprocess.run(command, env=job.environment, capture_output=True, text=True, check=True)
@@ -84,6 +85,7 @@ def test_kill_during_an_overwrite_spares_the_earlier_result(job, tmp_path):
     assert not (tmp_path / "_out.alsh-work").exists()
 
 
+@pytest.mark.thorough
 def test_cluster_without_the_package_survives_a_lost_executor(job, tmp_path):
     # -S skips the hook of the editable install, so this Python has the libraries and not the package.
     bare = tmp_path / "python"

@@ -45,6 +45,7 @@ def vectors(spark, rows, id_type="long"):
     return spark.createDataFrame(rows, f"id {id_type}, features array<double>")
 
 
+@pytest.mark.thorough_after(1)
 @pytest.mark.parametrize(("side", "values"), [("users", {}), ("items", {}), ("items", {"nodes": 2})], ids=str)
 def test_every_fault_is_named(spark, tiny, side, values):
     frames = {"users": tiny.users, "items": tiny.items, side: vectors(spark, GOOD + BAD)}
@@ -54,6 +55,7 @@ def test_every_fault_is_named(spark, tiny, side, values):
         assert f"{side}: {sentence}" in str(raised.value)
 
 
+@pytest.mark.thorough_after(1)
 @pytest.mark.parametrize(("side", "values"), [("users", {}), ("items", {}), ("items", {"nodes": 2})], ids=str)
 def test_a_repeated_id_alone_is_noticed(spark, tiny, side, values):
     frames = {"users": tiny.users, "items": tiny.items, side: vectors(spark, GOOD + BAD[-2:])}
@@ -72,6 +74,7 @@ def test_a_value_is_judged_alike_at_every_place_in_a_vector(spark, element):
     assert dict(judged.collect()) == {n: verdicts[value] for n, (value, _) in enumerate(cases)}
 
 
+@pytest.mark.thorough
 def test_bad_values_alone_are_noticed_in_users_with_distinct_ids(spark, tiny):
     rows = [(1, [1.0, 0.0], [10]), (2, [NAN, 1.0], [20]), (3, [1.0], None)]
     users = spark.createDataFrame(rows, "id long, features array<float>, watched array<long>")
@@ -120,6 +123,7 @@ def test_wrong_columns_are_explained(tiny):
         alsh_spark.recommend([], tiny.items)
 
 
+@pytest.mark.thorough
 def test_exclusions_whose_id_type_would_match_nothing_are_refused(spark, tiny):
     named = spark.createDataFrame([(1, "tt10")], "user_id long, item_id string")
     with pytest.raises(InputError, match=r"exclude: its ids are string .* none of its 1 ids matches \('tt10'\)"):
@@ -130,6 +134,7 @@ def test_exclusions_whose_id_type_would_match_nothing_are_refused(spark, tiny):
         alsh_spark.recommend(tiny.users, items, exclude=lost_zero)
 
 
+@pytest.mark.thorough
 def test_exclusions_of_another_type_that_do_match_are_applied(spark, tiny):
     exclude = spark.createDataFrame([("1", 10), ("nobody", 20)], "user_id string, item_id int")
     assert ids_of(alsh_spark.recommend(tiny.users, tiny.items, k=1, exclude=exclude)) == {1: [20], 2: [20]}

@@ -29,6 +29,7 @@ def unseen():
     return {str(user): {str(100 + (user + step) % 6) for step in range(3, 6)} for user in range(1, 7)}
 
 
+@pytest.mark.thorough
 def test_tuned_model_with_a_nested_pipeline(fitted):
     ratings, _, tuned = fitted
     lists = alsh_spark.recommend_for_all_users(tuned, 5, exclude=ratings)
@@ -36,6 +37,7 @@ def test_tuned_model_with_a_nested_pipeline(fitted):
     assert alsh_spark.report_of(lists)["warnings"] == []
 
 
+@pytest.mark.thorough
 def test_saved_pipeline(fitted, tmp_path):
     ratings, pipeline, _ = fitted
     pipeline.save(str(tmp_path / "model"))
@@ -43,6 +45,7 @@ def test_saved_pipeline(fitted, tmp_path):
     assert {user: set(items) for user, items in ids_of(tmp_path / "out").items()} == unseen()
 
 
+@pytest.mark.thorough
 def test_raw_ids_beside_a_model_of_indexes_are_a_warning(fitted):
     ratings, pipeline, _ = fitted
     als = pipeline.stages[-1]
@@ -53,6 +56,7 @@ def test_raw_ids_beside_a_model_of_indexes_are_a_warning(fitted):
         assert "its column 'userIndex', and this input has 'userId'" in alsh_spark.report_of(lists)["warnings"][0]
 
 
+@pytest.mark.thorough
 def test_groups_and_a_quota_come_from_details(fitted):
     films = pd.DataFrame({"movieId": range(100, 106), "store": list("aaaabb"), "brand": list("xxyyzz")})
     users = pd.DataFrame({"userId": range(1, 7), "store": "a"})

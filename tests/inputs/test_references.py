@@ -54,6 +54,7 @@ def test_exclusions_are_counted_and_a_poor_match_is_said(spark, tiny, pairs, cou
     assert warning in report["warnings"][0] if warning else not report["warnings"]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("kind", "make", "other", "plan"),
     [
@@ -91,6 +92,7 @@ def test_collation_is_refused_where_ids_would_be_matched(spark, tiny):
             search()
 
 
+@pytest.mark.thorough
 def test_python_collections_and_pandas_frames(spark, tiny):
     users = pd.DataFrame({"embedding": [np.float16([1, 0]), np.float16([0, 1])]}, index=["ann", "bo"])
     exclude = pd.DataFrame({"userId": ["bo"], "movieId": [20.0], "when": pd.to_datetime(["2020-01-01"])})

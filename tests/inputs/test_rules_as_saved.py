@@ -65,6 +65,7 @@ def test_one_parser_reads_every_list_in_a_cell(spark):
     assert dict(rows.select("cell", F.expr(cells.list_in("cell"))).collect()) == groups
 
 
+@pytest.mark.thorough_after(1)
 @pytest.mark.parametrize(
     ("rules", "expected"),
     [
@@ -86,6 +87,7 @@ def test_right_list_and_no_warning(job, rules, expected):
     assert (found, report["warnings"]) == (expected, [])
 
 
+@pytest.mark.thorough
 @pytest.mark.newest
 def test_text_ids_are_parted_only_at_marks_that_no_id_holds(job):
     codes = ITEMS.replace("\n1", "\nN1").replace("\n2", "\nN2").replace("\n3", "\nN3")
@@ -95,6 +97,7 @@ def test_text_ids_are_parted_only_at_marks_that_no_id_holds(job):
     assert job(users=with_column(USERS, "seen", "N1 N2"), items=titles, seen_col="seen")[0] == ["N1", "N2"]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("own", "theirs"),
     [("5", ["5.0", "", "6"]), ("True", [True, False, False]), ("DE", ["['DE' 'FR']", "['FR']", "[]"])],
@@ -106,6 +109,7 @@ def test_groups_match_in_every_spelling(job, own, theirs):
     assert (found, report["matches"]["group_col"]["matched"], report["warnings"]) == ([1], 1, [])
 
 
+@pytest.mark.thorough_after(1)
 @pytest.mark.parametrize(
     ("rules", "warning"),
     [
@@ -133,6 +137,7 @@ def test_doubt_is_a_warning(job, rules, warning):
     assert warning in " ".join(job(**rules)[1]["warnings"])
 
 
+@pytest.mark.thorough
 @pytest.mark.newest
 def test_naming_the_column_settles_the_doubt_and_the_report_says_how_it_was_read(job):
     items = with_column(with_column(ITEMS, "custom_id", "a", "b", "c"), "year", "1999", "1999", "2001")
@@ -146,6 +151,7 @@ def test_naming_the_column_settles_the_doubt_and_the_report_says_how_it_was_read
     }
 
 
+@pytest.mark.thorough
 def test_a_few_users_with_everyones_pairs_are_no_mistake(spark, job):
     pairs = spark.range(0, 200_000, 1, 2).selectExpr("id div 2 as user_id", "id % 2 + 1 as item_id")
     found, report = job(exclude=pairs)
@@ -153,6 +159,7 @@ def test_a_few_users_with_everyones_pairs_are_no_mistake(spark, job):
     assert report["matches"]["exclude"]["pairs"] == pytest.approx(200_000, rel=0.01)
 
 
+@pytest.mark.thorough
 @pytest.mark.newest
 def test_arrays_of_an_npz_are_columns(job, tmp_path):
     np.savez(tmp_path / "items.npz", vectors=MATRIX, article_ids=["a", "b", "c"], item_biases=[0.0, 0.0, 9.0])
@@ -167,6 +174,7 @@ def test_npy_shards_are_numbered_in_natural_order(job, tmp_path):
     assert job(items=tmp_path)[0] == [2, 0, 1]
 
 
+@pytest.mark.thorough
 def test_arrow_with_a_dictionary_column(job, tmp_path):
     table = pa.table({"id": pa.array(["a", "b", "c"]).dictionary_encode(), "features": MATRIX.tolist()})
     for part in (0, 1):
@@ -175,6 +183,7 @@ def test_arrow_with_a_dictionary_column(job, tmp_path):
     assert job(items=tmp_path / "0.arrow")[0] == ["a", "b"]
 
 
+@pytest.mark.thorough
 def test_sparse_matrices_and_other_libraries_frames(job, tmp_path):
     reason = "only in the newest environment"
     sparse, polars = (pytest.importorskip(name, reason=reason) for name in ("scipy.sparse", "polars"))
@@ -186,6 +195,7 @@ def test_sparse_matrices_and_other_libraries_frames(job, tmp_path):
     )
 
 
+@pytest.mark.thorough
 def test_pandas_on_spark(spark, classic, job):
     if spark.version < "4":
         pytest.skip("only in the newest environment")
@@ -193,6 +203,7 @@ def test_pandas_on_spark(spark, classic, job):
     assert job(items=items.pandas_api(index_col="id"))[0] == [1, 2]
 
 
+@pytest.mark.thorough
 def test_yesterdays_lists_as_exclusions(tiny, tmp_path):
     alsh_spark.publish(tiny.users, tiny.items, k=1, min_score=2.5, layout="flat", output=tmp_path / "flat")
     alsh_spark.publish(tiny.users, tiny.items, k=1, exclude=tmp_path / "flat", output=tmp_path / "next")
@@ -208,6 +219,7 @@ def test_min_score_keeps_a_score_that_equals_it(spark):
     assert ids_of(alsh_spark.recommend(np.ones((1, 1)), np.array([[0.9], [0.8]]), min_score=0.9)) == {0: [0]}
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("layout", ["nested", "flat"])
 def test_a_name_stays_text(cli, spark, tmp_path, layout):
     id_, vector, group, kept, seen = (f"{word}${{system:java.version}}`" for word in "ivgks")
@@ -267,6 +279,7 @@ def test_sizes_past_a_limit_are_refused_before_spark_reads_them(spark, job, tmp_
         formats.format_of(spark, f"file:{tmp_path}/wide.csv", "items")
 
 
+@pytest.mark.thorough
 @settings(max_examples=8)
 @given(
     spell=st.sampled_from([int, "N{}".format, "film {}".format]),
@@ -287,6 +300,7 @@ def test_one_job_in_many_forms_gives_one_list(job, spell, write_list, rule, form
     assert job(items=items, **rules[rule])[0] == [spell(item) for item in (1, 2, 3) if item not in hidden]
 
 
+@pytest.mark.thorough
 def test_details_supply_kept_columns_groups_and_biases(job):
     details = 'movieId,title,store,bias\n3,Heat,a,9\n1,"Up, Up",a,0\n2,Jaws,b,0\n8,Other,a,0\n'
     rules = {"group_col": "store", "item_bias_col": "bias", "keep_item_cols": "title"}

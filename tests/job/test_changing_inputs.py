@@ -19,6 +19,7 @@ def _drifting(frame, switch, change):
     return frame.mapInArrow(rows, frame.schema)
 
 
+@pytest.mark.thorough_after(1)
 @pytest.mark.parametrize("plan", ["auto", "sharded"])
 def test_items_that_change_after_tuning_are_never_searched(tiny, tmp_path, plan):
     items = _drifting(tiny.items, tmp_path / "on", lambda batch: batch.slice(1))
@@ -46,6 +47,7 @@ def test_users_that_turn_invalid_after_their_check_are_refused(tiny, tmp_path):
         result.collect()
 
 
+@pytest.mark.thorough_after(1)
 @pytest.mark.parametrize("plan", [{}, {"nodes": 2, "plan": "sharded"}], ids=str)
 def test_similar_items_never_mixes_two_draws(spark, plan):
     def drawn(batches):

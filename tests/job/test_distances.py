@@ -21,6 +21,7 @@ def assert_nearest(lists, users, k, allowed=True):
         assert [score for _, score in pairs] == pytest.approx(-true[user, nearest], abs=1e-3)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("plan", [{}, {"nodes": 2}, {"nodes": 2, "plan": "sharded"}], ids=str)
 def test_nearest_come_first_under_rules_from_a_saved_index(spark, tmp_path, plan):
     alsh_spark.build_index(ITEMS, USERS, 3, similarity="euclidean", method="exact", **plan).save(tmp_path / "index")
@@ -30,6 +31,7 @@ def test_nearest_come_first_under_rules_from_a_saved_index(spark, tmp_path, plan
     assert_nearest(lists, USERS, 3, allowed)
 
 
+@pytest.mark.thorough
 def test_similar_items_in_towns_that_lie_far_apart(spark):
     towns = ITEMS + 1e9 * (np.arange(len(ITEMS)) % 3)[:, None]
     lists = alsh_spark.similar_items(towns, 2, similarity="euclidean", recall=1)

@@ -33,6 +33,7 @@ def test_each_way_gives_the_true_lists_and_the_same_account(spark, world, way):
     assert account["pairs_with_a_known_user"] == account["pairs"] - 1 == pq.read_table(world.paths.seen).num_rows - 1
 
 
+@pytest.mark.thorough
 def test_a_user_with_a_million_pairs_and_a_pair_with_no_id(spark, tiny, tmp_path, way):
     items = pa.array([*range(100, 1_000_100), 10, None, 30])
     pq.write_table(pa.table({"user_id": [1] * 1_000_001 + [2, 2], "item_id": items}), tmp_path / "seen.parquet")
@@ -42,6 +43,7 @@ def test_a_user_with_a_million_pairs_and_a_pair_with_no_id(spark, tiny, tmp_path
         run(sources, Settings())
 
 
+@pytest.mark.thorough
 @pytest.mark.newest
 @pytest.mark.parametrize("saved_as", ["wide", "categories", "text", "partitions", "other spellings"])
 def test_files_are_read_as_spark_reads_them(spark, tmp_path, saved_as):

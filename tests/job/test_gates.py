@@ -23,6 +23,7 @@ def night(spark):
     return publish
 
 
+@pytest.mark.thorough_after(1)
 @pytest.mark.parametrize("kind", ["folder", "flat table"])
 def test_each_gate_keeps_the_last_result(spark, night, tmp_path, kind):
     table = {"output_table": "gated", "layout": "flat"}
@@ -45,6 +46,7 @@ def test_each_gate_keeps_the_last_result(spark, night, tmp_path, kind):
     assert rows.select("user_id").distinct().count() == 36
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("users", "items", "warning"),
     [
@@ -62,6 +64,7 @@ def test_odd_vectors_are_published_with_a_warning(night, tmp_path, users, items,
     assert warning in report._repr_html_()
 
 
+@pytest.mark.thorough
 @pytest.mark.newest
 def test_empty_nights_never_push_out_the_last_good_run(spark, night, tmp_path):
     night(output=tmp_path, keep_runs=2)
@@ -70,6 +73,7 @@ def test_empty_nights_never_push_out_the_last_good_run(spark, night, tmp_path):
     assert [spark.read.parquet(str(run)).count() for run in sorted(tmp_path.glob("20*"))] == [40, 0, 0]
 
 
+@pytest.mark.thorough
 @pytest.mark.newest
 def test_gates_as_flags_and_as_keys(cli, tiny, tmp_path):
     (tmp_path / "deny.txt").write_text("30\n")

@@ -26,6 +26,7 @@ ROWS = [
 ]
 
 
+@pytest.mark.thorough_after(1)
 @pytest.mark.parametrize("way", [pytest.param("flags", marks=pytest.mark.newest), "toml on an index"])
 def test_every_option_at_once(cli, tmp_path, way):
     for name, text in FILES.items():
@@ -63,6 +64,7 @@ def test_options_that_need_each_other(tiny):
         alsh_spark.recommend(tiny.users, tiny.items, fallback=[10], cold_users="empty")
 
 
+@pytest.mark.thorough_after(1)
 @pytest.mark.parametrize(
     ("change", "warning"),
     [

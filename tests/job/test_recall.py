@@ -29,6 +29,7 @@ def recall_of(lists, rows, scores):
     return assert_promises([found[row] for row in rows], scores, 10).mean()
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("plan", PLANS, ids=str)
 def test_a_niche_keeps_its_recall_under_every_plan(frame, plan):
     users, items, rows = niches(np.random.default_rng(0), 10_000, 20_000, 30)
@@ -39,6 +40,7 @@ def test_a_niche_keeps_its_recall_under_every_plan(frame, plan):
     assert recall["worst_segment"].keys() >= {"name", "users", "mean", "interval_95"}
 
 
+@pytest.mark.thorough
 def test_a_new_segment_that_asks_a_saved_index_keeps_its_recall(frame, tmp_path):
     users, items, rows = other_market(np.random.default_rng(0), 6000, 20_000, 60)
     alsh_spark.build_index(frame(items), frame(np.delete(users, rows, axis=0))).save(tmp_path / "index")
@@ -62,6 +64,7 @@ def test_the_few_users_of_the_one_large_group_keep_their_recall(frame):
     assert recall["worst_segment"]["mean"] == pytest.approx(recall_of(weak, rows, scores), abs=1e-3)
 
 
+@pytest.mark.thorough
 def test_near_copies_under_min_score_are_found_or_truly_reported(frame, tmp_path):
     rng = np.random.default_rng(0)
     items, users = (unit(rng.standard_normal((6000, 32))) for _ in range(2))
@@ -108,6 +111,7 @@ def test_where_the_audit_finds_the_promise_broken_everyone_is_searched_exactly(w
     assert assert_promises(list(lists_of(lists).values()), world.all_scores, 10).min() == 1
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("plan", PLANS, ids=str)
 def test_a_denied_item_and_a_smaller_k_need_no_rebuild(world, plan):
     index = alsh_spark.build_index(world.items, world.users, **plan)
@@ -118,6 +122,7 @@ def test_a_denied_item_and_a_smaller_k_need_no_rebuild(world, plan):
     assert (index.report["input"]["catalogue"], index.report["settings"]["k"]) == (1499, 4)
 
 
+@pytest.mark.thorough
 def test_duplicates_survive_saving(frame, tmp_path):
     users, items = factors(400, 1500)
     items[::3] = items[0] * 4

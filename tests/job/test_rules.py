@@ -35,6 +35,7 @@ def _side(rng, count, items):
     return rows, vectors, biases, lands, watched
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "direction", ["items", "index", *(pytest.param(other, marks=pytest.mark.newest) for other in ("users", "similar"))]
 )
@@ -126,6 +127,7 @@ def test_rules_together_match_brute_force(spark, direction, seed, flags):
         assert all(pair[held] == expected[held](pair[0]) for row in rows for pair in row.recommendations)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("plan", PLANS, ids=str)
 def test_recall_target_and_audit_hold_under_a_quota_and_a_threshold(world, plan):
     items = world.items.withColumn("genre", world.items.id % 7)

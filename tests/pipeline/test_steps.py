@@ -15,6 +15,7 @@ from alsh_spark.pipeline import PartitionedUsers, join, transform
 from tests.reference import vector_table
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("values", [{"norm_ranges": 1, "plan": "sharded", "nodes": 2}, {"norm_ranges": 4}], ids=str)
 def test_kernel_returns_what_an_equi_join_and_a_top_k_return(world, values):
     users, items = world.users.where("id between 10 and 109"), world.items.where("id >= 900")

@@ -54,6 +54,7 @@ def test_reported_recall_is_that_of_the_output(outcome, world):
     assert report["recall"]["audited_users"] == 240
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "values", [{"method": "learned"}, {"method": "l2", "plan": "sharded", "nodes": 2}, {"nodes": 3}], ids=str
 )
@@ -67,6 +68,7 @@ def test_partitioning_does_not_change_the_output(world, values):
     assert same_lists(plain, shuffled)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("id_type", "plan"), [("int", "broadcast"), ("string", "sharded"), ("string", "routed")])
 def test_ids_keep_their_type_and_break_ties(spark, id_type, plan):
     ids = ["10", "0104257", " 9", "é", "9"] if id_type == "string" else [10, 2**31 - 1, -5, 0, 9]
@@ -76,17 +78,20 @@ def test_ids_keep_their_type_and_break_ties(spark, id_type, plan):
     assert ids_of(result) == {id_: sorted(ids) for id_ in ids}
 
 
+@pytest.mark.thorough_after(1)
 @pytest.mark.parametrize("values", [{}, {"method": "l2", "plan": "sharded", "nodes": 5}, {"nodes": 2}], ids=str)
 def test_no_users_give_no_rows(tiny, values):
     assert alsh_spark.recommend(tiny.users.limit(0), tiny.items, **values).collect() == []
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("plan", ["auto", "sharded"])
 def test_more_nodes_than_items(tiny, plan):
     lists = alsh_spark.recommend(tiny.users, tiny.items, k=2, method="sign", plan=plan, nodes=5, tables=40)
     assert lists_of(lists) == tiny.top_two
 
 
+@pytest.mark.thorough_after(1)
 @pytest.mark.parametrize("plan", PLANS)
 def test_scores_that_vanish_in_float32_still_rank(spark, plan):
     items = spark.range(3).selectExpr("id", "array(cast((id + 1) * 1e-25 as float)) as features")

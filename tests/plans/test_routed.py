@@ -8,6 +8,7 @@ from alsh_spark.plans import base, routed
 from tests.reference import assert_promises, factors, lists_of, true_scores, vector_table, write_table
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("split", ["length", "direction"])
 @pytest.mark.parametrize("recall", [0.95, 1])
 def test_users_skip_most_nodes(spark, tmp_path, split, recall):
@@ -30,6 +31,7 @@ def test_users_skip_most_nodes(spark, tmp_path, split, recall):
     )
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("plan", ["auto", "sharded"])
 def test_each_node_is_built_once(world, classic, tmp_path, monkeypatch, plan):
     real = base.exploding_step

@@ -148,6 +148,7 @@ def test_run_that_was_taken_for_dead_spares_the_result_of_the_one_that_took_over
     assert (tmp_path / "out" / "part-0").read_text() == "winner"
 
 
+@pytest.mark.thorough_after(1)
 @pytest.mark.parametrize("is_remote", [False, True])
 def test_dated_runs_keep_the_last_ones_and_clear_the_dead(spark, tmp_path, is_remote):
     dead, annotated = (tmp_path / f"2020-01-0{day}T030000Z-0123abcd" for day in (1, 2))
@@ -184,6 +185,7 @@ class PausingStore(LocalStore):
         return super().__getattribute__(name)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("kind", ["swapped", "dated", "dated without renames"])
 @pytest.mark.parametrize("winner_has_ended", [True, False])
 def test_run_that_is_paused_before_any_step_harms_nothing(tmp_path, monkeypatch, kind, winner_has_ended):

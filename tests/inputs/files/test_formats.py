@@ -93,11 +93,13 @@ def read(spark, tmp_path):
     return read
 
 
+@pytest.mark.thorough_after(2)
 @pytest.mark.parametrize("name", WITH_IDS)
 def test_vectors_with_ids(read, name):
     assert read(name, WITH_IDS[name]) == dict(zip(IDS, LISTS, strict=True))
 
 
+@pytest.mark.thorough_after(1)
 @pytest.mark.parametrize("name", NUMBERED)
 def test_rows_are_numbered_where_there_are_no_ids_and_the_run_says_so(read, caplog, name):
     assert read(name, NUMBERED[name]) == dict(enumerate(LISTS))
@@ -112,6 +114,7 @@ def test_words_may_be_any_marks(read):
     assert read("w.vec", text('3 2\n" 1 2\n, 3 4\n[ 5 6\n')) == {'"': [1, 2], ",": [3, 4], "[": [5, 6]}
 
 
+@pytest.mark.thorough_after(1)
 @pytest.mark.parametrize(
     ("write", "layout", "pairs"),
     [

@@ -37,6 +37,7 @@ def read(spark, tmp_path):
     return read
 
 
+@pytest.mark.thorough_after(1)
 @pytest.mark.parametrize(
     ("name", "data"),
     [
@@ -52,6 +53,7 @@ def test_ratings_as_people_have_them(read, name, data):
     assert read("ratings", name, data) == RATINGS
 
 
+@pytest.mark.thorough
 def test_netflix_file_that_spark_cuts_into_blocks(spark, classic, read):
     text = "".join(
         f"{movie}:\n" + "".join(f"{user},{movie % 5},2005-09-06\n" for user in range(300)) for movie in (1, 2, 13)
@@ -64,6 +66,7 @@ def test_netflix_file_that_spark_cuts_into_blocks(spark, classic, read):
     assert found == [(user, movie, movie % 5) for user in range(300) for movie in (1, 2, 13)]
 
 
+@pytest.mark.thorough
 def test_folder_of_netflix_files_and_plain_pairs(read, tmp_path):
     (tmp_path / "training").mkdir()
     for movie in (1, 2):
@@ -72,6 +75,7 @@ def test_folder_of_netflix_files_and_plain_pairs(read, tmp_path):
     assert read("ratings", "pairs.txt", "1 2\n3 4\n") == [(1, 2), (3, 4)]
 
 
+@pytest.mark.thorough_after(1)
 @pytest.mark.parametrize(
     ("data", "message"),
     [
@@ -93,6 +97,7 @@ def test_malformed_rows_can_be_set_aside(read):
     assert read("ratings", "r.csv", "user,item,rating\n1,2,3\n4,5\n", "skip") == [(1, 2, 3.0)]
 
 
+@pytest.mark.thorough_after(1)
 @pytest.mark.parametrize(
     ("name", "data"),
     [

@@ -12,6 +12,7 @@ MARKS = {
 }
 
 
+@pytest.mark.thorough_after(1)
 @pytest.mark.parametrize("kind", MARKS)
 def test_table_and_every_part_of_it_are_refused(cli, tiny, tmp_path, kind):
     table = tmp_path / "lake, a" / "shop=1"
