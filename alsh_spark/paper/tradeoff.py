@@ -5,12 +5,16 @@ time.
 import time
 from typing import Any
 
+import numpy as np
+import pyarrow as pa
+
 from alsh_spark.config.settings import Settings
 from alsh_spark.core.data.queries import Queries
 from alsh_spark.core.methods.norm_order import NormOrder
 from alsh_spark.core.search.find import find_top_k
-from alsh_spark.core.tuning import audit
+from alsh_spark.core.tuning.audit import TIE, user_recalls
 from alsh_spark.core.tuning.local_index import LocalIndex
+from alsh_spark.core.tuning.ranked import Ranked
 from alsh_spark.paper.vectors import Row, SampledVectors
 from alsh_spark.spark.progress import log
 
@@ -31,7 +35,9 @@ def compare_methods(vectors: SampledVectors, k: int, seed: int) -> list[Row]:
     cut = min(TUNING_USERS, len(vectors.directions) // 2)
     sample = vectors.directions[:cut]
     users = vectors.directions[cut:]
-    exact = find_top_k(catalogue, Queries.of(users), k)
+    numbers = pa.array(np.arange(len(catalogue)))
+    answers = Ranked.of(find_top_k(catalogue, Queries.of(users), k), numbers)
+    tolerances = 2 * TIE * answers.last(answers.sizes)
 
     def measured(name: str, target: float, index: LocalIndex, build_seconds: float) -> Row:
         start = time.perf_counter()
@@ -40,7 +46,7 @@ def compare_methods(vectors: SampledVectors, k: int, seed: int) -> list[Row]:
         return {
             "method": name,
             "target": target,
-            "recall": round(float(audit.user_recalls([audit.Comparison.of(found, exact)], k).mean()), 4),
+            "recall": round(float(user_recalls(Ranked.of(found, numbers), answers, tolerances, None, None).mean()), 4),
             "share_scored": round(found.pairs_scored / len(users) / len(catalogue), 5),
             "microseconds_per_user": round(seconds / len(users) * 1e6, 1),
             "build_seconds": round(build_seconds, 2),

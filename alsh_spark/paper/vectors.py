@@ -11,6 +11,7 @@ from alsh_spark.errors import InputError
 from alsh_spark.inputs.request import Request
 from alsh_spark.job.check import check
 from alsh_spark.pipeline import transform
+from alsh_spark.spark.batch_sizes import BatchSizes
 from alsh_spark.spark.capabilities import collect_arrow
 
 Row = dict[str, float | int | str]
@@ -29,9 +30,9 @@ class SampledVectors:
     @classmethod
     def of(cls, request: Request, count: int) -> "SampledVectors":
         """Draw up to `count` users. The settings must ask for the broadcast plan."""
-        items, users = check(request)
+        items, users = check(request, BatchSizes(request.users.frame.sparkSession))
         (catalogue,) = items.nodes.collect(lambda node: node.catalogue)
-        drawn = users.vectors.in_float32().orderBy(F.xxhash64(F.lit(request.settings.seed), "id")).limit(count)
+        drawn = users.vectors.for_pipeline().orderBy(F.xxhash64(F.lit(request.settings.seed), "id")).limit(count)
         directions = unit_rows(transform.user_vectors(collect_arrow(drawn), items.space))
         directions = directions[np.flatnonzero(directions.any(axis=1))]
         if not len(directions):
