@@ -33,7 +33,8 @@ def test_a_planted_segment_keeps_its_recall(seed, kind, size, method, path, spre
     items *= rng.lognormal(0, spread, (len(items), 1)).astype(np.float32)
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("ALSH_SPARK_KERNEL", path)
-        lists, _ = top_k(users, items, sampled=4500, **method)
+        lists, state = top_k(users, items, sampled=4500, **method)
+    assert state.could_miss.mean() > 0.5
     assert assert_promises([lists[row] for row in rows], true_scores(users[rows], items), 10).mean() >= 0.95
 
 

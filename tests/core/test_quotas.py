@@ -31,7 +31,8 @@ def test_recall_target_holds_where_a_users_best_items_share_categories(monkeypat
     monkeypatch.setenv("ALSH_SPARK_KERNEL", path)
     users, items = factors(1200, 5000, unit_items=layout == "item cells")
     categories = (items[:, :5] > 0) @ 2 ** np.arange(5)
-    lists, _ = top_k(users, items, layout=layout, categories=categories, quota=2, quota_col="c", recall=0.95)
+    lists, state = top_k(users, items, layout=layout, categories=categories, quota=2, quota_col="c", recall=0.95)
+    assert state.could_miss.mean() > 0.5
     best = best_lists(under_quota(true_scores(users, items), categories, 2), 10)
     found = [[item for item, _ in pairs] for pairs in lists]
     assert all(len(own) == 10 and np.bincount(categories[own]).max() <= 2 for own in found)

@@ -37,7 +37,8 @@ def path(request):
 @pytest.mark.parametrize("k", [1, 10, 100])
 def test_recall_target_is_reached(method, k):
     users, items = factors(1500, 2000)
-    lists, _ = top_k(users, items, k=k, recall=0.9, **method)
+    lists, state = top_k(users, items, k=k, recall=0.9, **method)
+    assert (state.could_miss.mean() > 0.5) == (method in HASHED)
     assert assert_promises(lists, true_scores(users, items), k).mean() >= (1 if method in EXACT else 0.9)
 
 
@@ -79,7 +80,8 @@ def test_heavy_users_lose_no_recall(method):
     scores = true_scores(users, items)
     history = np.minimum(np.random.default_rng(0).pareto(1, 1200) * 10, 1400).astype(int)
     seen = scores.argsort(axis=1)[:, ::-1].argsort(axis=1) < history[:, None]
-    lists, _ = top_k(users, items, seen, recall=0.9, **method)
+    lists, state = top_k(users, items, seen, recall=0.9, **method)
+    assert (state.could_miss.mean() > 0.5) == (method in HASHED)
     recalls = assert_promises(lists, np.where(seen, -np.inf, scores), 10)
     assert recalls[np.argsort(history)[-100:]].mean() >= 0.86
 

@@ -6,7 +6,7 @@ import alsh_spark
 from alsh_spark.config.settings import Settings
 from alsh_spark.inputs.sources import Sources
 from alsh_spark.job.run import run
-from tests.reference import assert_promises, ids_of, lists_of, same_lists
+from tests.reference import assert_hashed, assert_promises, ids_of, lists_of, same_lists
 
 PLANS = {
     "broadcast": {"plan": "broadcast"},
@@ -16,14 +16,22 @@ PLANS = {
 TARGET = 0.9
 
 
-@pytest.fixture(
-    scope="module", params=[(m, p) for m in ("learned", "exact", "l2", "sign") for p in PLANS], ids="-".join
-)
+EVERYDAY = [("learned", "broadcast"), ("l2", "sharded"), ("sign", "routed"), ("learned", "routed")]
+CASES = [
+    pytest.param((method, plan), marks=() if (method, plan) in EVERYDAY else pytest.mark.thorough)
+    for method in ("learned", "exact", "l2", "sign")
+    for plan in PLANS
+]
+
+
+@pytest.fixture(scope="module", params=CASES, ids="-".join)
 def outcome(request, world):
     method, plan = request.param
     values = {"method": method, "recall": TARGET, **PLANS[plan]}
     result = run(Sources(world.users, world.items, world.seen), Settings.of(values))
     assert result.report()["plan"]["name"] == plan
+    if method != "exact":
+        assert_hashed(result.report())
     lists = result.lists()
     return method, lists.schema, lists_of(lists), result.report()
 
@@ -60,7 +68,9 @@ def test_reported_recall_is_that_of_the_output(outcome, world):
 )
 def test_partitioning_does_not_change_the_output(world, values):
     def lists(users, items):
-        return lists_of(alsh_spark.recommend(users, items, recall=0.7, **values))
+        found = alsh_spark.recommend(users, items, recall=0.7, **values)
+        assert_hashed(alsh_spark.report_of(found))
+        return lists_of(found)
 
     plain = lists(world.users, world.items)
     # Two of these five partitions are empty.
