@@ -68,12 +68,16 @@ def pytest_runtest_makereport():
 
 @pytest.fixture(scope="session", autouse=True)
 def released_few_users():
-    """Test data is small, and would always be searched exactly. So here only a hundred users count as few."""
+    """Test data is small, and would always be searched exactly. So here only a hundred users count as few, and tuning
+    adds no effort beyond the target.
+    """
+    from alsh_spark.core.tuning import choice
     from alsh_spark.job import tune
 
     with pytest.MonkeyPatch.context() as patch:
         released = tune.FEW_USERS
         patch.setattr(tune, "FEW_USERS", 100)
+        patch.setattr(choice, "_SPARE_SHARE", 0)
         yield released
 
 

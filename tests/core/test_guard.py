@@ -8,7 +8,6 @@ from hypothesis import strategies as st
 from alsh_spark.core import kernel
 from alsh_spark.core.data.catalogue import Catalogue
 from alsh_spark.core.methods.cells.transforms import fit_transforms, mapped
-from alsh_spark.core.tuning import choice
 from alsh_spark.core.tuning.guarding import signal_limits
 from tests.core.harness import top_k
 from tests.reference import assert_promises, best_lists, factors, true_scores, under_quota
@@ -38,8 +37,7 @@ def test_a_planted_segment_keeps_its_recall(seed, kind, size, method, path, spre
     assert assert_promises([lists[row] for row in rows], true_scores(users[rows], items), 10).mean() >= 0.95
 
 
-def test_a_crowd_of_equal_users_gets_the_item_that_all_of_them_would_miss(monkeypatch):
-    monkeypatch.setattr(choice, "_SPARE_SHARE", 0)
+def test_a_crowd_of_equal_users_gets_the_item_that_all_of_them_would_miss():
     users, items = factors(3000, 8000, dimensions=24, unit_items=True)
     lists, found = top_k(users, items, layout="item cells", recall=0.8)
     recalls = assert_promises(lists, true_scores(users, items), 10)

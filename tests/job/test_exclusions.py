@@ -80,7 +80,7 @@ def test_pairs_are_counted_and_then_read_once(spark, tiny, tmp_path):
 
 @pytest.mark.newest
 def test_long_ids_that_outgrow_the_room_are_left_to_spark(spark):
-    pairs = spark.range(0, 1000, 1, 2).selectExpr("sha2(string(id), 512) as user", "id as item")
+    pairs = spark.range(0, 1000, 1, 2).selectExpr("sha2(string(id), 512) as `user`", "id as item")
     assert packing.pack_pairs(pairs, spare_bytes=60_000) is None
     assert len(packing.pack_pairs(pairs, spare_bytes=600_000).users) == 1000
 
