@@ -4,7 +4,6 @@ from collections.abc import Callable
 from contextlib import ExitStack
 
 from alsh_spark.config.settings import MAX_DIMENSIONS, Settings
-from alsh_spark.core.data.workers import using_workers
 from alsh_spark.inputs.readings import collecting_readings, reading_lines
 from alsh_spark.inputs.sources import Sources
 from alsh_spark.job.accounts import rule_accounts
@@ -18,7 +17,6 @@ from alsh_spark.spark.batch_sizes import BatchSizes
 from alsh_spark.spark.failures import unwrap_task_errors
 from alsh_spark.spark.progress import Stages, collecting_warnings, log
 from alsh_spark.spark.reuse import caching_allowed
-from alsh_spark.spark.transport.tasks import workers_of
 
 
 def run(
@@ -43,8 +41,7 @@ def run(
         with stages("check and sample"):
             items, users = check(request, batch_sizes)
             request.matches.update(rule_accounts(request, items, users))
-        with using_workers(workers_of(items.ids.sparkSession, keeps_index)):
-            index, audit = tuned_and_audited(items, users, request.settings, request.index, keeps_index, stages)
+        index, audit = tuned_and_audited(items, users, request.settings, request.index, keeps_index, stages)
         warn_of_odd_inputs(users, audit, items.space, expects_empty_lists=request.settings.min_score is not None)
         warn_of_rounding(audit)
         result = Result(index, users, audit, request, stages, warnings, readings)

@@ -1,15 +1,10 @@
-"""A small k-means (Lloyd's algorithm), with which the fitted hashes and the router find their centres."""
+"""A small k-means (Lloyd's algorithm), with which the fitted hashes find their centres."""
 
-from functools import partial
 from itertools import pairwise
 
 import numpy as np
 
 from alsh_spark.core.data.arrays import Array, Matrix, run_offsets, unit_rows
-from alsh_spark.core.data.workers import current_workers
-
-_POINTS_PER_PART = 2048
-_NANOSECONDS_PER_VALUE = 0.03
 
 
 def nearest(points: Matrix, centres: Matrix, spherical: bool) -> tuple[Array, Array]:
@@ -23,7 +18,7 @@ def nearest(points: Matrix, centres: Matrix, spherical: bool) -> tuple[Array, Ar
     labels = np.empty(len(points), np.int32)
     products = np.empty(len(points), np.float32)
     halves = np.einsum("ij,ij->i", centres, centres) / 2
-    step = max(64, 2**17 // len(centres))
+    step = max(128, 2**17 // len(centres))
     for start in range(0, len(points), step):
         closeness = points[start : start + step] @ centres.T
         if not spherical:
@@ -45,15 +40,8 @@ def means(points: Matrix, labels: Array) -> Matrix:
 def fit_centres(points: Matrix, count: int, rounds: int, spherical: bool, rng: np.random.Generator) -> Matrix:
     """Return at most `count` centres after some rounds of k-means. A centre that loses all its points is dropped."""
     centres = points[rng.permutation(len(points))[:count]]
-    parts = -(-len(points) // _POINTS_PER_PART)
     for _ in range(rounds):
-        nanoseconds = _NANOSECONDS_PER_VALUE * points.size * len(centres)
-        labels = current_workers().map_parts(partial(_labels_of_part, points, centres, spherical), parts, nanoseconds)
-        centres = means(points, np.concatenate(list(labels)))
+        centres = means(points, nearest(points, centres, spherical)[0])
         if spherical:
             centres = unit_rows(centres)
     return centres
-
-
-def _labels_of_part(points: Matrix, centres: Matrix, spherical: bool, part: int) -> Array:
-    return nearest(points[part * _POINTS_PER_PART : (part + 1) * _POINTS_PER_PART], centres, spherical)[0]

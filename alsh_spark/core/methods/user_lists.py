@@ -6,7 +6,7 @@ z = 1. Below that it is a likely bound, and a far tighter one. A bucket lists it
 stops once its k-th score is above the bound of every item that it has not met.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
 from typing import Any
@@ -19,10 +19,9 @@ from alsh_spark.core.data.catalogue import ROUNDING, Catalogue
 from alsh_spark.core.data.kmeans import fit_centres, nearest
 from alsh_spark.core.data.queries import Queries
 from alsh_spark.core.data.topk import items_of, pack
-from alsh_spark.core.data.workers import current_workers
 from alsh_spark.core.methods.trial import BuiltOnce, Option, Trial, sample_mean
 from alsh_spark.core.search import guard
-from alsh_spark.core.search.costs import Costs
+from alsh_spark.core.search.node import Node
 from alsh_spark.core.search.scoring import Scorer, tile_edges
 from alsh_spark.core.search.tables import Tables
 
@@ -131,15 +130,17 @@ class UserLists(Tables):
         return labels, products / np.maximum(queries.lengths, np.float32(1e-30))
 
 
-def explode(centres: Matrix, weights: Array, head: int, k: int, catalogue: Catalogue, z: float) -> UserLists:
+def explode(centres: Matrix, weights: Array, head: int, k: int, node: Node) -> UserLists:
     """Make each centre's list, which has the best of the `head` longest items by (1 - weight) P_1 + weight P_2."""
+    catalogue = node.catalogue
+    head = min(head, len(catalogue.by_norm))
     length = min(head, max(_MAX_LIST, 8 * k))
     edges = tile_edges(length, k)
     rest_edges = np.union1d(tile_edges(len(catalogue.by_norm), length // 3), [head])
     rest_edges = rest_edges if length < head else rest_edges[rest_edges >= head]
     maker = _ListMaker(catalogue, centres, weights, head, edges, rest_edges[rest_edges < head])
     parts = -(-len(centres) // maker.centres_per_part)
-    made = current_workers().map_parts(maker.lists_of_part, parts, _cost_to_list(len(centres), head, catalogue))
+    made = map(maker.lists_of_part, range(parts))
     lists, head_bounds = map(np.concatenate, zip(*made, strict=True))
     # Beyond the head only the lengths are looked at.
     longest = catalogue.norms[catalogue.by_norm[rest_edges[len(maker.cuts) : -1]]] * ROUNDING
@@ -149,7 +150,7 @@ def explode(centres: Matrix, weights: Array, head: int, k: int, catalogue: Catal
     bounds = np.ascontiguousarray(np.maximum.accumulate(bounds[:, ::-1], axis=1)[:, ::-1])
     members = Ragged(np.arange(len(centres) + 1) * length, lists.ravel())
     buckets = Buckets(np.zeros(len(centres), np.int32), np.arange(len(centres)), members)
-    return UserLists(buckets, centres, edges, rest_edges, bounds, z)
+    return UserLists(buckets, centres, edges, rest_edges, bounds, 1.0)
 
 
 @dataclass(frozen=True)
@@ -205,7 +206,9 @@ def option(trial: Trial, fitting: Matrix) -> Option:
             min(trial.costs.batch // _BATCH_USERS_PER_BUCKET, len(fitting) // _FITTED_USERS_PER_BUCKET), 1, _MAX_BUCKETS
         )
     )
-    centres = unit_rows(fit_centres(fitting, count, rounds=4, spherical=True, rng=trial.rng))
+    centres = unit_rows(
+        fit_centres(fitting, count, rounds=4, spherical=True, rng=np.random.default_rng(trial.settings.seed))
+    )
     labels, cosines = nearest(fitting, centres, spherical=True)
     sizes = np.maximum(np.bincount(labels, minlength=len(centres)), 1)
     typical = np.clip(np.bincount(labels, cosines, len(centres)) / sizes, 0, 1)
@@ -214,8 +217,8 @@ def option(trial: Trial, fitting: Matrix) -> Option:
     depths = catalogue.depths(trial.thresholds)
     deep_enough = _DEPTH_MARGIN * np.quantile(depths, _USERS_WITHIN_THE_HEAD)
     head = int(min(len(catalogue.by_norm), max(_SMALLEST_HEAD, 4 * k, deep_enough)))
-    build = BuiltOnce(partial(explode, centres, weights, head, k))
-    tables = build(catalogue, 1.0)
+    lists = BuiltOnce(partial(explode, centres, weights, head, k))
+    tables = lists(trial.node)
 
     labels, cosines = nearest(trial.directions, centres, spherical=True)
     stray = cosines <= 0
@@ -235,16 +238,16 @@ def option(trial: Trial, fitting: Matrix) -> Option:
     deep = np.minimum(np.sort(last, axis=0)[int(0.98 * len(last))] + 1, len(tables.edges) - 1)
     shared = trial.costs.tiles(len(centres) * deep, len(centres) * tables.edges[deep])
     per_user = trial.costs.pairs(scored + len(centres)) + trial.costs.visits(last + 1)
-    return Option(steps, needed, sample_mean(np.asarray(per_user)) + shared, build, ends_exact=True)
+    return Option(steps, needed, sample_mean(np.asarray(per_user)) + shared, partial(_at_z, lists), ends_exact=True)
+
+
+def _at_z(lists: BuiltOnce[UserLists], node: Node, z: float) -> UserLists:
+    return replace(lists(node), z=z)
 
 
 def cost_to_fit(trial: Trial) -> float:
     """Return the nanoseconds that making the lists takes if lengths rule out few items."""
-    return _cost_to_list(_MAX_BUCKETS, len(trial.catalogue), trial.catalogue)
-
-
-def _cost_to_list(centres: int, head: int, catalogue: Catalogue) -> float:
-    return centres * head * (float(Costs(catalogue.vectors.shape[1], 1).pairs(1)) + _NANOSECONDS_PER_CANDIDATE)
+    return _MAX_BUCKETS * len(trial.catalogue) * (float(trial.costs.pairs(1)) + _NANOSECONDS_PER_CANDIDATE)
 
 
 def _sines(cosines: Array) -> Array:

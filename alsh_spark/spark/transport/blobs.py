@@ -4,13 +4,13 @@ The bytes are a header of sizes, a pickle, and then the pickle's large buffers, 
 only between the processes of one job. A saved index holds none.
 """
 
-import io
 import pickle
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
+from pyspark import cloudpickle
 
 _ALIGNMENT = 64
 
@@ -18,12 +18,10 @@ _ALIGNMENT = 64
 class Blob:
     """The serialised form of an object. It refers to the object's arrays, and copies them only as chunks are taken."""
 
-    def __init__(self, value: Any, name_if_apart: Callable[[Any], str | None] = lambda _: None) -> None:
-        """Serialise `value`. A part of it to which `name_if_apart` gives a name is left out, to travel on its own."""
+    def __init__(self, value: Any) -> None:
         buffers: list[pickle.PickleBuffer] = []
-        pickled = io.BytesIO()
-        _Pickler(pickled, buffers, name_if_apart).dump(value)
-        views = [memoryview(pickled.getvalue()), *(buffer.raw() for buffer in buffers)]
+        pickled = cloudpickle.dumps(value, protocol=5, buffer_callback=buffers.append)
+        views = [memoryview(pickled), *(buffer.raw() for buffer in buffers)]
         header = np.array([len(views), *map(len, views)], "<i8").tobytes()
         self._views = [part for view in (memoryview(header), *views) for part in (view, _padding(len(view)))]
         self.size = sum(map(len, self._views))
@@ -49,11 +47,8 @@ class Blob:
             yield pa.table({"start": [number * size], "bytes": [chunk]})
 
 
-def from_bytes(buffer: Any, apart: Mapping[str, Any] | None = None) -> Any:
-    """Return the object that a blob's bytes hold. Its arrays are views of `buffer`.
-
-    `apart` has the parts that were left out of the blob, by their names.
-    """
+def from_bytes(buffer: Any) -> Any:
+    """Return the object that a blob's bytes hold. Its arrays are views of `buffer`."""
     whole = memoryview(buffer)
     count = int(np.frombuffer(whole, "<i8", 1)[0])
     start = 0
@@ -61,25 +56,7 @@ def from_bytes(buffer: Any, apart: Mapping[str, Any] | None = None) -> Any:
     for size in [8 * (count + 1), *np.frombuffer(whole, "<i8", count, 8).tolist()]:
         views.append(whole[start : start + size])
         start += size + len(_padding(size))
-    return _Unpickler(views[1], views[2:], apart or {}).load()
-
-
-class _Pickler(pickle.Pickler):
-    def __init__(self, file: io.BytesIO, buffers: list[Any], name_if_apart: Callable[[Any], str | None]) -> None:
-        super().__init__(file, protocol=5, buffer_callback=buffers.append)
-        self._name_if_apart = name_if_apart
-
-    def persistent_id(self, part: Any) -> str | None:
-        return self._name_if_apart(part)
-
-
-class _Unpickler(pickle.Unpickler):
-    def __init__(self, pickled: memoryview, buffers: list[memoryview], apart: Mapping[str, Any]) -> None:
-        super().__init__(io.BytesIO(pickled), buffers=buffers)
-        self._apart = apart
-
-    def persistent_load(self, name: str) -> Any:
-        return self._apart[name]
+    return pickle.loads(views[1], buffers=views[2:])
 
 
 def from_tables(tables: list[pa.Table]) -> Any:

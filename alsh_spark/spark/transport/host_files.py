@@ -7,7 +7,7 @@ import mmap
 import os
 import time
 import uuid
-from collections.abc import Collection, Iterable
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -27,26 +27,21 @@ class HostFile:
     name: str = field(default_factory=lambda: f"{uuid.uuid4().hex}.blob")
 
 
-def map_files(files: Collection[HostFile]) -> dict[str, mmap.mmap]:
-    """Return the bytes of each file by its name, mapped and not read. This is called in a task."""
-    if not files:
-        return {}
+def map_file(file: HostFile) -> mmap.mmap:
+    """Return a file's bytes, mapped and not read. This is called in a task."""
     import fcntl
 
     folder = _own_folder()
-    paths = [folder / file.name for file in files]
+    path = folder / file.name
     with open(folder / "lock", "w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
-        missing = [file for file in files if not (folder / file.name).exists()]
-        if missing:
-            _remove_all_but_the_last_used(set(folder.glob("*.blob")) - set(paths))
-        for file in missing:
+        if not path.exists():
+            _remove_all_but_the_last_used(set(folder.glob("*.blob")))
             write(folder / "unfinished", map(_taken, file.chunks))
-            (folder / "unfinished").rename(folder / file.name)
+            (folder / "unfinished").rename(path)
         now = time.time_ns()
-        for path in paths:
-            os.utime(path, ns=(now, now))
-        return {path.name: mapped(path) for path in paths}
+        os.utime(path, ns=(now, now))
+        return mapped(path)
 
 
 def _remove_all_but_the_last_used(paths: set[Path]) -> None:

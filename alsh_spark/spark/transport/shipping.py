@@ -6,13 +6,11 @@ variables, so a small object travels in the closure and a large one as DataFrame
 
 import os
 import uuid
-import weakref
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql.types import StructType
 
@@ -27,8 +25,6 @@ SHARED_BYTES = 16 * 2**20
 
 # The driver's files of each broadcast made here, and a weak reference to the broadcast in the JVM.
 _files: dict[str, Any] = {}
-# The arrays that `send_large_arrays` has sent, by the id of the application and their own, for as long as they live.
-_sent_arrays: dict[tuple[str, int], host_files.HostFile] = {}
 
 
 def map_with_value(
@@ -66,56 +62,21 @@ def to_dataframe_in_task(
     return map_with_value(value, spark.range(0, 1, 1, 1), once, schema)
 
 
-def send_large_arrays(spark: SparkSession, value: Any) -> None:
-    """Make a host file of each large array in `value`. Whatever refers to that array later will travel without it."""
-    context = spark_context(spark)
-    application = context.applicationId
-
-    def send(part: Any) -> None:
-        key = (application, id(part))
-        if isinstance(part, np.ndarray) and part.nbytes >= SHARED_BYTES and key not in _sent_arrays:
-            _sent_arrays[key] = _host_file(context, blobs.Blob(part))
-            weakref.finalize(part, _sent_arrays.pop, key)
-
-    # Serialising visits every part, and copies no array.
-    blobs.Blob(value, send)
-
-
 def _loader(spark: SparkSession, value: Any) -> Callable[[], Any]:
     """Broadcast an object, and return the function that a task calls to get it."""
     context = spark_context(spark)
     _remove_unused_files()
-    application = context.applicationId
-    arrays: dict[str, host_files.HostFile] = {}
-
-    def name_if_sent(part: Any) -> str | None:
-        file = _sent_arrays.get((application, id(part)))
-        return None if file is None else arrays.setdefault(file.name, file).name
-
-    blob = blobs.Blob(value, name_if_sent)
+    blob = blobs.Blob(value)
     if blob.size < SHARED_BYTES or not can_share_files(spark):
         whole = _broadcast(context, next(blob.chunks(blob.size)))
-        return lambda: _from_bytes(whole.value, host_files.map_files(arrays.values()))
+        return lambda: blobs.from_bytes(whole.value)
     if is_local(spark):
         path = Path(context._temp_dir, f"{uuid.uuid4().hex}.blob")
         host_files.write(path, blob.chunks(host_files.CHUNK_BYTES))
         where = _broadcast(context, path, str(path))
-        return lambda: _from_bytes(host_files.mapped(where.value), host_files.map_files(arrays.values()))
-    own = _host_file(context, blob)
-
-    def load() -> Any:
-        mapped = host_files.map_files([*arrays.values(), own])
-        return _from_bytes(mapped.pop(own.name), mapped)
-
-    return load
-
-
-def _from_bytes(blob: Any, arrays: dict[str, Any]) -> Any:
-    return blobs.from_bytes(blob, {name: blobs.from_bytes(array) for name, array in arrays.items()})
-
-
-def _host_file(context: Any, blob: blobs.Blob) -> host_files.HostFile:
-    return host_files.HostFile([_broadcast(context, chunk) for chunk in blob.chunks(host_files.CHUNK_BYTES)])
+        return lambda: blobs.from_bytes(host_files.mapped(where.value))
+    file = host_files.HostFile([_broadcast(context, chunk) for chunk in blob.chunks(host_files.CHUNK_BYTES)])
+    return lambda: blobs.from_bytes(host_files.map_file(file))
 
 
 def _broadcast(context: Any, value: Any, *own_files: str) -> Any:
