@@ -46,11 +46,11 @@ static int rows_are_below(const int64_t *rows, size_t count, size_t limit) {
     return require(fits, "user numbers");
 }
 
-static int items_are_below(const int32_t *items, size_t count, size_t limit) {
+static int are_below(const int32_t *numbers, size_t count, size_t limit, const char *what) {
     int fits = 1;
     uint32_t bound = limit < INT32_MAX ? (uint32_t)limit : INT32_MAX;
-    for (size_t at = 0; at < count; at++) fits &= (uint32_t)items[at] < bound;
-    return require(fits, "item numbers");
+    for (size_t at = 0; at < count; at++) fits &= (uint32_t)numbers[at] < bound;
+    return require(fits, what);
 }
 
 static struct ragged ragged_of(PyObject *offsets, PyObject *values, size_t rows) {
@@ -103,7 +103,8 @@ static PyObject *offer_scores(PyObject *module, PyObject *arguments) {
     const float *scores = data_of(scores_array, "scores", "f4", &height, &width);
     const int64_t *rows = data_of(rows_array, "rows", "i8", &height, NULL);
     const int32_t *items = data_of(items_array, "items", "i4", &width, NULL);
-    if (!read_lists(tuple, &lists, rows, height, &users, &catalogue) || !items_are_below(items, width, catalogue)) return NULL;
+    if (!read_lists(tuple, &lists, rows, height, &users, &catalogue) || !are_below(items, width, catalogue, "item numbers"))
+        return NULL;
     PyThreadState *state = PyEval_SaveThread();
     offer(&lists, scores, rows, height, items, width);
     PyEval_RestoreThread(state);
@@ -112,47 +113,55 @@ static PyObject *offer_scores(PyObject *module, PyObject *arguments) {
 
 static int cells_fit(struct scan *work, size_t members, size_t blocks) {
     for (size_t cell = 0; cell < work->cells; cell++) {
-        uint64_t start = (uint64_t)work->member_offsets[cell], end = (uint64_t)work->member_offsets[cell + 1];
-        uint64_t block = (uint64_t)work->block_offsets[cell], size = end - start;
-        if (start > end || end > members || size >= 1 << 28 || block > blocks || size > (blocks - block) * BLOCK_ITEMS)
+        uint64_t start = (uint64_t)work->starts[cell], size = (uint64_t)work->sizes[cell], block = (uint64_t)work->block_offsets[cell];
+        if (start > members || size > members - start || size >= 1 << 28 || block > blocks || size > (blocks - block) * BLOCK_ITEMS)
             return require(0, "cell offsets");
         if (size > work->largest_cell) work->largest_cell = size;
     }
     return 1;
 }
 
+/* The tuples are `KernelCells` and `KernelUsers` of visitors.py, and `Probes` of probes.py. */
 static PyObject *scan_cells(PyObject *module, PyObject *arguments) {
-    PyObject *tuple, *given[12];
+    struct { PyObject *vectors, *terms, *starts, *sizes, *members, *block_offsets, *codes; } cells;
+    struct { PyObject *vectors, *rows, *terms, *codes; } visitors;
+    struct { PyObject *users, *cells, *products; } probes;
+    PyObject *tuple;
     const char *name;
-    size_t users = ANY, items = ANY, members = ANY, blocks = ANY, block_bytes = ANY, width = ANY, rounds = ANY;
-    struct scan work = {.dimensions = ANY, .cells = ANY, .visitors = ANY};
+    size_t users = ANY, items = ANY, members = ANY, blocks = ANY, block_bytes = ANY, width = ANY;
+    struct scan work = {.dimensions = ANY, .cells = ANY, .visitors = ANY, .probes = ANY};
     struct lists lists;
     (void)module;
-    if (!PyArg_ParseTuple(arguments, "sO!(OOOOOO)(OOOOO)O", &name, &PyTuple_Type, &tuple, given, given + 1, given + 2, given + 3,
-                          given + 4, given + 5, given + 6, given + 7, given + 8, given + 9, given + 10, given + 11))
+    if (!PyArg_ParseTuple(arguments, "sO!(OOOOOOO)(OOOO)(OOO)", &name, &PyTuple_Type, &tuple, &cells.vectors, &cells.terms, &cells.starts,
+                          &cells.sizes, &cells.members, &cells.block_offsets, &cells.codes, &visitors.vectors, &visitors.rows,
+                          &visitors.terms, &visitors.codes, &probes.users, &probes.cells, &probes.products))
         return NULL;
-    work.item_vectors = data_of(given[0], "item vectors", "f4", &items, &work.dimensions);
-    work.cell_terms = data_of(given[1], "cell terms", "f4", &work.cells, &(size_t){4});
-    work.member_offsets = data_of(given[2], "member offsets", "i8", &(size_t){work.cells + 1}, NULL);
-    work.members = data_of(given[3], "members", "i4", &members, NULL);
-    work.block_offsets = data_of(given[4], "block offsets", "i8", &(size_t){work.cells + 1}, NULL);
-    work.item_codes = data_of(given[5], "item codes", "u1", &blocks, &block_bytes);
-    work.user_vectors = data_of(given[6], "user vectors", "f4", &users, &work.dimensions);
-    work.rows = data_of(given[7], "rows", "i8", &work.visitors, NULL);
-    work.user_terms = data_of(given[8], "user terms", "f4", &work.visitors, &(size_t){4});
-    work.user_codes = data_of(given[9], "user codes", "i1", &work.visitors, &width);
-    work.products = data_of(given[10], "products", "f4w", &work.cells, &work.visitors);
-    const float *zs = data_of(given[11], "values of z", "f4", &rounds, NULL);
+    work.item_vectors = data_of(cells.vectors, "item vectors", "f4", &items, &work.dimensions);
+    work.cell_terms = data_of(cells.terms, "cell terms", "f4", &work.cells, &(size_t){4});
+    work.starts = data_of(cells.starts, "cell starts", "i8", &work.cells, NULL);
+    work.sizes = data_of(cells.sizes, "cell sizes", "i8", &work.cells, NULL);
+    work.members = data_of(cells.members, "members", "i4", &members, NULL);
+    work.block_offsets = data_of(cells.block_offsets, "block offsets", "i8", &(size_t){work.cells + 1}, NULL);
+    work.item_codes = data_of(cells.codes, "item codes", "u1", &blocks, &block_bytes);
+    work.user_vectors = data_of(visitors.vectors, "user vectors", "f4", &users, &work.dimensions);
+    work.rows = data_of(visitors.rows, "rows", "i8", &work.visitors, NULL);
+    work.user_terms = data_of(visitors.terms, "user terms", "f4", &work.visitors, &(size_t){4});
+    work.user_codes = data_of(visitors.codes, "user codes", "i1", &work.visitors, &width);
+    work.probe_users = data_of(probes.users, "users of probes", "i4", &work.probes, NULL);
+    work.probe_cells = data_of(probes.cells, "cells of probes", "i4", &work.probes, NULL);
+    work.probe_products = data_of(probes.products, "products of probes", "f4", &work.probes, NULL);
     work.stored_quads = block_bytes / QUAD_BYTES;
     work.quads = width / QUAD;
     const struct back_end *back_end = back_ends();
     while (back_end->name && strcmp(back_end->name, name)) back_end++;
     if (!read_lists(tuple, &lists, work.rows, work.visitors, &users, &items) || !require(back_end->name != NULL, "back end") ||
         !require(block_bytes % QUAD_BYTES == 0 && width % QUAD == 0 && work.quads <= work.stored_quads, "widths of codes") ||
-        !require(work.visitors < INT32_MAX, "rows") || !cells_fit(&work, members, blocks) || !items_are_below(work.members, members, items))
+        !require(work.visitors < INT32_MAX, "rows") || !cells_fit(&work, members, blocks) ||
+        !are_below(work.members, members, items, "item numbers") || !are_below(work.probe_users, work.probes, work.visitors, "probes") ||
+        !are_below(work.probe_cells, work.probes, work.cells, "probes"))
         return NULL;
     PyThreadState *state = PyEval_SaveThread();
-    int64_t pairs = scan(back_end, &lists, &work, zs, rounds);
+    int64_t pairs = scan(back_end, &lists, &work);
     PyEval_RestoreThread(state);
     return pairs < 0 ? PyErr_NoMemory() : PyLong_FromLongLong(pairs);
 }
@@ -172,7 +181,7 @@ static PyObject *names_of_back_ends(PyObject *module, PyObject *nothing) {
 
 static PyMethodDef functions[] = {
     {"offer", offer_scores, METH_VARARGS, "offer(lists, scores, rows, items): put the scores that reach their thresholds into the lists."},
-    {"scan", scan_cells, METH_VARARGS, "scan(back_end, lists, cells, visitors, zs): visit cells, and return how many pairs met."},
+    {"scan", scan_cells, METH_VARARGS, "scan(back_end, lists, cells, visitors, probes): visit cells, and return how many pairs met."},
     {"back_ends", names_of_back_ends, METH_NOARGS, "The names of those that this processor can run, the fastest first."},
     {NULL, NULL, 0, NULL},
 };

@@ -1,6 +1,6 @@
 #include "search.h"
 
-#include <math.h>
+#include <float.h>
 #include <stdlib.h>
 #include <string.h>
 
@@ -11,7 +11,7 @@
 #endif
 
 enum { NO_SUM = 1 << 20 }; /* Beyond every integer product. */
-enum { SHORT_LIST = 32 };
+enum { SHORT_LIST = 32, FIRST_STRETCH = 2 };
 
 /* A float's bits as an integer that sorts as the float does, and back. */
 static int32_t flipped(int32_t bits) { return bits < 0 ? bits ^ INT32_MAX : bits; }
@@ -112,115 +112,105 @@ void offer(const struct lists *lists, const float *scores, const int64_t *rows, 
     }
 }
 
-struct scratch {
-    float *thresholds, *reaches; /* Of the visitors, side by side. */
-    uint32_t *starts, *best_cells, *chosen, *hits;
+struct visit {
+    uint32_t user;
+    float product;
 };
 
-/* The integer product below which an item is passed over. `limits` in codes.py is the same. */
+struct scratch {
+    float *thresholds; /* Of the visitors, side by side. */
+    uint32_t *starts, *hits;
+};
+
+/* The integer product below which an item is passed over, by the test that codes.py describes. */
 static int32_t limit_of(float threshold, float product, const struct terms *user, const struct terms *cell) {
     double gap = (double)threshold - product - (double)user->tail * cell->tail;
     double limit = gap / ((double)user->step * cell->step) - user->slack - cell->slack;
     return limit >= NO_SUM ? NO_SUM : limit > -NO_SUM ? (int32_t)(limit + NO_SUM) - NO_SUM : -NO_SUM;
 }
 
-/* A user's limit stays as it is for the whole cell, so the lists do not depend on the order of the hits. */
-static void visit(const struct back_end *back_end, const struct lists *lists, const struct scan *work,
-                  const struct scratch *scratch, size_t cell, size_t visitors) {
-    const int32_t *members = work->members + work->member_offsets[cell];
-    size_t size = (size_t)(work->member_offsets[cell + 1] - work->member_offsets[cell]), length = work->dimensions;
-    float *products = work->products + cell * work->visitors;
-    struct tile tile = {.blocks = (size + BLOCK_ITEMS - 1) / BLOCK_ITEMS, .quads = work->quads};
-    tile.block_bytes = work->stored_quads * QUAD_BYTES;
-    tile.items = work->item_codes + (size_t)work->block_offsets[cell] * tile.block_bytes;
-    for (size_t first = 0; first < visitors; first += TILE_USERS) {
-        const uint32_t *chosen = scratch->chosen + first;
-        size_t users = visitors - first < TILE_USERS ? visitors - first : TILE_USERS;
-        for (size_t slot = 0; slot < TILE_USERS; slot++) {
-            size_t user = chosen[slot < users ? slot : 0];
-            tile.users[slot] = work->user_codes + user * work->quads * QUAD;
-            tile.starts[slot] = scratch->starts[user];
-            tile.limits[slot] = NO_SUM;
-            if (slot >= users) continue;
-            tile.limits[slot] = limit_of(scratch->thresholds[user], products[user], work->user_terms + user, work->cell_terms + cell);
-            products[user] = -INFINITY;
-            if (first + TILE_USERS + slot < visitors) PREFETCH(work->user_codes + chosen[TILE_USERS + slot] * work->quads * QUAD);
-        }
-        size_t hits = back_end->int8_scan(&tile, scratch->hits);
-        for (size_t at = 0; at < hits; at++) {
-            size_t place = scratch->hits[at] / 8, slot = scratch->hits[at] % 8;
-            if (place >= size || slot >= users) continue;
-            int64_t row = work->rows[chosen[slot]];
-            if (!is_eligible(lists, row, members[place])) continue;
-            const float *item = work->item_vectors + (size_t)members[place] * length;
-            float score = back_end->dot(work->user_vectors + (size_t)row * length, item, length);
-            if (score < scratch->thresholds[chosen[slot]]) continue;
-            insert(lists, row, members[place], score);
-            scratch->thresholds[chosen[slot]] = lists->thresholds[row];
-        }
+/* Gives a true score to each pair that has passed the 8-bit scan of these `count` items. */
+static void rescore(const struct back_end *back_end, const struct lists *lists, const struct scan *work, const struct scratch *scratch,
+                    const struct visit *visits, size_t users, const int32_t *items, size_t count, size_t hits) {
+    size_t length = work->dimensions;
+    for (size_t at = 0; at < hits; at++) {
+        size_t place = scratch->hits[at] / 8, slot = scratch->hits[at] % 8;
+        if (place >= count || slot >= users) continue;
+        int64_t row = work->rows[visits[slot].user];
+        if (!is_eligible(lists, row, items[place])) continue;
+        float score = back_end->dot(work->user_vectors + (size_t)row * length, work->item_vectors + (size_t)items[place] * length, length);
+        if (score < scratch->thresholds[visits[slot].user]) continue;
+        insert(lists, row, items[place], score);
+        scratch->thresholds[visits[slot].user] = lists->thresholds[row];
     }
 }
 
-static void find_best_cells(const struct scan *work, uint32_t *restrict best_cells, float *restrict best) {
-    const size_t visitors = work->visitors;
-    for (size_t cell = 0; cell < work->cells; cell++) {
-        const float *restrict products = work->products + cell * visitors;
-        for (size_t user = 0; user < visitors; user++) {
-            uint32_t is_better = 0u - (products[user] > best[user]);
-            best_cells[user] = (best_cells[user] & ~is_better) | ((uint32_t)cell & is_better);
-            best[user] = products[user] > best[user] ? products[user] : best[user];
-        }
+/* Scans one cell for a few users. Their limits rise between stretches of items and stay put within one, so the lists do
+ * not depend on the order of the hits. While a list has room, every item is a hit, so the stretches then start short. */
+static void scan_cell(const struct back_end *back_end, const struct lists *lists, const struct scan *work, const struct scratch *scratch,
+                      size_t cell, const struct visit *visits, size_t users) {
+    size_t size = (size_t)work->sizes[cell], blocks = (size + BLOCK_ITEMS - 1) / BLOCK_ITEMS, stretch = blocks;
+    struct tile tile = {.quads = work->quads, .block_bytes = work->stored_quads * QUAD_BYTES};
+    for (size_t slot = 0; slot < TILE_USERS; slot++) {
+        size_t user = visits[slot < users ? slot : 0].user;
+        tile.users[slot] = work->user_codes + user * work->quads * QUAD;
+        tile.starts[slot] = scratch->starts[user];
+        tile.limits[slot] = NO_SUM;
+        if (scratch->thresholds[user] == -FLT_MAX) stretch = FIRST_STRETCH;
+    }
+    for (size_t block = 0; block < blocks; block += stretch, stretch = block) {
+        for (size_t slot = 0; slot < users; slot++)
+            tile.limits[slot] = limit_of(scratch->thresholds[visits[slot].user], visits[slot].product, work->user_terms + visits[slot].user,
+                                         work->cell_terms + cell);
+        tile.blocks = blocks - block < stretch ? blocks - block : stretch;
+        tile.items = work->item_codes + ((size_t)work->block_offsets[cell] + block) * tile.block_bytes;
+        size_t first = block * BLOCK_ITEMS, hits = back_end->int8_scan(&tile, scratch->hits);
+        rescore(back_end, lists, work, scratch, visits, users, work->members + work->starts[cell] + first, size - first, hits);
     }
 }
 
-static size_t choose_visitors(const struct scan *work, const struct scratch *scratch, size_t cell, float z) {
-    const float *products = work->products + cell * work->visitors, *thresholds = scratch->thresholds, *reaches = scratch->reaches;
-    const float radius = z * work->cell_terms[cell].reach;
-    const size_t visitors = work->visitors;
-    uint32_t *chosen = scratch->chosen, *passes = scratch->hits;
-    size_t count = 0;
-    if (z < 0)
-        for (size_t user = 0; user < visitors; user++) passes[user] = scratch->best_cells[user] == cell;
-    else
-        for (size_t user = 0; user < visitors; user++) passes[user] = products[user] + radius * reaches[user] >= thresholds[user];
-    for (size_t start = 0; start < visitors; start += 8) {
-        size_t end = start + 8 < visitors ? start + 8 : visitors;
-        uint64_t eight[4];
-        memcpy(eight, passes + start, sizeof eight);
-        if (!(eight[0] | eight[1] | eight[2] | eight[3])) continue;
-        for (size_t user = start; user < end; user++) {
-            chosen[count] = (uint32_t)user;
-            count += passes[user];
-        }
-    }
-    return count;
+/* Sorts the probes by cell. Those of cell c then end at `visits[ends[c]]`. */
+static void group_by_cell(const struct scan *work, size_t *ends, struct visit *visits) {
+    for (size_t probe = 0; probe < work->probes; probe++) ends[work->probe_cells[probe] + 1]++;
+    for (size_t cell = 0; cell < work->cells; cell++) ends[cell + 1] += ends[cell];
+    for (size_t probe = 0; probe < work->probes; probe++)
+        visits[ends[work->probe_cells[probe]]++] = (struct visit){(uint32_t)work->probe_users[probe], work->probe_products[probe]};
 }
 
-int64_t scan(const struct back_end *back_end, const struct lists *lists, const struct scan *work, const float *zs, size_t rounds) {
-    size_t visitors = work->visitors, most_hits = (work->largest_cell + BLOCK_ITEMS) * TILE_USERS;
-    float *floats = calloc(2 * visitors + 1, sizeof(float));
-    uint32_t *numbers = calloc(4 * visitors + most_hits, sizeof(uint32_t));
+/* Moves to the front the visits for which the cell's reach can still beat the user's threshold, and counts them. */
+static size_t keep_within_reach(const struct scan *work, const float *thresholds, size_t cell, struct visit *visits, size_t count) {
+    size_t kept = 0;
+    for (size_t at = 0; at < count; at++) {
+        struct visit visit = visits[kept] = visits[at];
+        kept += !(visit.product + work->cell_terms[cell].reach * work->user_terms[visit.user].reach < thresholds[visit.user]);
+    }
+    return kept;
+}
+
+int64_t scan(const struct back_end *back_end, const struct lists *lists, const struct scan *work) {
+    size_t most_hits = (work->largest_cell + BLOCK_ITEMS) * TILE_USERS, *ends = calloc(work->cells + 1, sizeof *ends);
+    struct visit *visits = malloc((work->probes + 1) * sizeof *visits);
+    struct scratch scratch = {calloc(work->visitors + 1, sizeof(float)), calloc(work->visitors + most_hits, sizeof(uint32_t)), NULL};
     int64_t pairs = -1;
-    if (floats && numbers) {
-        struct scratch scratch = {floats, floats + visitors, numbers, numbers + visitors, numbers + 2 * visitors, numbers + 3 * visitors};
+    if (ends && visits && scratch.thresholds && scratch.starts) {
         pairs = 0;
-        if (rounds && zs[0] < 0) {
-            for (size_t user = 0; user < visitors; user++) scratch.thresholds[user] = -INFINITY;
-            find_best_cells(work, scratch.best_cells, scratch.thresholds);
-        }
-        for (size_t user = 0; user < visitors; user++) {
+        scratch.hits = scratch.starts + work->visitors;
+        for (size_t user = 0; user < work->visitors; user++) {
             scratch.thresholds[user] = lists->thresholds[work->rows[user]];
-            scratch.reaches[user] = work->user_terms[user].reach;
             scratch.starts[user] = start_of(work->user_codes + user * work->quads * QUAD, work->quads);
         }
-        for (size_t round = 0; round < rounds; round++)
-            for (size_t cell = 0; cell < work->cells; cell++) {
-                size_t count = choose_visitors(work, &scratch, cell, zs[round]);
-                visit(back_end, lists, work, &scratch, cell, count);
-                pairs += (int64_t)count * (work->member_offsets[cell + 1] - work->member_offsets[cell]);
+        group_by_cell(work, ends, visits);
+        for (size_t cell = 0, start = 0; cell < work->cells; start = ends[cell++]) {
+            struct visit *own = visits + start;
+            size_t count = keep_within_reach(work, scratch.thresholds, cell, own, ends[cell] - start);
+            for (size_t first = 0; first < count; first += TILE_USERS) {
+                for (size_t next = first + TILE_USERS; next < count && next < first + 2 * TILE_USERS; next++)
+                    PREFETCH(work->user_codes + own[next].user * work->quads * QUAD);
+                scan_cell(back_end, lists, work, &scratch, cell, own + first, count - first < TILE_USERS ? count - first : TILE_USERS);
             }
+            pairs += (int64_t)count * work->sizes[cell];
+        }
     }
-    free(floats);
-    free(numbers);
+    free(ends), free(visits), free(scratch.thresholds), free(scratch.starts);
     return pairs;
 }

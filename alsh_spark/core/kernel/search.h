@@ -30,22 +30,22 @@ struct terms {
     float reach, step, tail, slack;
 };
 
+/* Cell c has `sizes[c]` items from `members[starts[c]]` on. Probe p brings user `probe_users[p]`, which is a place in
+ * `rows`, to cell `probe_cells[p]`, whose mean has the score `probe_products[p]`. */
 struct scan {
-    size_t dimensions, cells, visitors, stored_quads, quads, largest_cell;
-    const float *item_vectors, *user_vectors;
-    const int64_t *rows, *member_offsets, *block_offsets;
-    const int32_t *members;
+    size_t dimensions, cells, visitors, probes, stored_quads, quads, largest_cell;
+    const float *item_vectors, *user_vectors, *probe_products;
+    const int64_t *rows, *starts, *sizes, *block_offsets;
+    const int32_t *members, *probe_users, *probe_cells;
     const uint8_t *item_codes;
     const int8_t *user_codes;
     const struct terms *cell_terms, *user_terms;
-    float *products; /* (cells, visitors), and minus infinity once a cell has been visited. */
 };
 
 /* Puts the (users, items) scores that reach their thresholds into the lists. */
 void offer(const struct lists *lists, const float *scores, const int64_t *rows, size_t users, const int32_t *items, size_t count);
 
-/* One round through the cells for each z, where a negative one stands for each user's best cell.
- * Returns the number of pairs that met, or -1 for want of memory. */
-int64_t scan(const struct back_end *back_end, const struct lists *lists, const struct scan *work, const float *zs, size_t rounds);
+/* Scans each probed cell for its users. Returns the number of pairs that met, or -1 for want of memory. */
+int64_t scan(const struct back_end *back_end, const struct lists *lists, const struct scan *work);
 
 #endif
