@@ -16,12 +16,12 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from alsh_spark.core.data.arrays import Array
+from alsh_spark.core.data.lookup import places_in
 from alsh_spark.inputs.arrow_tables import to_frame
 from alsh_spark.inputs.checks.faults import json_id
 from alsh_spark.inputs.checks.users import CheckedUsers
 from alsh_spark.inputs.request import Request
 from alsh_spark.inputs.rules.matches import ALMOST_NONE, EXAMPLES, Account
-from alsh_spark.pipeline.transform import places_in
 from alsh_spark.plans.placed import PlacedItems
 from alsh_spark.spark.capabilities import collect_arrow
 from alsh_spark.spark.progress import notice, warn

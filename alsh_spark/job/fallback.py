@@ -13,11 +13,11 @@ import pyarrow as pa
 from pyspark.sql import DataFrame, Window
 from pyspark.sql import functions as F
 
+from alsh_spark.core.data.lookup import places_in
 from alsh_spark.core.search.node import Node, VectorSpace
 from alsh_spark.inputs.rules.kept import IS_FALLBACK
 from alsh_spark.pipeline import PartitionedUsers, search
 from alsh_spark.pipeline.join import ListSpec
-from alsh_spark.pipeline.transform import places_in
 from alsh_spark.plans.placed import PlacedItems
 from alsh_spark.spark.reuse import reusable
 

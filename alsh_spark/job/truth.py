@@ -14,11 +14,12 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from alsh_spark.core.data.arrays import Array, Matrix, Ragged
+from alsh_spark.core.data.lookup import places_in
 from alsh_spark.core.search.node import Node, VectorSpace
 from alsh_spark.core.tuning.audit import TIE, Comparison, user_recalls
 from alsh_spark.core.tuning.ranked import Ranked
 from alsh_spark.inputs.arrow_tables import to_frame
-from alsh_spark.pipeline.transform import bare_queries, places_in
+from alsh_spark.pipeline.transform import bare_queries
 from alsh_spark.plans.placed import PlacedItems
 from alsh_spark.spark.arrow import Batches
 from alsh_spark.spark.capabilities import collect_arrow

@@ -19,6 +19,7 @@ import pyarrow.compute as pc
 from alsh_spark.config.settings import MAX_VALUE
 from alsh_spark.core.data.arrays import Array, Matrix, Ragged, offsets_of, reorder_rows, unit_rows
 from alsh_spark.core.data.catalogue import Catalogue
+from alsh_spark.core.data.lookup import places_in
 from alsh_spark.core.data.pairs import PackedPairs
 from alsh_spark.core.data.queries import Queries
 from alsh_spark.core.data.quotas import Quota
@@ -33,8 +34,6 @@ from alsh_spark.spark.failures import input_changed
 _HISTORY_LISTS = ("seen", "excluded")
 _ITEM_LISTS = (*_HISTORY_LISTS, "candidates")
 _SEEN_PER_BATCH = 3_000_000
-# A hash table of a larger catalogue's ids would take every worker hundreds of megabytes.
-_MOST_HASHED_IDS = 2**21
 
 
 @dataclass(frozen=True)
@@ -201,15 +200,6 @@ def history_of(rows: pa.Table) -> Array:
 def list_lengths(lists: pa.ChunkedArray) -> Array:
     """Return the length of each list, with 0 for a null."""
     return pc.list_value_length(lists).fill_null(0).to_numpy()
-
-
-def places_in(values: pa.ChunkedArray, known: pa.Array) -> pa.ChunkedArray:
-    """Return each value's place in `known`, or null if it is not there."""
-    known = known.cast(values.type)
-    if len(known) <= _MOST_HASHED_IDS:
-        return pc.index_in(values, value_set=known)
-    listed = pc.indices_nonzero(pc.is_in(known, value_set=values.combine_chunks()))
-    return pc.take(listed.cast(pa.int32()), pc.index_in(values, value_set=known.take(listed)))
 
 
 def to_numbers(lists: pa.ChunkedArray, known: pa.Array) -> Ragged:

@@ -8,12 +8,13 @@ import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql.types import StructType
 
+from alsh_spark.core.data.lookup import places_in
 from alsh_spark.core.data.pairs import PackedPairs
 from alsh_spark.core.search.node import Fit, Node, Step
 from alsh_spark.pipeline import Join, PartitionedUsers
 from alsh_spark.pipeline.join import ListSpec
 from alsh_spark.pipeline.reduce import Reduce
-from alsh_spark.pipeline.transform import places_in, with_exclusions
+from alsh_spark.pipeline.transform import with_exclusions
 from alsh_spark.plans.base import Plan, Result, UserWork
 from alsh_spark.spark.arrow import Batches
 from alsh_spark.spark.capabilities import collect_arrow, parallelism

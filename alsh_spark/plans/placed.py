@@ -9,8 +9,8 @@ from pyspark.sql import DataFrame
 from pyspark.sql.types import DataType
 
 from alsh_spark.config.settings import Settings
+from alsh_spark.core.data.lookup import places_in
 from alsh_spark.core.search.node import Node, VectorSpace
-from alsh_spark.pipeline.transform import places_in
 from alsh_spark.plans.base import Plan, Tuning
 from alsh_spark.spark.arrow import record_batch
 

@@ -13,7 +13,8 @@ from pyspark.sql import Column
 from pyspark.sql import functions as F
 
 from alsh_spark.core.data.arrays import Ragged
-from alsh_spark.pipeline.transform import list_lengths, places_in
+from alsh_spark.core.data.lookup import places_in
+from alsh_spark.pipeline.transform import list_lengths
 
 HASH_RANGE = 2**40
 

@@ -22,7 +22,7 @@ class Catalogue:
     """(items, d) float32."""
     norms: Array
     by_norm: Array
-    """The numbers of the items that are hashed, from the longest to the shortest. That is all but the `duplicates`."""
+    """The numbers of the items, from the longest to the shortest. Guests and `duplicates` are left out."""
     duplicates: Ragged
     """The item numbers of each large set of equal vectors."""
     groups: Groups | None
@@ -31,6 +31,8 @@ class Catalogue:
     """(items,) true for an item that one query of an index must not get."""
     remainders: Matrix | None = None
     """For Euclidean distance, the (items, d - 1) float32 values that rounding took off the vectors' coordinates."""
+    guests: Array | None = None
+    """(items,) true for an item that is here only for its second cell. An exact search finds it on its own node."""
 
     @classmethod
     def of(
@@ -39,6 +41,7 @@ class Catalogue:
         memberships: Ragged | None = None,
         quota: Quota | None = None,
         duplicated: Array | None = None,
+        guests: Array | None = None,
     ) -> "Catalogue":
         """Make a catalogue from (items, d) float32 vectors.
 
@@ -51,11 +54,21 @@ class Catalogue:
         by_norm = np.argsort(-norms, kind="stable").astype(np.int32)
         if len(duplicates):
             by_norm = by_norm[~np.isin(by_norm, duplicates.values)]
+        if guests is not None:
+            by_norm = by_norm[~guests[by_norm]]
         groups = None if memberships is None else Groups.of(memberships, by_norm)
-        return cls(vectors, norms, by_norm, duplicates, groups, quota)
+        return cls(vectors, norms, by_norm, duplicates, groups, quota, guests=guests)
 
     def __len__(self) -> int:
         return len(self.vectors)
+
+    def residents(self) -> Array:
+        """Return the numbers of the items that are neither guests nor barred. No other node counts these."""
+        is_resident = np.ones(len(self), bool)
+        for mask in (self.guests, self.barred):
+            if mask is not None:
+                is_resident &= ~mask
+        return np.flatnonzero(is_resident)
 
     def in_float64(self, items: Array) -> Matrix:
         """Return these items' vectors with as many digits as the catalogue has."""

@@ -42,6 +42,10 @@ class Queries:
     """(users,) the rule `min_score`, for the rescaled vector. Unlike a threshold, it never makes a hash stop early."""
     points: Matrix | None = None
     """For Euclidean distance, the (users, d - 1) coordinates in float64."""
+    is_exact: Array | None = None
+    """(users,) true for a user whom its first node has searched exactly, and whom later nodes must search so too."""
+    cells: Ragged | None = None
+    """The cells of this node that each user is to scan, if its first node has chosen them."""
 
     @classmethod
     def of(

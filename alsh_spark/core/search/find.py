@@ -62,6 +62,8 @@ def find_top_k(
     Users who have seen more than `heavy_history` items are searched exactly.
     """
     is_exact = (queries.history > heavy_history) | is_exact_search(tables)
+    if queries.is_exact is not None:
+        is_exact |= queries.is_exact
     if queries.min_scores is not None:
         queries = queries.above(np.where(is_exact, queries.min_scores, NO_SCORE))
     return _search(Scorer(catalogue, queries, k), k, tables, is_exact)

@@ -3,7 +3,6 @@
 import zlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -11,6 +10,7 @@ import pyarrow.compute as pc
 
 from alsh_spark.core.data.arrays import Array, Matrix, Ragged, unit_rows
 from alsh_spark.core.data.catalogue import Catalogue
+from alsh_spark.core.data.lookup import places_in
 from alsh_spark.core.data.queries import Queries
 from alsh_spark.core.search.distances import by_distance
 from alsh_spark.core.search.find import Found, find_top_k
@@ -70,6 +70,10 @@ class Node:
     """The groups' values, sorted. A group's number is its place here."""
     tables: Tables | None = None
 
+    def numbers_of(self, ids: pa.Array) -> Array:
+        """Return the number of the item with each of these ids, or -1 where this node does not hold it."""
+        return places_in(pa.chunked_array([ids]), self.ids).fill_null(-1).to_numpy()
+
     def top_k(self, queries: Queries, k: int, heavy_history: float) -> Found:
         """Find each user's top k here. Under Euclidean distance, the scores are minus the distances."""
         found = find_top_k(self.catalogue, queries, k, self.tables, heavy_history)
@@ -84,13 +88,10 @@ class Node:
         return checksum(arrays if self.catalogue.quota is None else [*arrays, self.catalogue.quota.categories])
 
     def subset(self, places: Array, vectors: Matrix | None = None) -> "Node":
-        """Return a node of the items at these rising places that are not barred, with no tables. `vectors` replace
-        theirs if given.
-        """
-        if self.catalogue.barred is not None:
-            is_kept = ~self.catalogue.barred[places]
-            places = places[is_kept]
-            vectors = None if vectors is None else vectors[is_kept]
+        """Return a node, with no tables, of the residents at these rising places. `vectors` replace theirs if given."""
+        is_kept = np.isin(places, self.catalogue.residents())
+        places = places[is_kept]
+        vectors = None if vectors is None else vectors[is_kept]
         groups = self.catalogue.groups
         quota = self.catalogue.quota
         names = self.group_names
@@ -107,10 +108,7 @@ class Node:
         return Node(self.number, self.space, self.ids.take(places), catalogue, names)
 
 
-Finding = TypeVar("Finding")
 Step = Callable[[Node], Node]
-Fit = Callable[[Node], tuple[Step, Finding]]
-"""Looks at a node, and returns a small function that makes its next state, together with any findings."""
 
 
 def checksum(arrays: list[Array], start: int = 0) -> int:

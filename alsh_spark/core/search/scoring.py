@@ -71,18 +71,13 @@ class Scorer:
         # Against these rules, a tile's own k-th best score says nothing of the threshold.
         self._hides_in_tiles = catalogue.quota is None and self._user_groups is None
         self._inserts = self.back_end != kernel.NUMPY and (k <= _LONGEST_INSERTED or not self._hides_in_tiles)
-        self._admits: Callable[[Array, Array], Array] | None = None
         self._hits: list[tuple[Array, Array, Array]] = []
         self._hit_count = 0
         self._scores = np.empty(_TILE_SCORES, np.float32)
         self._columns = None if queries.seen is None or self._inserts else np.full(len(catalogue), -1, np.int32)
 
-    def join(self, meetings: Iterable[Meeting], admits: Callable[[Array, Array], Array] | None = None) -> None:
-        """Score the buckets of one table, in which each user appears at most once.
-
-        On the NumPy path, `admits(rows, items)` may say which of the hits count.
-        """
-        self._admits = admits
+    def join(self, meetings: Iterable[Meeting]) -> None:
+        """Score the buckets of one table, in which each user appears at most once."""
         # With its usual buffer, NumPy copies the thresholds out to a whole tile before it compares.
         usual = np.setbufsize(_UFUNC_BUFFER)
         try:
@@ -226,9 +221,6 @@ class Scorer:
         rows, items, scores = (np.concatenate(column) for column in zip(*self._hits, strict=True))
         self._hits = []
         self._hit_count = 0
-        if self._admits is not None:
-            admitted = self._admits(rows, items)
-            rows, items, scores = (values[admitted] for values in (rows, items, scores))
         self.offer(rows, items, scores)
 
 

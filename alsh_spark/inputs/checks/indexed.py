@@ -6,12 +6,12 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql.types import ArrayType, NumericType
 
+from alsh_spark.core.data.lookup import places_in
 from alsh_spark.core.search.node import Node
 from alsh_spark.inputs.checks.faults import json_id
 from alsh_spark.inputs.columns import ids
 from alsh_spark.inputs.columns.picking import Columns
 from alsh_spark.inputs.columns.roles import Side
-from alsh_spark.pipeline.transform import places_in
 from alsh_spark.plans.placed import PlacedItems
 from alsh_spark.spark.capabilities import collect_arrow
 from alsh_spark.spark.progress import warn
