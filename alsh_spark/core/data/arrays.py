@@ -15,6 +15,7 @@ _SAFE_SQUARES = (1e-25, 1e35)
 _ROWS_AT_ONCE = 4096
 _BAND_BYTES = 2**27
 _MOST_BANDS = 8
+_WHOLE_BITS = 18
 
 
 def row_norms(vectors: Matrix) -> Array:
@@ -36,6 +37,15 @@ def unit_rows(vectors: Matrix) -> Matrix:
     norms = row_norms(vectors)
     divisors = np.where(norms > 0, norms, 1)[:, None]
     return np.divide(vectors, divisors, out=np.empty(vectors.shape, np.float32), casting="same_kind")
+
+
+def whole_rows(vectors: Matrix) -> tuple[Matrix, Array]:
+    """Return each row's leading bits as whole numbers, and the power of two that restores the row.
+
+    float64 sums their products exactly, and so gives the same result in any order and on any machine.
+    """
+    exponents = np.frexp(np.abs(vectors).max(axis=1, initial=0))[1] - _WHOLE_BITS
+    return np.rint(vectors * 2.0 ** -exponents[:, None]), exponents
 
 
 def reorder_rows(matrix: Matrix, order: Array) -> None:

@@ -1,0 +1,166 @@
+"""The model of a catalogue: P, Q and the centres of the cells, fitted once to a sample of bounded size.
+
+Any task can then give any item its cells. That arithmetic is on whole numbers, whose sums floats hold exactly. So all
+hosts and all retries agree, however Spark cuts its batches, and no item is lost between two nodes.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from alsh_spark.core.data.arrays import Array, Matrix, row_norms, unit_rows, whole_rows
+from alsh_spark.core.data.kmeans import fit_centres
+from alsh_spark.core.methods.cells.transforms import MOST_DIMENSIONS, fit_transforms
+from alsh_spark.core.search.costs import Costs
+
+FEWEST_ITEMS = 4096
+"""A smaller catalogue is scanned faster than its cells could be chosen."""
+
+_FEWEST_CELLS = 16
+_FEWEST_ITEMS_PER_CELL = 48
+_FEWEST_ITEMS_PER_CELL_IN_NUMPY = 256
+# A catalogue of n items has at most 22 n^0.4 cells: 2,200 for 100,000 items, and 35,000 for 100M.
+_GROWTH = (22, 0.4)
+# Giving the items their cells, and scoring the cells' means, may each cost this share of an 8-bit scan of everything.
+_OVERHEAD = 0.12
+_TRAINING_ITEMS_PER_CELL = 20
+_MOST_TRAINING_VALUES = 2**26
+_ROUNDS = 3
+_FEWEST_FITTED = 8192
+_FITTED_PER_DIMENSION = 12
+# Points are scaled so that 99% are shorter than the first length, and none is longer than the second. Their products
+# then stay below 2^23.
+_USUAL_LENGTH, _GREATEST_LENGTH = 1000, 2000
+_NO_CENTRE = -(2.0**23)
+# The candidates for an item's second cell are the nearest centre in each of this many sets of centres.
+_CANDIDATES = 32
+# How much a second cell is marked down for lying off the item in the same direction as the first.
+_PARALLEL_PENALTY = 1.5
+_SCORES_AT_ONCE = 2**21
+
+
+@dataclass(frozen=True)
+class CellModel:
+    """Gives each item its cell, and perhaps a second one."""
+
+    user_map: Matrix
+    """The (d, d) matrix of Q. `item_map` is that of P."""
+    item_map: Matrix
+    origin: Array
+    """(d,) the mean item."""
+    scale: float
+    centres: Matrix
+    """(cells, columns) whole numbers, among the `points` of the items."""
+    cells_per_item: int = 1
+
+    @classmethod
+    def fit(cls, first: Matrix, more: Iterator[Matrix], users: Matrix, cells: int, seed: int) -> "CellModel":
+        """Fit P and Q to the `first` items and to some `users`, and then k-means to P(x) of the `more` items.
+
+        All items are in random order. Of `more`, only the clustered columns are kept. If there are too few of them,
+        the `first` are clustered too.
+        """
+        fitted = first[: max(_FEWEST_FITTED, _FITTED_PER_DIMENSION * first.shape[1])]
+        maps = fit_transforms(unit_rows(users if len(users) else fitted), fitted)
+        model = cls(*maps, fitted.mean(axis=0), 1.0, first[:0])
+        usual = np.quantile(row_norms(model._mapped(fitted)), 0.99)
+        model = replace(model, scale=_USUAL_LENGTH / usual if usual > 0 else 1.0)
+        parts = [model.points(part).astype(np.int16) for part in more]
+        if sum(map(len, parts)) < cells * _TRAINING_ITEMS_PER_CELL / 2:
+            parts.append(model.points(first).astype(np.int16))
+        points = np.concatenate(parts, dtype=np.float32)
+        del parts
+        return replace(model, centres=np.rint(fit_centres(points, cells, _ROUNDS, False, np.random.default_rng(seed))))
+
+    def __len__(self) -> int:
+        return len(self.centres)
+
+    def points(self, vectors: Matrix) -> Matrix:
+        """Return the first columns of P(x - origin) for (n, d) items, scaled and rounded to whole numbers."""
+        points = np.rint(self._mapped(vectors) * self.scale)
+        lengths = np.sqrt(np.einsum("ij,ij->i", points, points))[:, None]
+        return np.rint(points * (_GREATEST_LENGTH / np.maximum(lengths, _GREATEST_LENGTH))).astype(np.float32)
+
+    def assign(self, vectors: Matrix) -> Matrix:
+        """Return the (n, cells_per_item) cells of (n, d) items. The first is the one with the nearest centre."""
+        # Neighbours may have consecutive numbers, so the centres are dealt out to the sets of candidates in turn.
+        numbers = np.arange(-(-len(self) // _CANDIDATES) * _CANDIDATES).reshape(-1, _CANDIDATES).T.ravel()
+        centres = self.centres.take(numbers, axis=0, mode="clip")
+        halves = np.where(numbers < len(self), -np.einsum("ij,ij->i", centres, centres) / 2, _NO_CENTRE)
+        columns = np.ascontiguousarray(np.column_stack([centres, halves]).T, np.float32)
+        cells = np.empty((len(vectors), self.cells_per_item), np.int32)
+        step = int(np.clip(_SCORES_AT_ONCE // len(numbers), 128, 2048))
+        closeness = np.empty((step, len(numbers)), np.float32)
+        for start in range(0, len(vectors), step):
+            points = self.points(vectors[start : start + step])
+            np.matmul(
+                np.column_stack([points, np.ones(len(points), np.float32)]), columns, out=closeness[: len(points)]
+            )
+            if self.cells_per_item == 1:
+                places = closeness[: len(points)].argmax(axis=1)[:, None]
+            else:
+                places = _two_cells(points, centres, closeness[: len(points)])
+            cells[start : start + step] = np.minimum(numbers[places], len(self) - 1)
+        return cells
+
+    def _mapped(self, vectors: Matrix) -> Matrix:
+        """Return the clustered columns of P(x - origin) in float64, by products of whole numbers."""
+        if not self.item_map.size:
+            return (vectors - self.origin).astype(np.float64)
+        offsets, exponents = whole_rows(vectors - self.origin)
+        columns, column_exponents = whole_rows(self.item_map[:, : clustered_columns(len(self.origin))].T)
+        return offsets @ columns.T * 2.0 ** exponents[:, None] * 2.0**column_exponents
+
+
+def _two_cells(points: Matrix, centres: Matrix, closeness: Matrix) -> Matrix:
+    """Return each point's nearest centre and a second one, as in SOAR (Sun et al. 2023).
+
+    A user misses an item in its first cell if it points along the item's offset from that centre. So the second centre
+    is one that is near, and from which the item lies off in another direction. `closeness` is x.c - |c|^2 / 2.
+    """
+    rows = np.arange(len(points))[:, None]
+    sets = closeness.reshape(len(points), _CANDIDATES, -1)
+    near = sets.argmax(axis=2) + np.arange(_CANDIDATES) * sets.shape[2]
+    distances = np.einsum("ij,ij->i", points, points)[:, None] - 2 * closeness[rows, near].astype(np.float64)
+    first = distances.argmin(axis=1)[:, None]
+    offsets = points - centres[near[rows, first][:, 0]]
+    along = np.einsum("ij,ij->i", offsets, points)[:, None] - (centres[near] @ offsets[:, :, None])[..., 0]
+    costs = distances + _PARALLEL_PENALTY * along.astype(np.float64) ** 2 / np.maximum(distances[rows, first], 1)
+    costs[rows, first] = np.inf
+    return near[rows, np.hstack([first, costs.argmin(axis=1)[:, None]])]
+
+
+def cell_count(items: int, size: int, users: int, costs: Costs) -> int:
+    """Return the number of cells for `items` vectors of `size` dimensions.
+
+    More of them let a user skip more items, until assigning the items and scoring the means eats the gain.
+    """
+    budget = _OVERHEAD * Costs(size, 1).scan(items, size, 0)
+    counts = np.arange(_FEWEST_CELLS, max(_FEWEST_CELLS, _GROWTH[0] * items ** _GROWTH[1]) + 1)
+    is_cheap = (_kmeans_cost(items, size, counts) <= budget * users) & (Costs(size, 1).scan(0, 0, counts) <= budget)
+    fewest_items = _FEWEST_ITEMS_PER_CELL if costs.has_kernel else _FEWEST_ITEMS_PER_CELL_IN_NUMPY
+    return int(min(counts[is_cheap].max(initial=_FEWEST_CELLS), max(1, items // fewest_items)))
+
+
+def training_size(cells: Array | int, size: int) -> Array:
+    """Return how many items k-means is given."""
+    return np.minimum(cells * _TRAINING_ITEMS_PER_CELL, _MOST_TRAINING_VALUES // clustered_columns(size))
+
+
+def cost_to_fit(items: int, size: int, cells: int) -> float:
+    """Return the nanoseconds that fitting the transforms and the cells, and encoding the items, will take."""
+    transform = 0 if size > MOST_DIMENSIONS else size**3 + Costs(size, 1).pairs(1.5 * items * size)
+    return float(_kmeans_cost(items, size, cells) + transform + 6 * items * size)
+
+
+def _kmeans_cost(items: int, size: int, cells: Array | int) -> Array | float:
+    return Costs(clustered_columns(size) + 16, 1).pairs(cells * (items + _ROUNDS * training_size(cells, size)))
+
+
+def clustered_columns(size: int) -> int:
+    """Return how many columns of P are clustered.
+
+    The first ones hold most of what tells scores apart, and give better cells than all of them.
+    """
+    return size if size > MOST_DIMENSIONS else min(size, 128, max(64, size // 3))
