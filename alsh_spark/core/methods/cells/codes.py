@@ -4,7 +4,7 @@ A code times its `step` is a transformed vector: Q(q) for a user, and P(x - mean
 Only the first columns are encoded for a user, and the rest are its *tail*. Each user and each cell has four *terms*,
 which are its reach, step, tail and slack. With them the search makes two tests:
 
-- A user visits a cell if `q . mean + z * user_reach * cell_reach >= threshold`.
+- A probed cell is scanned if `q . mean + user_reach * cell_reach >= threshold`. Only an exact search has a finite reach.
 - An item there gets a true score if `q . mean + user_tail * cell_tail + user_step * cell_step * (code_product +
   user_slack + cell_slack) >= threshold`.
 
@@ -12,15 +12,12 @@ The slack allows for the rounding of the codes.
 """
 
 from dataclasses import dataclass
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from alsh_spark.core.data.arrays import Array, Matrix, Ragged, offsets_of, row_norms
-from alsh_spark.core.data.workers import current_workers
 from alsh_spark.core.methods.cells.transforms import mapped
-from alsh_spark.core.search.costs import Costs
 
 REACH, STEP, TAIL, SLACK = range(4)
 # kernel/int8_scan.h gives the reasons for these.
@@ -36,13 +33,16 @@ ROUNDING_SLACK = 5 * LONGEST_CODE / 6**0.5
 BANDS = 16
 # A cell's radius is this power mean of its items' distances. The root mean square would hide its outlying items.
 _RADIUS_POWER = 8
-_ENCODING_NANOSECONDS_PER_VALUE = 6
 
 
 @dataclass(frozen=True)
 class ItemCodes:
     """The 8-bit codes of every cell's items, and the measures of each cell that the bounds are made of."""
 
+    members: Ragged
+    """The item numbers of each cell. Those for which it is the first cell come first."""
+    first_counts: Array
+    """(cells,) how many of them there are."""
     blocks: Matrix
     """(blocks, bytes): the codes of 16 items in each row, as `kernel/int8_scan.h` lays them out."""
     block_offsets: Array
@@ -52,37 +52,44 @@ class ItemCodes:
     energies: Matrix
     """(cells, bands) the mean squared length of P(x - mean) in each band of columns."""
     radii: Array
-    """(cells,) a power mean of |P(x - mean)|, in which a cell's outlying items weigh most."""
+    """(cells,) a power mean of |P(x - mean)| of the first members, in which the outlying ones weigh most."""
     longest: Array
     """(cells,) the largest |P(x - mean)|."""
     errors: Array
     """(cells,) the largest distance, in steps, between a code and the true P(x - mean)."""
     float_errors: Array
     """(cells,) the most by which float32 arithmetic can move the score of a user of length 1, apart from the codes."""
-
+    spans: Array
+    """(cells,) the largest |x - mean| among the items whose first cell this is."""
     cell_of: Array
-    """(items,) the cell of each item, or 0 for one that is in none."""
+    """(items,) a cell of each item, which is its first unless it is a guest. It is 0 for an item that is in none."""
 
     @classmethod
-    def of(cls, vectors: Matrix, members: Ragged, means: Matrix, user_map: Matrix, item_map: Matrix) -> "ItemCodes":
-        """Encode each item's offset from the mean of its cell. `members` has the item numbers of each cell."""
+    def of(
+        cls, vectors: Matrix, members: Ragged, first_counts: Array, means: Matrix, user_map: Matrix, item_map: Matrix
+    ) -> "ItemCodes":
+        """Encode each item's offset from the mean of each of its cells."""
         size = vectors.shape[1]
         cells = len(members)
         block_offsets = offsets_of(-(-np.diff(members.offsets) // BLOCK_ITEMS))
         blocks = np.empty((block_offsets[-1], BLOCK_ITEMS * padded(size)), np.uint8)
-        measures = np.zeros((5, cells))
+        measures = np.zeros((6, cells))
         energies = np.zeros((cells, len(band_edges(size)) - 1))
-        encode = partial(_encode_cell, vectors, members, means, item_map)
-        nanoseconds = _cost_to_encode(len(vectors), size, is_mapped=item_map.size > 0)
-        for cell, encoded in enumerate(current_workers().map_parts(encode, cells, nanoseconds, blocks.nbytes)):
+        for cell in range(cells):
+            encoded = _encode_cell(vectors.take(members[cell], axis=0) - means[cell], first_counts[cell], item_map)
             blocks[block_offsets[cell] : block_offsets[cell + 1]] = encoded.blocks
             energies[cell] = encoded.energies
-            measures[:, cell] = encoded.step, encoded.radius, encoded.longest, encoded.error, encoded.span
-        steps, radii, longest, errors, spans = measures
+            measures[:, cell] = encoded[2:]
+        steps, radii, longest, errors, spans, first_spans = measures
         cell_of = np.zeros(len(vectors), np.int32)
-        cell_of[members.values] = members.row_numbers()
+        owners = members.row_numbers()
+        is_first = np.arange(len(owners)) < (members.offsets[:-1] + first_counts)[owners]
+        for chosen in (~is_first, is_first):
+            cell_of[members.values[chosen]] = owners[chosen]
         mismatch = np.linalg.norm(user_map.astype(np.float64) @ item_map.T - np.eye(len(item_map)))
         return cls(
+            members,
+            first_counts,
             blocks,
             block_offsets,
             steps,
@@ -90,7 +97,8 @@ class ItemCodes:
             radii,
             longest,
             errors + _mapping_error(item_map, size) * spans / steps,
-            mismatch * spans + 4 * _rounding(size) * (row_norms(means) + spans),
+            mismatch * spans + 4 * rounding(size) * (row_norms(means) + spans),
+            first_spans,
             cell_of,
         )
 
@@ -105,15 +113,6 @@ class ItemCodes:
         reach = self.longest + self.steps * self.errors + stretch * self.float_errors
         return terms(reach, self.steps, self.float_errors, _worst_slack(self.errors))
 
-    def products(self, cell: int, places: Array, user_codes: Matrix) -> Array:
-        """Return the integer product of the item at `places[i]` of a cell with `user_codes[i]`, for each i."""
-        quads = self.blocks.view(np.uint32).reshape(len(self.blocks), -1, BLOCK_ITEMS)
-        own = quads[
-            self.block_offsets[cell] + places // BLOCK_ITEMS, : user_codes.shape[1] // QUAD, places % BLOCK_ITEMS
-        ]
-        entries = np.ascontiguousarray(own).view(np.int8) - np.int8(ITEM_OFFSET)
-        return np.einsum("ij,ij->i", entries.astype(np.float32), user_codes.astype(np.float32))
-
 
 class _EncodedCell(NamedTuple):
     """One cell's share of `ItemCodes`. Its `span` is the largest |x - mean|, before P."""
@@ -125,21 +124,21 @@ class _EncodedCell(NamedTuple):
     longest: float
     error: float
     span: float
+    first_span: float
 
 
-def _encode_cell(vectors: Matrix, members: Ragged, means: Matrix, item_map: Matrix, cell: int) -> _EncodedCell:
-    size = vectors.shape[1]
-    offsets = vectors.take(members[cell], axis=0)
-    offsets -= means[cell]
+def _encode_cell(offsets: Matrix, first_count: int, item_map: Matrix) -> _EncodedCell:
+    """Encode the (items, d) offsets from a cell's mean, which are overwritten."""
+    size = offsets.shape[1]
     # In the cell's own unit, so that no square overflows or vanishes.
     unit = float(max(offsets.max(), -offsets.min(), 1e-30))
     offsets *= np.float32(1 / unit)
-    span = unit * np.sqrt(np.einsum("ij,ij->i", offsets, offsets).max())
+    distances = unit * np.sqrt(np.einsum("ij,ij->i", offsets, offsets), dtype=np.float64)
     moved = mapped(offsets, item_map)
     energies = unit**2 * np.einsum("ij,ij->j", moved, moved).astype(np.float64) / len(moved)
     squares = np.einsum("ij,ij->i", moved, moved).astype(np.float64)
     length = float(np.sqrt(squares.max()))
-    powers = (squares / max(length**2, 1e-300)) ** (_RADIUS_POWER / 2)
+    powers = (squares[: first_count or None] / max(length**2, 1e-300)) ** (_RADIUS_POWER / 2)
     step = float(_step(length, max(moved.max(), -moved.min()), size, LARGEST_ITEM_ENTRY, 1e-6))
     moved *= np.float32(1 / step)
     codes = np.rint(moved)
@@ -155,13 +154,9 @@ def _encode_cell(vectors: Matrix, members: Ragged, means: Matrix, item_map: Matr
         radius=unit * length * powers.mean() ** (1 / _RADIUS_POWER),
         longest=unit * length,
         error=np.sqrt(np.einsum("ij,ij->i", moved, moved).max()),
-        span=span,
+        span=distances.max(),
+        first_span=distances[:first_count].max(initial=0),
     )
-
-
-def _cost_to_encode(items: int, size: int, is_mapped: bool) -> float:
-    """Return the nanoseconds that `ItemCodes.of` takes for this many items of `size` dimensions."""
-    return float(_ENCODING_NANOSECONDS_PER_VALUE * items * size + Costs(size, 1).pairs(is_mapped * items * size))
 
 
 def encode_users(vectors: Matrix, lengths: Array, user_map: Matrix, kept: int, is_exact: bool) -> tuple[Matrix, Matrix]:
@@ -189,21 +184,6 @@ def terms(*columns: Array) -> Matrix:
     return np.stack(columns, axis=1).astype(np.float32)
 
 
-def limits(thresholds: Array, products: Array, users: Matrix, cell: Array) -> Array:
-    """Return, for each user, the integer product below which the items of one cell are passed over.
-
-    Args:
-        thresholds: (users,).
-        products: (users,) q . mean.
-        users: (users, 4) terms.
-        cell: (4,) terms.
-    """
-    users = users.astype(np.float64)
-    cell = cell.astype(np.float64)
-    gaps = thresholds.astype(np.float64) - products - users[:, TAIL] * cell[TAIL]
-    return np.floor(gaps / (users[:, STEP] * cell[STEP]) - users[:, SLACK] - cell[SLACK])
-
-
 def band_edges(size: int) -> Array:
     """Return 0 and each number of columns that may be kept, for vectors of `size` columns."""
     return np.unique(np.minimum(size, [padded(size * band // BANDS) for band in range(BANDS + 1)]))
@@ -226,7 +206,7 @@ def _worst_slack(errors: Array) -> Array:
     return LONGEST_CODE * errors + errors**2 / 2 + 1
 
 
-def _rounding(size: int) -> float:
+def rounding(size: int) -> float:
     """Return the most by which a float32 inner product of this length is off, as a share of the two vectors'
     lengths.
     """
@@ -235,4 +215,4 @@ def _rounding(size: int) -> float:
 
 def _mapping_error(matrix: Matrix, size: int) -> float:
     """Return the most by which P or Q of a unit vector is off in float32."""
-    return _rounding(size) * max(1.0, float(np.linalg.norm(matrix)))
+    return rounding(size) * max(1.0, float(np.linalg.norm(matrix)))

@@ -1,46 +1,43 @@
 """The tables of item cells, and the search through them.
 
-An item's bucket is its k-means cell of P(x), which has a mean and a radius. A user visits a cell if `q . mean + z *
-|Q(q)| * radius >= kth_score`. There, an 8-bit product of the first columns of P and Q picks the few items that get a
-true score. `codes` has the arithmetic, and `fitting` chooses the cells, the columns and z.
+Table 0 has each item in the k-means cell of P(x). Table 1, where tuning finds that it pays, has it in a second cell. A
+user first scans its few best cells, which give it a k-th score, and then all cells that the rule in `probes` asks for.
 """
 
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 
-from alsh_spark.core import kernel
-from alsh_spark.core.data.arrays import Array, Matrix, Ragged, split_by
+from alsh_spark.core.data.arrays import Array, Matrix, Ragged
 from alsh_spark.core.data.buckets import Buckets
 from alsh_spark.core.data.catalogue import Catalogue
 from alsh_spark.core.data.kmeans import nearest
 from alsh_spark.core.data.queries import Queries
 from alsh_spark.core.data.topk import items_of, scores_of
-from alsh_spark.core.data.workers import current_workers
 from alsh_spark.core.methods.cells import codes
 from alsh_spark.core.methods.cells.codes import REACH, TAIL, ItemCodes
-from alsh_spark.core.methods.cells.transforms import IDENTITY, mapped
+from alsh_spark.core.methods.cells.model import CellModel
+from alsh_spark.core.methods.cells.probes import Balls, Probes, Rule, best_cells, in_batches, products_in_parts
+from alsh_spark.core.methods.cells.transforms import IDENTITY
+from alsh_spark.core.methods.cells.visitors import Visitors
 from alsh_spark.core.search import guard
-from alsh_spark.core.search.costs import Costs
 from alsh_spark.core.search.scoring import Scorer
 from alsh_spark.core.search.tables import Tables
 
-BEST_CELL = -1.0
-"""A value of z under which each user visits just the cell whose mean scores best."""
+FIRST_CELLS_ONLY = -np.inf
+"""A value of z under which each user scans just its first few cells."""
 
-# The kernel wants its users in the cache, and NumPy wants many for each call.
-_PRODUCTS_AT_ONCE = 2**22
-_PRODUCTS_AT_ONCE_IN_NUMPY = 2**24
-_ITEMS_PER_PART = 2**12
+# The first cells hold about this many items, but no more than this share of all, and at least this many times k.
+_FIRST_ITEMS, _FIRST_SHARE, _FIRST_TIMES_K = 2000, 0.015, 15
+_ITEMS_IN_THE_SIGNAL = 6
 
 
 @dataclass(frozen=True)
 class ItemCells(Tables):
-    """One table, with a bucket for each cell, of which a user visits many.
+    """One or two tables with a bucket for each cell, of which a user visits many.
 
-    The defaults are what index format 1 implies.
+    The defaults are what the first index formats imply.
     """
 
     name = "item cells"
@@ -57,177 +54,151 @@ class ItemCells(Tables):
     margin: float = 0.0
     """The share of |user's tail| * |cell's tail| that the other columns are assumed to add to a score at most."""
     is_exact: bool = False
+    rank_weight: float = 0.0
+    deepest_rank: int = 0
     item_codes: ItemCodes | None = None
     """These are not saved, but made again on loading."""
 
     @classmethod
-    def explode(
-        cls, user_map: Matrix, item_map: Matrix, centre: Array, centres: Matrix, catalogue: Catalogue
-    ) -> "ItemCells":
-        """Put each item in the cell whose centre is nearest in the first columns of P(x - centre)."""
-        vectors = catalogue.vectors
-        assign = partial(_cells_of_part, vectors, item_map, centre, centres)
-        nanoseconds = float(Costs(centres.shape[1], 1).pairs(len(vectors) * (len(centres) + len(item_map))))
-        parts = -(-len(vectors) // _ITEMS_PER_PART)
-        labels = np.concatenate(list(current_workers().map_parts(assign, parts, nanoseconds)))
-        hashed = np.delete(np.arange(len(vectors), dtype=np.int32), catalogue.duplicates.values)
-        members = Ragged.of_pairs(labels[hashed], hashed, len(centres))
-        members = Ragged(np.unique(members.offsets), members.values)
-        count = len(members)
-        means = np.stack([vectors.take(members[cell], axis=0).mean(axis=0) for cell in range(count)])
-        item_codes = ItemCodes.of(vectors, members, means, user_map, item_map)
+    def explode(cls, catalogue: Catalogue, cells: Matrix, maps: tuple[Matrix, Matrix]) -> "ItemCells":
+        """Put the items into their (items, tables) `cells`, where -1 stands for none. `maps` are Q and P.
+
+        The cells that get an item are numbered from 0, in their order.
+        """
+        is_hashed = cells >= 0
+        is_hashed[catalogue.duplicates.values] = False
+        tables, items = is_hashed.T.nonzero()
+        used, numbers = np.unique(cells[items, tables], return_inverse=True)
+        members = Ragged.of_pairs(tables * len(used) + numbers, items.astype(np.int32), cells.shape[1] * len(used))
+        filled = np.flatnonzero(np.diff(members.offsets))
+        buckets = Buckets((filled // len(used)).astype(np.int32), filled % len(used), members.take(filled))
+        # A cell's mean is that of its first members, if it has any here.
+        own = [members[cell] if len(members[cell]) else members[len(used) + cell] for cell in range(len(used))]
+        means = np.stack([catalogue.vectors.take(items, axis=0).mean(axis=0) for items in own])
+        made = cls(buckets, means, np.zeros(0), 1.0, *maps).restored(catalogue)
         # The second term keeps a cell of identical items in reach when their score ties with the k-th.
-        radii = (item_codes.radii + item_codes.float_errors).astype(np.float32)
-        buckets = Buckets(np.zeros(count, np.int32), np.arange(count), members)
-        return cls(buckets, means, radii, 1.0, user_map, item_map, item_codes=item_codes)
+        return replace(made, radii=(made.codes.radii + made.codes.float_errors).astype(np.float32))
+
+    @classmethod
+    def of(cls, catalogue: Catalogue, model: CellModel) -> "ItemCells":
+        """Put all items of a catalogue into the cells that a model gives them."""
+        return cls.explode(catalogue, model.assign(catalogue.vectors), (model.user_map, model.item_map))
 
     def restored(self, catalogue: Catalogue) -> "ItemCells":
-        members = self.buckets.members
-        return replace(
-            self, item_codes=ItemCodes.of(catalogue.vectors, members, self.means, self.user_map, self.item_map)
-        )
+        buckets = self.buckets
+        entries = buckets.members.row_numbers()
+        members = Ragged.of_pairs(buckets.codes[entries], buckets.members.values, len(self.means))
+        first_counts = np.bincount(buckets.codes[entries[buckets.tables[entries] == 0]], minlength=len(members))
+        made = ItemCodes.of(catalogue.vectors, members, first_counts, self.means, self.user_map, self.item_map)
+        return replace(self, item_codes=made)
+
+    @property
+    def codes(self) -> ItemCodes:
+        """The items' codes, which tables have from the moment that they are built or restored."""
+        assert self.item_codes is not None
+        return self.item_codes
 
     @property
     def cannot_miss(self) -> bool:
         return self.is_exact
 
     def exact(self) -> "ItemCells":
-        return replace(self, z=1.0, kept_columns=0, margin=0.0, is_exact=True)
+        return replace(self, z=1.0, rank_weight=0.0, deepest_rank=0, kept_columns=0, margin=0.0, is_exact=True)
+
+    def balls(self) -> Balls:
+        """Return the cells without their items."""
+        spans = (self.codes.spans + 2 * self.codes.float_errors).astype(np.float32)
+        return Balls(self.means, self.radii, spans, np.diff(self.codes.members.offsets))
+
+    def first_count(self, k: int) -> int:
+        """Return how many cells a user scans before the rule is applied."""
+        entries = len(self.codes.members.values)
+        items = max(_FIRST_TIMES_K * k, min(_FIRST_ITEMS, _FIRST_SHARE * entries))
+        return min(len(self.means), int(np.ceil(items * len(self.means) / entries)))
 
     def probe(self, scorer: Scorer, rows: Array) -> Array:
-        products = _PRODUCTS_AT_ONCE_IN_NUMPY if scorer.back_end == kernel.NUMPY else _PRODUCTS_AT_ONCE
-        at_once = products // max(self.means.shape)
-        # The likeliest cells go first: they raise the thresholds, which rules out most of the others.
-        zs = (BEST_CELL, 0.2, 1.0) if self.is_exact else (BEST_CELL, self.z / 2, 0.8 * self.z, self.z)
-        for part in np.array_split(rows, len(rows) // at_once + 1) if len(rows) else ():
-            visitors = Visitors(self, scorer, part)
-            if scorer.signals is None or self.is_exact:
-                visitors.visit(*zs)
-            else:
-                visitors.visit_and_note_signals(*zs)
+        if not len(rows):
+            return rows
+        may_repeat = scorer.may_repeat
+        scorer.may_repeat |= not self.is_exact and bool(self.buckets.tables.any())
+        visitors = self._visitors(scorer, rows)
+        if scorer.queries.cells is None or self.is_exact:
+            self._scan_own_choice(visitors, scorer, rows)
+        else:
+            self._scan_given_cells(visitors, scorer.queries.cells.take(rows))
+        scorer.may_repeat = may_repeat
         return scorer.unfilled(rows)
 
     def query_buckets(self, queries: Queries) -> tuple[Array, Array, Array]:
         first = nearest(queries.vectors, self.means, spherical=True)[0]
-        return np.arange(len(queries)), np.zeros(len(queries), np.int32), first
+        tables = np.arange(self.buckets.tables.max() + 1, dtype=np.int32)
+        return np.repeat(np.arange(len(queries)), len(tables)), np.tile(tables, len(queries)), first.repeat(len(tables))
 
     def tuned_values(self) -> dict[str, Any]:
-        return {"z": self.z, "buckets": len(self.means), "columns_scanned": self.kept_columns or self.means.shape[1]}
+        return {
+            "z": self.z,
+            "rank_weight": self.rank_weight,
+            "buckets": len(self.means),
+            "cells_per_item": int(self.buckets.tables.max()) + 1,
+            "columns_scanned": self.kept_columns or self.means.shape[1],
+        }
 
-
-class Visitors:
-    """Some users of a batch on their way through the cells.
-
-    Attributes:
-        products: (cells, users) q . mean, which becomes -inf once the user has visited the cell.
-    """
-
-    def __init__(self, cells: ItemCells, scorer: Scorer, rows: Array) -> None:
-        assert cells.item_codes is not None
-        self._scorer = scorer
-        self._rows = np.ascontiguousarray(rows, np.int64)
-        self._members = cells.buckets.members
-        vectors = scorer.queries.vectors[rows]
-        size = cells.means.shape[1]
-        self._codes = cells.item_codes
-        kept = cells.kept_columns or size
-        lengths = scorer.queries.lengths[rows]
-        self._drops_columns = kept < size
-        self._user_codes, self._user_terms = codes.encode_users(vectors, lengths, cells.user_map, kept, cells.is_exact)
-        if cells.is_exact:
-            self._cell_terms = self._codes.exact_terms(cells.item_map)
+    def _visitors(self, scorer: Scorer, rows: Array) -> Visitors:
+        made = self.codes
+        size = self.means.shape[1]
+        kept = self.kept_columns or size
+        if self.is_exact:
+            terms = made.exact_terms(self.item_map)
         else:
-            tails = cells.margin * self._codes.tails(kept, size)
-            # Where a cell's items are nearly the same, float32's rounding of q.m is many steps.
-            slack = np.minimum(codes.LONGEST_CODE * self._codes.float_errors / self._codes.steps, 2**20)
-            self._cell_terms = codes.terms(cells.radii, self._codes.steps, tails, slack)
-        self.products = cells.means @ vectors.T
-        """(cells, users): q.m, or minus infinity once the user has been to the cell."""
+            # Where a cell's items are nearly the same, float32's rounding of q . mean is many steps.
+            slack = np.minimum(codes.LONGEST_CODE * made.float_errors / made.steps, 2**20)
+            terms = codes.terms(np.full(len(slack), np.inf), made.steps, self.margin * made.tails(kept, size), slack)
+        return Visitors(made, terms, scorer, rows, self.user_map, kept, self.is_exact)
 
-    def visit(self, *zs: float) -> None:
-        """Go through the cells once for each z."""
-        scorer = self._scorer
-        members = self._members
-        if scorer.back_end == kernel.NUMPY:
-            for z in zs:
-                if z == BEST_CELL:
-                    self._visit_best_cells()
-                else:
-                    self._visit_in_numpy(np.float32(z))
-            return
-        cells = (scorer.catalogue.vectors, self._cell_terms, members.offsets, members.values)
-        visitors = (scorer.queries.vectors, self._rows, self._user_terms, self._user_codes, self.products)
-        scorer.pairs_scored += kernel.native.scan(
-            scorer.back_end,
-            scorer.kernel_lists(),
-            (*cells, self._codes.block_offsets, self._codes.blocks),
-            visitors,
-            np.array(zs, np.float32),
-        )
+    def _scan_own_choice(self, visitors: Visitors, scorer: Scorer, rows: Array) -> None:
+        first = np.empty((len(rows), self.first_count(scorer.best.k)), np.int32)
+        first_products = np.empty(first.shape, np.float32)
+        for part, products in products_in_parts(visitors.vectors, self.means):
+            first[part] = best_cells(products, first.shape[1])
+            first_products[part] = np.take_along_axis(products, first[part], axis=1)
+        # The best cell goes first, since its k-th score spares most true scores in the others.
+        for is_due in (np.arange(first.shape[1]) == 0, np.arange(first.shape[1]) > 0):
+            visitors.scan(Probes.where(np.broadcast_to(is_due, first.shape), first_products, 0, first))
 
-    def visit_and_note_signals(self, *zs: float) -> None:
-        """Visit the cells, and then fill in the guard's signals for these users."""
-        products = self.products.copy()
-        self.visit(*zs)
-        signals = self._scorer.signals
-        assert signals is not None
-        keys = self._scorer.best.keys[self._rows]
-        cells = self._codes.cell_of.take(items_of(keys), mode="clip")
-        gaps = scores_of(keys[:, -1:]) - products[cells, np.arange(len(keys))[:, None]]
-        reaches = np.maximum(self._user_terms[:, REACH], 1e-100, dtype=np.float64)
-        cell_reaches = reaches[:, None] * self._cell_terms[cells, REACH]
-        signals[self._rows, guard.NEAR_THE_LIMIT] = guard.mean_need(keys, gaps, cell_reaches)
-        signals[self._rows, guard.FAR_FROM_BUCKETS] = -products.max(axis=0) / reaches
-        signals[self._rows, guard.LONG_TAIL] = self._user_terms[:, TAIL] / reaches
+        rule = Rule(self.z, self.rank_weight, self.deepest_rank)
+        radii = visitors.cell_terms[:, REACH] if self.is_exact else self.radii
+        thresholds = scorer.best.thresholds[rows]
 
-    def _visit_best_cells(self) -> None:
-        best = _best_rows(self.products)
-        order = np.argsort(best, kind="stable")
-        self._scorer.join((rows, self._members[cell]) for cell, rows in split_by(self._rows[order], best[order]))
-        self.products[best, np.arange(len(best))] = -np.inf
+        def later_probes(part: slice, products: Matrix) -> Probes:
+            found = rule.probes(products, visitors.terms[part, REACH], radii, thresholds[part], part.start)
+            is_new = np.ones(products.shape, bool)
+            np.put_along_axis(is_new, first[part], False, axis=1)
+            is_new = is_new[found.users - part.start, found.cells]
+            return Probes(*(values[is_new] for values in found))
 
-    def _visit_in_numpy(self, z: np.float32) -> None:
-        """Visit the cells without the kernel.
+        if self.z != FIRST_CELLS_ONLY:
+            for probes in in_batches(later_probes(*both) for both in products_in_parts(visitors.vectors, self.means)):
+                visitors.scan(probes)
+        if scorer.signals is not None and not self.is_exact:
+            self._note_signals(visitors, scorer, rows, first_products[:, 0])
 
-        NumPy has no quick 8-bit product, so it scores whole cells, and then drops the hits that the kernel would have
-        passed over.
-        """
-        scorer = self._scorer
-        reaches = self._user_terms[:, REACH].copy()
-        thresholds = scorer.best.thresholds[self._rows]
-        places = np.empty(len(scorer.queries), np.int64)
-        for cell, products in enumerate(self.products):
-            chosen = np.flatnonzero(products + z * self._cell_terms[cell, REACH] * reaches >= thresholds)
-            if len(chosen):
-                rows = self._rows[chosen]
-                places[rows] = chosen
-                admits = partial(self._admits, cell, places, thresholds) if self._drops_columns else None
-                scorer.join([(rows, self._members[cell])], admits)
-                thresholds[chosen] = scorer.best.thresholds[rows]
-                products[chosen] = -np.inf
+    def _scan_given_cells(self, visitors: Visitors, cells: Ragged) -> None:
+        def given_probes(part: slice, products: Matrix) -> Probes:
+            own = cells.take(np.arange(part.start, part.start + len(products)))
+            users = own.row_numbers().astype(np.int32)
+            return Probes(users + np.int32(part.start), own.values, products[users, own.values])
 
-    def _admits(self, cell: int, places: Array, thresholds: Array, rows: Array, items: Array) -> Array:
-        """Return which of a cell's hits the 8-bit scan would have let through."""
-        users = places[rows]
-        limits = codes.limits(
-            thresholds[users], self.products[cell, users], self._user_terms[users], self._cell_terms[cell]
-        )
-        return (
-            self._codes.products(cell, np.searchsorted(self._members[cell], items), self._user_codes[users]) >= limits
-        )
+        for probes in in_batches(given_probes(*both) for both in products_in_parts(visitors.vectors, self.means)):
+            visitors.scan(probes)
 
-
-def _cells_of_part(vectors: Matrix, item_map: Matrix, centre: Array, centres: Matrix, part: int) -> Array:
-    items = vectors[part * _ITEMS_PER_PART : (part + 1) * _ITEMS_PER_PART]
-    return nearest(mapped(items - centre, item_map, centres.shape[1]), centres, spherical=False)[0]
-
-
-def _best_rows(products: Matrix) -> Array:
-    """Return the row of each column's largest value. `argmax` down the columns would copy the whole matrix."""
-    best = products[0].copy()
-    rows = np.zeros(products.shape[1], np.int64)
-    for row in range(1, len(products)):
-        better = np.flatnonzero(products[row] > best)
-        best[better] = products[row, better]
-        rows[better] = row
-    return rows
+    def _note_signals(self, visitors: Visitors, scorer: Scorer, rows: Array, best_products: Array) -> None:
+        assert scorer.signals is not None
+        keys = scorer.best.keys[rows]
+        shown = keys[:, np.unique(np.linspace(0, keys.shape[1] - 1, _ITEMS_IN_THE_SIGNAL).astype(int))]
+        cells = self.codes.cell_of.take(items_of(shown), mode="clip")
+        products = np.stack([np.einsum("ij,ij->i", visitors.vectors, self.means[own]) for own in cells.T], axis=1)
+        reaches = np.maximum(visitors.terms[:, REACH], 1e-100, dtype=np.float64)
+        gaps = scores_of(keys[:, -1:]) - products
+        scorer.signals[rows, guard.NEAR_THE_LIMIT] = guard.mean_need(shown, gaps, reaches[:, None] * self.radii[cells])
+        scorer.signals[rows, guard.FAR_FROM_BUCKETS] = -best_products / reaches
+        scorer.signals[rows, guard.LONG_TAIL] = visitors.terms[:, TAIL] / reaches
