@@ -15,6 +15,7 @@ from alsh_spark.core.data.queries import Queries
 from alsh_spark.core.data.topk import items_of, scores_of
 from alsh_spark.core.methods.trial import Option, Trial, sample_mean
 from alsh_spark.core.search import guard
+from alsh_spark.core.search.node import Node
 from alsh_spark.core.search.scoring import Scorer, tile_edges
 from alsh_spark.core.search.tables import Tables
 
@@ -55,8 +56,6 @@ def option(trial: Trial) -> Option:
     """Return norm order as an option, by working out where each sample user would stop at each z."""
     catalogue = trial.catalogue
     steps = trial.z_steps()
-    if not len(catalogue.by_norm):
-        return Option(steps, np.zeros_like(trial.answers), np.zeros(len(steps)), NormOrder.build, True)
     edges = tile_edges(len(catalogue.by_norm), trial.settings.k)
     longest = catalogue.norms[catalogue.by_norm[edges[:-1]]].astype(np.float64) * ROUNDING
     depths = np.stack([np.searchsorted(-z * longest, -trial.thresholds, side="right") for z in steps], axis=1)
@@ -64,4 +63,8 @@ def option(trial: Trial) -> Option:
     tiles = np.searchsorted(edges, catalogue.norm_ranks()[trial.answers], side="right") - 1
     needed = (depths[:, None, :] <= tiles[:, :, None]).sum(axis=2)
     costs = sample_mean(np.asarray(trial.costs.pairs(edges[depths]) + trial.costs.visits(depths)))
-    return Option(steps, needed, costs, NormOrder.build, ends_exact=True)
+    return Option(steps, needed, costs, _build, ends_exact=True)
+
+
+def _build(node: Node, z: float) -> NormOrder:
+    return NormOrder.build(node.catalogue, z)

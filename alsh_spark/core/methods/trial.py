@@ -5,7 +5,7 @@ random ones. An *option* is one way to hash a node, tried at rising *steps* of e
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -15,6 +15,7 @@ from alsh_spark.core.data.arrays import Array, Matrix
 from alsh_spark.core.data.catalogue import Catalogue
 from alsh_spark.core.data.queries import Queries
 from alsh_spark.core.search.costs import Costs
+from alsh_spark.core.search.node import Node
 from alsh_spark.core.search.tables import Tables
 
 Fitted = TypeVar("Fitted", bound=Tables)
@@ -26,28 +27,31 @@ _Z_STEPS = np.linspace(0, 1, 81)
 class Trial:
     """One node's items, and a sample of users with their exact answers there."""
 
-    catalogue: Catalogue
+    node: Node
     fitting: Matrix
     """(users, d) the vectors of other users than the sample's, to fit a hash to."""
     queries: Queries
     """The whole sample, with its rules."""
     rows: Array
-    """(n,) the rows of the sample's users who are searched by hashing. The next five fields are about them."""
+    """(n,) the rows of the sample's users who come here and are searched by hashing. The next five fields are about them."""
     directions: Matrix
     """(n, d) their unit vectors."""
     answers: Matrix
-    """(n, k) the item numbers of their exact top k."""
+    """(n, k) the item numbers of their exact top k in the whole catalogue, or 0 for one that is not here."""
     is_answer: Matrix
-    """(n, k) false where a user has fewer than k answers, or gets this one without hashing."""
-    tie_thresholds: Matrix
-    """(n, k) the lowest score that ties with each answer's."""
+    """(n, k) false where an answer is not on this node, or is found without hashing."""
     thresholds: Array
     """(n,) the (k+1)-th best score over |q|. While an answer is missing, a user's k-th score is no higher."""
     settings: Settings
     users: int
-    """The number of users in the whole job."""
+    """The number of users of the whole job who will come to this node."""
     costs: Costs
     rng: np.random.Generator
+
+    @property
+    def catalogue(self) -> Catalogue:
+        """The node's items."""
+        return self.node.catalogue
 
     def z_steps(self) -> Array:
         """Return the values of z to try."""
@@ -66,26 +70,30 @@ class Option:
     """(n, k) the first step that finds each answer, or `len(efforts)` if none does."""
     costs: Array
     """(steps,) nanoseconds per user."""
-    build: Callable[[Catalogue, float], Tables]
-    """Makes the tables for an effort. It is sent between tasks, so it must hold nothing large."""
+    build: Callable[[Node, float], Tables]
+    """Makes the tables of any node for an effort. It is sent between tasks, so it must hold nothing large."""
     ends_exact: bool = False
     """Whether the last step cannot miss."""
+    loss: float = 0.0
+    """The share of the answers that are missed at every step but an exact one, beside those that `needed` shows."""
 
-    def step_for(self, recall: float) -> int:
+    def step_for(self, recall: float, is_answer: Matrix) -> int:
         """Return the first step that finds this share of the answers, or else the last step."""
-        return min(int(np.quantile(self.needed, recall, method="higher")), len(self.efforts) - 1)
+        needed = np.append(self.needed[is_answer], 0)
+        return min(int(np.quantile(needed, recall, method="higher")), len(self.efforts) - 1)
 
 
 class BuiltOnce(Generic[Fitted]):
-    """Builds tables that differ only in z. It reuses the tables that it has made, but never pickles them."""
+    """Builds a node's tables. It remembers those that it made last, but never pickles them."""
 
-    def __init__(self, make: Callable[[Catalogue, float], Fitted], made: Fitted | None = None) -> None:
+    def __init__(self, make: Callable[[Node], Fitted]) -> None:
         self._make = make
-        self._made = made
+        self._last: tuple[Matrix, Fitted] | None = None
 
-    def __call__(self, catalogue: Catalogue, z: float) -> Fitted:
-        self._made = self._made or self._make(catalogue, z)
-        return replace(self._made, z=z)  # type: ignore[call-arg]
+    def __call__(self, node: Node) -> Fitted:
+        if self._last is None or self._last[0] is not node.catalogue.vectors:
+            self._last = node.catalogue.vectors, self._make(node)
+        return self._last[1]
 
     def __reduce__(self) -> tuple[Any, ...]:
         return BuiltOnce, (self._make,)

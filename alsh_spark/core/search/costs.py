@@ -59,7 +59,15 @@ class Costs:
         if not self.has_kernel:
             # NumPy multiplies whole float32 vectors, and in smaller tiles than elsewhere.
             return 1.25 * self.pairs(count + cells) + 5 * cells
-        return count * (0.1 + columns / 160) + cells * (3 + self.dimensions / 45)
+        return count * (0.1 + columns / 160) + cells * (3 + self.dimensions / 25)
+
+    def probes(self, count: Amount, ranked: Amount) -> Amount:
+        """Return the price of bringing a user to this many cells, and of ranking `ranked` cells to choose them."""
+        return 40 * count + 3 * ranked
+
+    def messages(self, count: Amount) -> Amount:
+        """Return the price of sending one user to this many more nodes, and of merging what comes back."""
+        return count * (2000 + 25 * self.dimensions)
 
     def rescore(self, count: Amount) -> Amount:
         """Return the price of the true scores of this many single items, which are seldom in the cache."""

@@ -6,6 +6,7 @@ score is above |q| times the next range's longest norm.
 """
 
 from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, ClassVar
@@ -18,6 +19,7 @@ from alsh_spark.core.data.buckets import Buckets
 from alsh_spark.core.data.catalogue import ROUNDING, Catalogue
 from alsh_spark.core.data.queries import Queries
 from alsh_spark.core.methods.trial import Option, Trial
+from alsh_spark.core.search.node import Node
 from alsh_spark.core.search.scoring import Scorer
 from alsh_spark.core.search.tables import Tables
 
@@ -156,22 +158,22 @@ class HashTables(Tables):
         settings = trial.settings
         tried = (settings.hashes,) if settings.hashes else _TRIED_HASHES
         most = settings.tables or (256 if settings.hashes else _TRIED_TABLES)
-        pool = cls.draw(trial.catalogue, settings, most, max(tried), trial.rng)
+        draw = partial(cls._draw_for, settings, most, max(tried))
+        pool = draw(trial.node)
         efforts = np.array([most]) if settings.tables else np.arange(1, most + 1)
         users = pool.user_hashes(trial.directions)
         first_tables = pool._first_collisions(trial, users, tried)
         return {
             f"K = {hashes}": Option(
-                efforts, np.searchsorted(efforts, first + 1), costs[efforts - 1], partial(pool._first, hashes)
+                efforts, np.searchsorted(efforts, first + 1), costs[efforts - 1], partial(_first, draw, hashes)
             )
             for hashes, first, costs in zip(tried, first_tables, pool._costs(trial, users, tried), strict=True)
         }
 
-    def _first(self, hashes: int, catalogue: Catalogue, tables: float) -> "HashTables":
-        """Build tables from the first `hashes` functions of the first `tables` tables of this draw."""
-        kept = np.s_[: int(tables), :hashes]
-        cut = replace(self, projections=self.projections[kept].copy(), shifts=self.shifts[kept].copy())
-        return cut.explode(catalogue)
+    @classmethod
+    def _draw_for(cls, settings: Settings, tables: int, hashes: int, node: Node) -> "HashTables":
+        """Return a node's own hash functions, which are the same wherever and whenever they are drawn."""
+        return cls.draw(node.catalogue, settings, tables, hashes, np.random.default_rng([settings.seed, node.number]))
 
     def _first_collisions(self, trial: Trial, users: Array, tried: tuple[int, ...]) -> Array:
         """Return the first table in which each answer shares its user's bucket, or L if none does: (K's tried, users,
@@ -228,6 +230,15 @@ class HashTables(Tables):
         """Split rows into parts whose hashes take a bounded amount of memory."""
         width = max(self.shifts.size, self.projections.shape[2])
         return np.array_split(rows, len(rows) * width // _VALUES_AT_ONCE + 1)
+
+
+def _first(draw: Callable[[Node], HashTables], hashes: int, node: Node, tables: float) -> HashTables:
+    """Build tables from the first `hashes` functions of the first `tables` tables of a node's draw."""
+    pool = draw(node)
+    kept = np.s_[: int(tables), :hashes]
+    return replace(pool, projections=pool.projections[kept].copy(), shifts=pool.shifts[kept].copy()).explode(
+        node.catalogue
+    )
 
 
 def range_edges(items: int, k: int, ranges: int | None) -> Array:
