@@ -1,136 +1,135 @@
-"""Which nodes a user visits: the likeliest first, and then all that may still beat its k-th score.
+"""Which nodes a user visits: the one with its best cell first, and then those that hold its other cells.
 
-Each node's items are summarised as a few balls. A user goes on to a node if, for any of its balls,
-`q . mean + z * |q| * spread >= kth_score`. That bound is only likely, so a user whom the router's guard doubts gets the
-certain one, with the ball's whole radius in place of `z * spread`.
+The router is just the cells of all nodes, with the rule that chooses among them. Under a split by length, a node is one
+ball around the origin. A user whom its first node has searched exactly goes wherever the certain bound allows.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
-from alsh_spark.core.data.arrays import Array, Matrix, Ragged, row_norms
-from alsh_spark.core.data.catalogue import Catalogue
-from alsh_spark.core.data.kmeans import fit_centres, nearest
+from alsh_spark.core.data.arrays import Array, Matrix, Ragged, offsets_of, row_norms, run_offsets, split_by
 from alsh_spark.core.data.queries import Queries
-from alsh_spark.core.routing.split import BY_LENGTH
+from alsh_spark.core.data.topk import NO_SCORE
+from alsh_spark.core.methods.cells.codes import rounding
+from alsh_spark.core.methods.cells.probes import Balls, Probes, Rule, in_batches, products_in_parts
+from alsh_spark.core.methods.cells.tables import ItemCells
+from alsh_spark.core.methods.cells.transforms import IDENTITY, mapped
+from alsh_spark.core.search.find import Found
+from alsh_spark.core.search.node import Node
 
-EXACT = 2.0
-"""A value of z that stands for the bound that cannot miss."""
-
-_BALLS_IN_ALL = 2048
-_BALLS_PER_NODE = (4, 64)
-_FITTED_ITEMS_PER_BALL = 100
-_KMEANS_ROUNDS = 5
-_VALUES_AT_ONCE = 2**20
+BY_LENGTH = "length"
+BY_DIRECTION = "direction"
 
 
-@dataclass(frozen=True)
-class NodeBounds:
-    """The balls that hold one node's items."""
+class Visit(NamedTuple):
+    """Some users who go on to one node."""
 
-    means: Matrix
-    """(balls, d) their centres."""
-    spreads: Array
-    """(balls,) the root mean square distance of each ball's items from its centre."""
-    reaches: Array
-    """(balls,) the largest such distance."""
-    items: int
-
-    @classmethod
-    def of(cls, catalogue: Catalogue, split_by: str, nodes: int) -> "NodeBounds":
-        """Return one ball around the origin for a split by length, and k-means clusters for a split by direction."""
-        vectors = catalogue.vectors
-        longest = float(catalogue.norms.max(initial=0))
-        # What float32 rounding can add to a score, or take from a bound.
-        slack = 4 * (vectors.shape[1] + 8) * 2.0**-24 * longest
-        if split_by == BY_LENGTH or not len(catalogue):
-            radii = np.full(min(1, len(catalogue)), longest, np.float32)
-            return cls(np.zeros_like(vectors[:1]), radii, radii + np.float32(slack), len(catalogue))
-        rng = np.random.default_rng(0)
-        count = int(np.clip(_BALLS_IN_ALL // nodes, *_BALLS_PER_NODE))
-        fitted = vectors[rng.integers(len(vectors), size=_FITTED_ITEMS_PER_BALL * count)]
-        means = fit_centres(fitted, count, _KMEANS_ROUNDS, False, rng)
-        labels = nearest(vectors, means, False)[0]
-        step = max(1, _VALUES_AT_ONCE // vectors.shape[1])
-        parts = (slice(start, start + step) for start in range(0, len(vectors), step))
-        distances = np.concatenate([row_norms(vectors[part] - means[labels[part]]) for part in parts])
-        balls = Ragged.of_pairs(labels, distances, len(means))
-        used = np.flatnonzero(np.diff(balls.offsets))
-        radii = np.array([(np.sqrt(np.mean(balls[ball] ** 2)), balls[ball].max()) for ball in used.tolist()]) + slack
-        spreads, reaches = radii.T.astype(np.float32)
-        return cls(means[used], spreads, reaches, len(catalogue))
-
-    def bounds(self, vectors: Matrix, lengths: Array, z: float) -> Array:
-        """Return the best score that each of the (users, d) vectors can expect on this node."""
-        radii = self.reaches if z == EXACT else np.float32(z) * self.spreads
-        bounds = self.means @ vectors.T
-        bounds += radii[:, None] * lengths
-        return bounds.max(axis=0, initial=-np.inf)
+    node: int
+    rows: Array
+    cells: Ragged
+    """The cells that each is to scan there, by the node's own numbers. A user who is searched exactly has none."""
 
 
 @dataclass(frozen=True)
 class Router:
-    """The bounds of all nodes, and how far to trust them."""
+    """The cells of all nodes, and how far to trust them."""
 
     split_by: str
-    node_bounds: tuple[NodeBounds, ...] = ()
-    z: float = EXACT
+    balls: Balls
+    starts: Array
+    """(nodes + 1,) the first of each node's balls."""
+    user_map: Matrix = field(default_factory=lambda: IDENTITY)
+    """The matrix of Q that the radii go with."""
+    are_tables: bool = False
+    """Whether these cells are the nodes' tables too, so that a later node scans just the cells that are chosen here."""
+    rule: Rule | None = None
+    """Without a rule, every user gets the bound that cannot miss."""
     first_shares: tuple[float, ...] = ()
     """The share of the tuning users who visited each node in the first round."""
     later_shares: tuple[float, ...] = ()
     """The share who visited each node in the second."""
-    signal_limits: tuple[float, ...] = ()
-    """The guard's limit for each column of `signals`."""
 
-    def first(self, queries: Queries) -> Array:
-        """Return each user's likeliest node. Under a split by length that is node 0, which has the longest items."""
-        if self.split_by == BY_LENGTH:
-            return np.zeros(len(queries), np.int32)
-        return self._best_balls(queries)[0]
+    @classmethod
+    def of(cls, split_by: str, nodes: list[Balls], user_map: Matrix = IDENTITY, are_tables: bool = False) -> "Router":
+        """Return an untuned router, from each node's `balls_of`."""
+        starts = offsets_of(np.array(list(map(len, nodes))))
+        even = (1 / len(nodes),) * len(nodes)
+        return cls(split_by, Balls.joined(nodes), starts, user_map, are_tables, None, even, even)
 
-    def later(self, queries: Queries, first: Array | int, heavy_history: float) -> Iterator[Array]:
-        """Yield, for each node, which users go on to it. Their thresholds are those reached on their `first` node."""
-        thresholds = queries.least_scores()
-        is_certain = self.is_certain(queries, heavy_history)
-        if queries.min_scores is not None:
-            thresholds = np.where(is_certain, np.maximum(thresholds, queries.min_scores), thresholds)
-        certain = np.flatnonzero(is_certain) if self.z != EXACT else np.zeros(0, int)
-        for node, balls in enumerate(self.node_bounds):
-            bounds = balls.bounds(queries.vectors, queries.lengths, self.z)
-            bounds[certain] = balls.bounds(queries.vectors[certain], queries.lengths[certain], EXACT)
-            yield (bounds >= thresholds) & (first != node)
+    def first(self, vectors: Matrix) -> Array:
+        """Return each user's first node. Under a split by length it is the one with the longest items."""
+        if self.split_by == BY_LENGTH or not len(vectors):
+            return np.full(len(vectors), self._nodes_of(np.array(0)))
+        parts = products_in_parts(vectors, self.balls.means)
+        return self._nodes_of(np.concatenate([products.argmax(axis=1) for _, products in parts]))
 
-    def is_certain(self, queries: Queries, heavy_history: float) -> Array:
-        """Return which users get the bound that cannot miss: the heavy ones, and those whom the guard doubts."""
-        is_certain = (queries.history > heavy_history) | (self.z == EXACT)
-        if self.signal_limits:
-            is_certain |= (self.signals(queries) > np.array(self.signal_limits)).any(axis=1)
-        return is_certain
+    def later(self, queries: Queries, first: Array) -> Iterator[Visit]:
+        """Yield the visits of users who come from their `first` nodes, as `after_first` gives them.
 
-    def signals(self, queries: Queries) -> Matrix:
-        """Return (users, 4) values that rise with the risk of a miss, as `search.guard` has for a node.
-
-        They say how low the k-th score is, how far the user is from every ball, how far its k-th score is above the
-        best ball's centre, and how high that score is.
+        A node may be yielded several times, with other users each time.
         """
-        lengths = np.maximum(queries.lengths, 1e-100, dtype=np.float64)
-        scores = queries.least_scores() / lengths
-        best = self._best_balls(queries)[1] / lengths
-        return np.stack([-scores, -best, scores - best, scores], axis=1)
+        for probes in in_batches(self._probes(queries)):
+            nodes = self._nodes_of(probes.cells)
+            order = np.argsort(nodes.astype(np.int16), kind="stable")
+            order = order[nodes[order] != first[probes.users[order]]]
+            for node, own in split_by(order, nodes[order]):
+                edges = run_offsets(probes.users[own])
+                rows = probes.users[own[edges[:-1]]]
+                # A ball of duplicates has no members to scan.
+                is_cell = (
+                    self.are_tables & (self.balls.sizes[probes.cells[own]] > 0) & np.isfinite(probes.products[own])
+                )
+                cells = (probes.cells[own[is_cell]] - self.starts[node]).astype(np.int32)
+                yield Visit(node, rows, Ragged(offsets_of(is_cell)[edges], cells))
 
-    def lowered(self, thresholds: Array, queries: Queries) -> Array:
-        """Return thresholds that the items which set them will reach again, however their scores round."""
-        longest = max(float((row_norms(balls.means) + balls.reaches).max(initial=0)) for balls in self.node_bounds)
-        return thresholds - 2e-6 * longest * queries.lengths.astype(np.float64)
+    def _probes(self, queries: Queries) -> Iterator[Probes]:
+        """Yield the cells that the rule picks. A node that the certain bound picks stands as one probe of product inf."""
+        assert queries.is_exact is not None
+        thresholds = queries.least_scores()
+        firsts = self.starts[np.flatnonzero(np.diff(self.starts))].astype(np.int32)
+        for part, products in products_in_parts(queries.vectors, self.balls.means):
+            is_certain = queries.is_exact[part] | (self.rule is None)
+            if self.rule is not None:
+                reaches = row_norms(mapped(queries.vectors[part], self.user_map)).astype(np.float32)
+                likely = np.where(is_certain, np.inf, thresholds[part])
+                yield self.rule.probes(products, reaches, self.balls.radii, likely, part.start)
+            rows = part.start + np.flatnonzero(is_certain)
+            bounds = products[is_certain] + queries.lengths[rows, None] * self.balls.spans
+            users, nodes = np.logical_or.reduceat(bounds >= thresholds[rows, None], firsts, axis=1).nonzero()
+            yield Probes(rows[users].astype(np.int32), firsts[nodes], np.full(len(nodes), np.inf, np.float32))
 
-    def _best_balls(self, queries: Queries) -> tuple[Array, Array]:
-        """Return the node of the ball whose centre scores best for each user, and that score."""
-        nodes = np.zeros(len(queries), np.int32)
-        best = np.full(len(queries), -np.inf, np.float32)
-        for node, balls in enumerate(self.node_bounds):
-            scores = balls.bounds(queries.vectors, queries.lengths, 0)
-            nodes[scores > best] = node
-            best = np.maximum(best, scores)
-        return nodes, best
+    def _nodes_of(self, cells: Array) -> Array:
+        return np.repeat(np.arange(len(self.starts) - 1, dtype=np.int32), np.diff(self.starts))[cells]
+
+
+def after_first(found: Found, k: int) -> tuple[Array, Array]:
+    """Return the k-th score that each user has reached on its first node, and whether it must be searched exactly.
+
+    That holds for those whom this node has searched exactly, and for those whose lists still have room.
+    """
+    reached = found.best.thresholds if found.best.k == k else found.queries.least_scores()
+    return reached, ~found.could_miss | (reached == NO_SCORE)
+
+
+def balls_of(node: Node, split_by: str, has_model: bool) -> Balls:
+    """Return balls that hold all of a node's items: its cells if they come from the model, and otherwise just one.
+
+    Each set of duplicates is in no cell, and so gets a ball of its own, of size 0.
+    """
+    catalogue = node.catalogue
+    vectors = catalogue.vectors
+    slack = np.float32(4 * rounding(vectors.shape[1]) * catalogue.norms.max(initial=0))
+    if has_model:
+        points = vectors[catalogue.duplicates.values[catalogue.duplicates.offsets[:-1]]]
+        apart = Balls(points, np.full(len(points), slack), np.full(len(points), 2 * slack), np.zeros(len(points), int))
+        return Balls.joined([node.tables.balls(), apart]) if isinstance(node.tables, ItemCells) else apart
+    means = np.zeros_like(vectors[:1])
+    if split_by == BY_DIRECTION and len(vectors):
+        means[0] = vectors.mean(axis=0)
+    radii = np.full(
+        len(means), row_norms(vectors - means if means.any() else vectors).max(initial=0) + slack, np.float32
+    )
+    return Balls(means, radii, radii + slack, np.full(len(means), len(vectors)))

@@ -1,93 +1,141 @@
 """Splitting a catalogue over nodes so that a user's answers lie on few of them.
 
-Where some items are much longer than the rest, they hold most answers, so the split is by length. Otherwise it is by
-direction: k-means finds many centres, and neighbouring centres share a node.
+A split gives each item its cells, and numbers the cells so that neighbours follow each other. They are the model's
+k-means cells, or ranges of length where the longest items hold most answers. `packing` then cuts that order into nodes.
 """
 
-from dataclasses import dataclass
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from alsh_spark.core.data.arrays import Array, Matrix, row_norms, unit_rows
-from alsh_spark.core.data.kmeans import fit_centres
+from alsh_spark.config.settings import Settings
+from alsh_spark.core.data.arrays import Array, Matrix, offsets_of, unit_rows, whole_rows
+from alsh_spark.core.methods.cells.fitting import Pilot, fit_model
+from alsh_spark.core.methods.cells.model import CellModel, cell_count
+from alsh_spark.core.methods.cells.probes import Balls
+from alsh_spark.core.methods.cells.transforms import IDENTITY
+from alsh_spark.core.routing.router import BY_DIRECTION, BY_LENGTH
+from alsh_spark.core.search.costs import Costs
 
-BY_LENGTH = "length"
-BY_DIRECTION = "direction"
+MISSES_TO_ROUTING = 0.15
+"""Where the cells are not the tables too, this share of the allowed misses may lie on nodes that a user skips."""
 
-# Lengths tell where the answers are if one item in a hundred is this many times as long as the median.
-_UNEVEN = 1.25
-_CENTRES_PER_NODE = 32
-_ITEMS_PER_CENTRE = 25
-_BITS = 16
+_RANGES_PER_NODE = 16
+_FEWEST_CELLS_PER_NODE = 4
+# A split by length needs no model, and no shuffle for its first round. So it is taken at once if it does this well.
+_FEW_VISITS = 1.3
+# With a second cell, an item's codes are stored twice, and its vector too if the cells are on two nodes.
+_GROWTH_WITH_TWO_CELLS = 1.5
+_ROUNDS_TO_HALVE = 6
+
+
+@dataclass(frozen=True)
+class Job:
+    """What a split is made for."""
+
+    items: int
+    users: int
+    nodes: int
+    is_count_fixed: bool
+    """Whether the caller asked for this many nodes. If not, there are more where items are stored twice."""
+    settings: Settings
+    costs: Costs
+
+    @property
+    def cells(self) -> int:
+        """The number of cells that a model is to have."""
+        usual = cell_count(self.items, self.costs.dimensions, self.users, self.costs)
+        return min(self.items, max(usual, _FEWEST_CELLS_PER_NODE * self.nodes))
 
 
 @dataclass(frozen=True)
 class Split:
-    """The rule that gives each item its node.
+    """The rule that gives each item its cells. Its arithmetic is on whole numbers, so all hosts and retries agree."""
 
-    Its arithmetic is on whole numbers, so that all hosts and retries agree.
-    """
-
-    by: str
+    nodes: int
+    model: CellModel | None
     edges: Array
-    """For a split by length: the falling squared lengths at which the second node and each later one start."""
-    centres: Matrix
-    """For a split by direction: (centres, d) unit vectors, scaled to whole numbers."""
-    owners: Array
-    """For a split by direction: the node of each centre."""
+    """Without a model: the falling squared lengths at which the second range and each later one start."""
 
     @classmethod
-    def of(cls, sample: Matrix, nodes: int, rng: np.random.Generator) -> "Split":
-        """Return a split that gives each node about the same share of an (n, d) sample of the items."""
-        median, longest = np.quantile(row_norms(sample), [0.5, 0.99])
-        if longest > _UNEVEN * median:
-            squares = np.sort(_squared_lengths(sample))[::-1]
-            return cls(BY_LENGTH, squares[np.arange(1, nodes) * len(sample) // nodes], sample[:0], np.zeros(0))
-        count = max(nodes, min(_CENTRES_PER_NODE * nodes, len(sample) // _ITEMS_PER_CENTRE))
-        centres = unit_rows(fit_centres(unit_rows(sample), count, 4, True, rng))
-        whole = np.rint(centres.astype(np.float64) * 2**_BITS)
-        sizes = np.bincount(_nearest(sample, whole), minlength=len(centres))
-        return cls(BY_DIRECTION, np.zeros(0), whole, _halved(centres, sizes + 1e-9, nodes))
+    def fit(cls, first: Matrix, more: Iterator[Matrix], fitting: Matrix, job: Job) -> "Split":
+        """Return the split under which a pilot's users visit fewer nodes.
 
-    def nodes_of(self, vectors: Matrix) -> Array:
-        """Return the node of each of the (n, d) items."""
-        if self.by == BY_LENGTH:
-            return np.searchsorted(-self.edges, -_squared_lengths(vectors)).astype(np.int32)
-        return self.owners[_nearest(vectors, self.centres)]
+        `first` and `more` are sampled items, as `sample_sizes` counts them. With no `fitting` users, nothing can be
+        measured, and the split is by length.
+        """
+        squares = np.sort(_squared_lengths(first))[::-1]
+        ranges = _RANGES_PER_NODE * job.nodes
+        by_length = cls(job.nodes, None, np.unique(squares[np.arange(1, ranges) * len(first) // ranges])[::-1])
+        pilot = Pilot.of(first, fitting, job.settings.k, job.items)
+        if not len(pilot.users):
+            return by_length
+        length_visits = _visits_by_length(pilot, job)
+        if length_visits <= min(_FEW_VISITS, (1 + job.nodes) / 2):
+            return by_length
 
+        model = fit_model(pilot, more, fitting, job.cells, job.items, job.users, job.settings, job.costs)
+        nodes = job.nodes
+        if model.cells_per_item > 1 and not job.is_count_fixed:
+            nodes = math.ceil(_GROWTH_WITH_TWO_CELLS * nodes)
+        cells = model.assign(first)
+        groups = _halved(model.centres, np.bincount(cells.ravel(), minlength=len(model)) + 0.5, nodes)
+        order = np.concatenate(groups)
+        model = replace(model, centres=model.centres[order])
+        cells = np.argsort(order)[cells]
+        starts = offsets_of(np.array(list(map(len, groups))))
+        visits = pilot.cheapest(pilot.balls(model, cells), starts, model.user_map, cells, job.settings.recall)[1]
+        # Where users go nearly everywhere anyway, the model's cells at least make the search quick.
+        is_length_better = length_visits / job.nodes < min(visits / nodes, 0.75)
+        return by_length if is_length_better else cls(nodes, model, np.zeros(0))
 
-def _in_whole_numbers(vectors: Matrix) -> tuple[Matrix, Array]:
-    """Return each row's leading bits, whose products float64 sums exactly, and the power of two that restores the
-    row.
-    """
-    exponents = np.frexp(np.abs(vectors).max(axis=1))[1] - _BITS
-    return np.rint(np.ldexp(vectors.astype(np.float64), -exponents[:, None])), exponents
+    @property
+    def by(self) -> str:
+        """What the report calls this split."""
+        return BY_LENGTH if self.model is None else BY_DIRECTION
+
+    @property
+    def cell_count(self) -> int:
+        """The number of cells or ranges."""
+        return len(self.edges) + 1 if self.model is None else len(self.model)
+
+    def cells_of(self, vectors: Matrix) -> Matrix:
+        """Return the (n, tables) cells of (n, d) items."""
+        if self.model is not None:
+            return self.model.assign(vectors)
+        return np.searchsorted(-self.edges, -_squared_lengths(vectors)).astype(np.int32)[:, None]
 
 
 def _squared_lengths(vectors: Matrix) -> Array:
-    whole, exponents = _in_whole_numbers(vectors)
+    whole, exponents = whole_rows(vectors)
     return np.ldexp(np.einsum("ij,ij->i", whole, whole), 2 * exponents)
 
 
-def _nearest(vectors: Matrix, centres: Matrix) -> Array:
-    parts = np.array_split(vectors, len(vectors) * len(centres) // 2**20 + 1)
-    return np.concatenate([(_in_whole_numbers(part)[0] @ centres.T).argmax(axis=1) for part in parts])
+def _visits_by_length(pilot: Pilot, job: Job) -> float:
+    lengths = np.sqrt(_squared_lengths(pilot.items))
+    nodes = np.argsort(np.argsort(-lengths, kind="stable")) * job.nodes // len(lengths)
+    longest = np.zeros(job.nodes)
+    np.maximum.at(longest, nodes, lengths)
+    balls = Balls(np.zeros((job.nodes, pilot.items.shape[1]), np.float32), longest, longest, np.ones(job.nodes))
+    recall = 1 - MISSES_TO_ROUTING * (1 - job.settings.recall)
+    return pilot.cheapest(balls, np.arange(job.nodes + 1), IDENTITY, nodes[:, None], recall)[1]
 
 
-def _halved(centres: Matrix, sizes: Array, nodes: int) -> Array:
-    """Return a node for each centre, by cutting the centres in two across their widest direction, again and again."""
-    owners = np.zeros(len(centres), np.int32)
+def _halved(centres: Matrix, sizes: Array, nodes: int) -> list[Array]:
+    """Return the cells of each node, by cutting the centres in two sets of neighbours, again and again."""
     if nodes == 1 or len(centres) < 2:
-        return owners
+        return [np.arange(len(centres))] + [np.arange(0)] * (nodes - 1)
     spread = centres - centres.mean(axis=0)
-    widest = spread[row_norms(spread).argmax()]
-    for _ in range(8):
-        widest = unit_rows((spread @ widest @ spread)[None])[0]
-    order = np.argsort(spread @ widest, kind="stable")
-    half = nodes // 2
-    cut = 1 + np.abs(sizes[order].cumsum()[:-1] / sizes.sum() - half / nodes).argmin()
-    low = order[:cut]
-    high = order[cut:]
-    owners[low] = _halved(centres[low], sizes[low], half)
-    owners[high] = half + _halved(centres[high], sizes[high], nodes - half)
-    return owners
+    across = spread[np.einsum("ij,ij->i", spread, spread).argmax()]
+    # The widest direction is the first guess, which a k-means of two centres then improves.
+    for _ in range(_ROUNDS_TO_HALVE):
+        across = unit_rows((spread @ across @ spread)[None])[0]
+    for _ in range(_ROUNDS_TO_HALVE):
+        order = np.argsort(spread @ across, kind="stable")
+        cut = 1 + np.abs(sizes[order].cumsum()[:-1] / sizes.sum() - nodes // 2 / nodes).argmin()
+        low, high = order[:cut], order[cut:]
+        across = spread[high].mean(axis=0) - spread[low].mean(axis=0)
+    halves = ((low, nodes // 2), (high, nodes - nodes // 2))
+    return [half[group] for half, count in halves for group in _halved(centres[half], sizes[half], count)]

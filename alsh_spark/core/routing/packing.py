@@ -1,0 +1,36 @@
+"""Packing cells into nodes of even size, from the exact number of items in each cell.
+
+The cells are laid end to end in their order, and that line is cut into equal lengths. A small cell that a cut runs
+through goes whole to one side. A large one is shared by the hashes of its items' ids, so no data can overfill a node.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from alsh_spark.core.data.arrays import Array, Matrix, offsets_of
+
+# A cell is shared if it holds more than this share of a node.
+_LARGEST_WHOLE_CELL = 0.1
+
+
+@dataclass(frozen=True)
+class Packing:
+    """Where each cell lies on a line on which node n runs from n to n + 1."""
+
+    starts: Array
+    lengths: Array
+    nodes: int
+
+    @classmethod
+    def of(cls, counts: Array, nodes: int) -> "Packing":
+        """Pack cells that have these numbers of items."""
+        scale = nodes / max(1, counts.sum())
+        starts, lengths = scale * offsets_of(counts)[:-1], scale * counts
+        is_whole = lengths <= _LARGEST_WHOLE_CELL
+        return cls(np.where(is_whole, starts + lengths / 2, starts), np.where(is_whole, 0, lengths), nodes)
+
+    def nodes_of(self, cells: Matrix, id_hashes: Array) -> Matrix:
+        """Return the node of each of the items' (n, tables) cells. `id_hashes` are the 64-bit hashes of their ids."""
+        shares = (id_hashes % 2**32 / 2**32)[:, None]
+        return np.minimum(self.starts[cells] + shares * self.lengths[cells], self.nodes - 1).astype(np.int32)
