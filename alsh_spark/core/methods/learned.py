@@ -47,7 +47,7 @@ def options(trial: Trial, is_only_node: bool) -> dict[str, Option]:
     found = {norm_order.NormOrder.name: norm_order.option(trial)}
     fitting = unit_rows(trial.fitting)
     fitting = fitting[fitting.any(axis=1)]
-    if not len(fitting):
+    if not len(fitting) or not len(trial.rows):
         return found
 
     def least_cost() -> float:

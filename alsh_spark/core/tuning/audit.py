@@ -1,13 +1,8 @@
 """Measuring recall, by comparing the real search with the exact one for the same users."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-
 import numpy as np
 
 from alsh_spark.core.data.arrays import Array
-from alsh_spark.core.search.find import Found
-from alsh_spark.core.search.node import Node
 from alsh_spark.core.tuning.ranked import Ranked
 
 TIE = 1e-6
@@ -15,38 +10,6 @@ TIE = 1e-6
 
 _Z_95 = 1.96
 _MOST_SPARE_FINALISTS = 30
-
-
-@dataclass(frozen=True)
-class Comparison:
-    """What the real search and the exact one found, on one node or on all."""
-
-    found: Ranked
-    finalists: Ranked
-    """The exact search's lists in float32. They are longer than k, since rounding may have misplaced an answer."""
-    pairs_scored: int
-    could_miss: Array
-    """(users,) whether the real search was approximate for each user."""
-    was_doubted: Array
-    """(users,) whether the guard asked for an exact search."""
-
-    @classmethod
-    def of(cls, node: Node, found: Found, exact: Found | None) -> "Comparison":
-        """Compare two searches for the same users. `exact` is None where another comparison has this node's."""
-        lists = Ranked.of(found, node.ids, are_distances=node.space.distance_unit > 0)
-        finalists = Ranked.merged([lists], 0, None) if exact is None else Ranked.of(exact, node.ids)
-        return cls(lists, finalists, found.pairs_scored, found.could_miss, found.was_doubted)
-
-    @classmethod
-    def merged(cls, parts: Sequence["Comparison"], k: int, quota: int | None) -> "Comparison":
-        """Return the comparison over all of these nodes."""
-        return cls(
-            Ranked.merged([part.found for part in parts], k, quota),
-            Ranked.merged([part.finalists for part in parts], finalists_for(k, quota), quota),
-            sum(part.pairs_scored for part in parts),
-            np.any([part.could_miss for part in parts], axis=0),
-            np.any([part.was_doubted for part in parts], axis=0),
-        )
 
 
 def finalists_for(k: int, quota: int | None) -> int:

@@ -1,15 +1,12 @@
-"""The second half of tuning: from the nodes' surveys to the option and the effort that reach the recall target."""
+"""The third step of tuning: from what the options find and cost to the one that reaches the recall target."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from alsh_spark.config.settings import Settings
 from alsh_spark.core.data.arrays import Array, Matrix
-from alsh_spark.core.data.quotas import under_quota
+from alsh_spark.core.methods.trial import Option
 from alsh_spark.core.search.costs import Costs
-from alsh_spark.core.tuning.survey import Survey
 
 FEWEST_USERS = 60
 """A sample with fewer users who could miss an answer vouches for nothing, and everyone is then searched exactly."""
@@ -19,6 +16,12 @@ _STANDARD_ERRORS = 2.0
 _HEAVY_ALLOWANCE = 0.02
 # Effort beyond the target is added for as long as it costs less than this share of reading and writing a user.
 _SPARE_SHARE = 0.15
+# The exact search is taken if it adds less than this share to the whole job.
+_EXACT_SHARE = 0.1
+# The core time that starting Spark, checking, tuning and publishing take in any job.
+_FIXED_NANOSECONDS = 2e10
+# A user falls far short if its recall is this much below the target.
+_FAR_SHORT = 0.25
 
 
 @dataclass(frozen=True)
@@ -30,61 +33,67 @@ class Choice:
     nanoseconds_per_user: float
     is_vouched: bool
     """Whether enough of the sample's users could have missed an answer."""
-    kth_scores: Array
-    """(users,) the score of each sample user's last answer over all nodes."""
+    is_exact: bool
 
 
-def choose(
-    surveys: Sequence[Survey], history: Array, settings: Settings, costs: Costs, totals: Array | None = None
-) -> Choice:
-    """Return the cheapest option and effort that reach the target, with a margin for sampling error.
+@dataclass(frozen=True)
+class Judge:
+    """Tells whether the steps at which a sample's answers are found are good enough."""
 
-    Only users who could miss an answer count, since the others would hide their misses.
+    at_risk: Matrix
+    """(users, k) whether each answer could be missed. Other users do not count, since they would hide the misses."""
+    wanted: Array
+    """(users,) how many answers each user has."""
+    history: Array
+    """(users,) how many items each has seen."""
 
-    Args:
-        surveys: one for each node.
-        history: (users,) how many items each user of the sample has seen.
-        settings: k, the quota and the target.
-        costs: the price of reading and writing a user.
-        totals: (users,) how many answers each user has in all, if the surveys cover only some of them.
+    @property
+    def is_vouched(self) -> bool:
+        """Whether enough users could miss an answer."""
+        return int(self.at_risk.any(axis=1).sum()) >= FEWEST_USERS
+
+    def least_step(self, needed: Matrix, steps: int, target: float, ends_exact: bool) -> tuple[int, float]:
+        """Return the first step that reaches the target, and by how much the last falls short if none does."""
+        if not self.is_vouched:
+            return (steps - 1 if ends_exact else 0), 0.0
+        asking = self.at_risk.any(axis=1)
+        recalls = recalls_by_step((needed * self.at_risk)[asking], self.wanted[asking], steps)
+        return least_step(recalls, self.history[asking], target, ends_exact)
+
+
+def choose(options: dict[str, Option], judge: Judge, target: float, costs: Costs, users: int, items: int) -> Choice:
+    """Return the cheapest option and effort that reach the target, or an exact one if that costs little more.
+
+    `users` and `items` are the numbers that the job reads.
     """
-    scores = np.hstack([node.answers.scores for node in surveys])
-    scores = under_quota(scores, np.hstack([node.answers.categories for node in surveys]), settings.quota)
-    top = best_places(scores, settings.k)
-    best = np.take_along_axis(scores, top, axis=1)
-    is_answer = np.isfinite(best)
-    at_risk = is_answer & np.take_along_axis(np.hstack([node.at_risk for node in surveys]), top, axis=1)
-    asking = np.flatnonzero(at_risk.any(axis=1))
-    wanted = is_answer[asking].sum(axis=1)
-    if totals is not None and len(asking):
-        totals = np.maximum(totals[asking], wanted)
-        wanted = totals * (wanted / totals).mean()
-    is_vouched = len(asking) >= FEWEST_USERS
-    kth_scores = np.where(is_answer, best, np.inf).min(axis=1)
-
     ranked = []
-    for name, first in surveys[0].options.items():
-        if any(name not in node.options for node in surveys):
-            continue
-        tried = [node.options[name] for node in surveys]
-        needed = np.take_along_axis(np.hstack([option.needed for option in tried]), top, axis=1)
-        recalls = recalls_by_step((needed * at_risk)[asking], wanted, len(first.efforts))
-        step_costs = np.sum([option.costs for option in tried], axis=0)
-        if is_vouched:
-            step, shortfall = least_step(recalls, history[asking], settings.recall, first.ends_exact)
-        else:
-            step, shortfall = (len(first.efforts) - 1 if first.ends_exact else 0), 0.0
-        cost = float(step_costs[step])
-        if first.ends_exact:
-            step = max(step, int(np.flatnonzero(step_costs <= cost + _SPARE_SHARE * costs.read_and_write)[-1]))
-        choice = Choice(name, float(first.efforts[step]), float(step_costs[step]), is_vouched, kth_scores)
-        ranked.append((shortfall, cost, choice))
-    return min(ranked, key=lambda entry: entry[:2])[2]
+    for name, option in options.items():
+        step, shortfall = judge.least_step(option.needed, len(option.efforts), target + option.loss, option.ends_exact)
+        cost = float(option.costs[step])
+        if option.ends_exact:
+            is_affordable = option.costs[step:] < cost + _SPARE_SHARE * costs.read_and_write
+            step += int(np.flatnonzero(is_affordable).max(initial=0))
+        ranked.append((shortfall, cost, name, step))
+    *_, name, step = min(ranked, key=lambda entry: entry[:2])
+
+    cost = options[name].costs[step]
+    whole_job = cost + costs.read_and_write + (_FIXED_NANOSECONDS + items * costs.read_and_write) / max(1, users)
+    for exact_cost, exact_name in sorted((own.costs[-1], key) for key, own in options.items() if own.ends_exact)[:1]:
+        if exact_cost - cost < _EXACT_SHARE * whole_job:
+            name, step = exact_name, -1
+    option = options[name]
+    is_exact = option.ends_exact and option.efforts[step] == option.efforts[-1]
+    return Choice(name, float(option.efforts[step]), float(option.costs[step]), judge.is_vouched, bool(is_exact))
 
 
-def best_places(scores: Matrix, k: int) -> Matrix:
-    """Return the (users, k) columns of each user's best scores, among those of all nodes side by side."""
-    return np.argsort(-scores, axis=1, kind="stable")[:, :k]
+def falls_far_short(recalls: Matrix, target: float) -> Matrix:
+    """Return which recalls are so low that the user would notice, whatever the mean is."""
+    return recalls < target - _FAR_SHORT
+
+
+def allowed_far_short(target: float) -> float:
+    """Return the share of the users who may fall far short."""
+    return max(0.005, (1 - target) / 2)
 
 
 def recalls_by_step(needed: Matrix, wanted: Array, steps: int) -> Matrix:
@@ -104,9 +113,8 @@ def recalls_by_step(needed: Matrix, wanted: Array, steps: int) -> Matrix:
 def least_step(recalls: Matrix, history: Array, target: float, ends_exact: bool) -> tuple[int, float]:
     """Return the first step whose (users, steps) `recalls` are enough, and by how much it falls short if none is."""
     last = recalls.shape[1] - 1
-    if not len(recalls):
-        return last, 0.0 if ends_exact else 1.0
     enough = lower_bound(recalls) >= target
+    enough &= falls_far_short(recalls, target).mean(axis=0) <= allowed_far_short(target)
     heavy = history > np.quantile(history, 0.9)
     if heavy.any():
         enough &= recalls[heavy].mean(axis=0) >= target - _HEAVY_ALLOWANCE

@@ -6,18 +6,22 @@ That protects crowds of nearly equal users, who would all miss the same item tho
 """
 
 from dataclasses import replace
+from functools import partial
+from typing import TypeVar
 
 import numpy as np
+import pyarrow as pa
 
 from alsh_spark.config.settings import Settings
 from alsh_spark.core.data.arrays import Array, Matrix, unit_rows
-from alsh_spark.core.data.catalogue import Catalogue
-from alsh_spark.core.data.queries import Queries
-from alsh_spark.core.search.find import Found
 from alsh_spark.core.search.guard import SIGNAL_COUNT
-from alsh_spark.core.search.samples import search_sample
-from alsh_spark.core.search.tables import Tables
-from alsh_spark.core.tuning.survey import Answers, heavy_history
+from alsh_spark.core.search.node import Node
+from alsh_spark.core.tuning.answers import Answers, heavy_history
+from alsh_spark.core.tuning.audit import TIE
+from alsh_spark.core.tuning.nodes import Nodes, Users
+from alsh_spark.core.tuning.rehearsal import Search, rehearse
+
+SomeNodes = TypeVar("SomeNodes", bound=Nodes)
 
 SEGMENT_ALLOWANCE = 0.05
 """The promise: no kind of user has a mean recall that is more than this below the target."""
@@ -38,61 +42,48 @@ _RESCUED_SHARE = 0.1
 _RESCUED_ITEMS = (64, 512)
 
 
-def with_guard(
-    catalogue: Catalogue,
-    tables: Tables,
-    sample: Queries,
-    fitting: Queries,
-    settings: Settings,
-    answers: Answers | None = None,
-    kth_scores: Array | None = None,
-) -> Tables:
-    """Return the tables with the guard's limits and the rescued items.
+def guarded(nodes: SomeNodes, users: Users, crowd_sizes: Array, answers: Answers, settings: Settings) -> SomeNodes:
+    """Return the nodes with the guard's limits and the rescued items, and their router with the visits of the sample.
 
-    Args:
-        catalogue: the node's items.
-        tables: what tuning chose for it.
-        sample: the tuning users, as they will reach this node.
-        fitting: other users, among whom crowds are looked for.
-        settings: k and the target.
-        answers: the sample's exact answers on this node, if they are known.
-        kth_scores: (users,) the last of each user's answers on all nodes. Answers below it do not count.
+    The last of the `users` are the leaders of crowds of these sizes. They serve only to find items to rescue.
     """
-    if tables.cannot_miss or settings.fixed_effort is not None:
-        return tables
-    k = settings.k
-    unguarded = replace(tables, signal_limits=np.full(SIGNAL_COUNT, np.inf))
-    found = search_sample(catalogue, sample, k, unguarded, heavy_history(sample.history))
-    rows = np.flatnonzero(found.could_miss)
-    if found.signals is None or len(rows) < _FEWEST_HASHED_USERS:
-        return serving_nobody(tables)
-    answers = answers or _exact_answers(catalogue, sample, k, tables)
-    counts = np.isfinite(answers.scores)
-    if kth_scores is not None:
-        counts &= answers.scores >= kth_scores[:, None]
-    missed = _missed(found, answers) & counts
-    allowed = allowed_misses(settings.recall) * counts.sum(axis=1)
-    limits = signal_limits(found.signals[rows], (missed.sum(axis=1) - allowed)[rows])
+    count = len(users) - len(crowd_sizes)
+    search = Search(settings.k, settings.quota, heavy_history(users.bare.history))
+    tried = rehearse(nodes.map(partial(_with_guard, np.full(SIGNAL_COUNT, np.inf), None)), users, search)
+    if nodes.router is not None and tried.later_visits is not None and len(users):
+        first_visits = np.bincount(nodes.router.first(users.bare.vectors), minlength=nodes.count)
+        first, later = (tuple((visits / len(users)).tolist()) for visits in (first_visits, tried.later_visits))
+        nodes = nodes.with_router(replace(nodes.router, first_shares=first, later_shares=later))
+    rows = np.flatnonzero(np.isfinite(tried.signals[:count]).any(axis=1))
+    if len(rows) < _FEWEST_HASHED_USERS:
+        return serving_nobody(nodes)
+
+    best, found = answers.best, tried.found.padded(settings.k)
+    ties = found.scores[:, -1:] >= best.scores - 2 * TIE * best.sizes
+    missed = np.isfinite(best.scores) & ~best.is_in(found) & ~ties & tried.could_miss[:, None]
+    allowed = allowed_misses(settings.recall) * np.isfinite(best.scores).sum(axis=1)
+    limits = signal_limits(tried.signals[rows], (missed.sum(axis=1) - allowed)[rows])
 
     # The doubted users are searched exactly, so their misses need no rescue.
-    missed[rows[(found.signals[rows] > limits).any(axis=1)]] = False
-    weights = np.bincount(answers.items[missed], minlength=len(catalogue)).astype(np.float64)
-    leaders, sizes = _crowds(fitting.vectors)
-    if len(leaders):
-        crowds = fitting.take(leaders)
-        crowd_answers = _exact_answers(catalogue, crowds, k, tables)
-        crowd_missed = _missed(search_sample(catalogue, crowds, k, unguarded), crowd_answers)
-        np.add.at(weights, crowd_answers.items[crowd_missed], sizes[crowd_missed.nonzero()[0]])
-    most = int(np.clip(_RESCUED_SHARE * found.pairs_scored / len(rows), *_RESCUED_ITEMS))
-    rescued = np.flatnonzero(weights)
-    rescued = rescued[np.argsort(-weights[rescued], kind="stable")[:most]]
-    by_norm = rescued[np.argsort(-catalogue.norms[rescued], kind="stable")]
-    return replace(tables, signal_limits=limits, rescued=by_norm.astype(np.int32))
+    missed[(tried.signals > limits).any(axis=1)] = False
+    items = best.ids.filter(missed.ravel()).dictionary_encode()
+    weights = np.bincount(items.indices.to_numpy(), np.append(np.ones(count), crowd_sizes)[missed.nonzero()[0]])
+    most = int(np.clip(_RESCUED_SHARE * tried.pairs_scored / len(users), *_RESCUED_ITEMS))
+    return nodes.map(partial(_with_guard, limits, items.dictionary.take(np.argsort(-weights, kind="stable")[:most])))
 
 
-def serving_nobody(tables: Tables) -> Tables:
-    """Return the tables with limits under which every user is searched exactly."""
-    return tables if tables.cannot_miss else replace(tables, signal_limits=np.full(SIGNAL_COUNT, -np.inf))
+def serving_nobody(nodes: SomeNodes) -> SomeNodes:
+    """Return the nodes with limits under which every user is searched exactly."""
+    return nodes.map(partial(_with_guard, np.full(SIGNAL_COUNT, -np.inf), None))
+
+
+def _with_guard(limits: Array, rescued_ids: pa.Array | None, node: Node) -> Node:
+    if node.tables is None or node.tables.cannot_miss:
+        return node
+    rescued = np.zeros(0, np.int32) if rescued_ids is None else node.numbers_of(rescued_ids)
+    rescued = np.setdiff1d(rescued[rescued >= 0], node.catalogue.duplicates.values).astype(np.int32)
+    by_norm = rescued[np.argsort(-node.catalogue.norms[rescued], kind="stable")]
+    return replace(node, tables=replace(node.tables, signal_limits=limits, rescued=by_norm))
 
 
 def allowed_misses(target: float) -> float:
@@ -122,18 +113,7 @@ def signal_limits(signals: Matrix, excess: Array) -> Array:
     return limits
 
 
-def _exact_answers(catalogue: Catalogue, users: Queries, k: int, tables: Tables) -> Answers:
-    return Answers.of(search_sample(catalogue, users, k, tables.exact()), users, k)
-
-
-def _missed(found: Found, answers: Answers) -> Matrix:
-    """Return the (users, k) answers that a hashed search neither found nor matched with an item that ties."""
-    users, k = answers.items.shape
-    held = found.best.holds(np.repeat(np.arange(users), k), answers.items.ravel()).reshape(users, k)
-    return ~held & (found.best.thresholds[:, None] < answers.tie_thresholds) & found.could_miss[:, None]
-
-
-def _crowds(vectors: Matrix) -> tuple[Array, Array]:
+def crowds(vectors: Matrix) -> tuple[Array, Array]:
     """Return one user of each of the largest crowds of nearly equal directions, and the size of each crowd."""
     directions = unit_rows(vectors)
     if not len(directions):

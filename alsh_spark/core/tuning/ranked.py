@@ -65,6 +65,23 @@ class Ranked:
         )
         return cls(scores, sizes, categories, ids.take(pa.array(places.ravel(), mask=np.isinf(scores).ravel())))
 
+    def padded(self, depth: int) -> "Ranked":
+        """Return lists of exactly this depth, which must not be less than theirs."""
+        more = ((0, 0), (0, depth - self.scores.shape[1]))
+        places = np.pad(np.arange(self.scores.size).reshape(self.scores.shape), more, constant_values=-1).ravel()
+        scores = np.pad(self.scores, more, constant_values=-np.inf)
+        ids = self.ids.take(pa.array(places, mask=places < 0))
+        return Ranked(scores, np.pad(self.sizes, more), np.pad(self.categories, more), ids)
+
+    def is_in(self, other: "Ranked") -> Matrix:
+        """Return whether each item is in the same user's list in `other`."""
+        numbers = pa.concat_arrays([self.ids, other.ids]).dictionary_encode().indices.fill_null(-1).to_numpy()
+        own, others = (
+            (np.arange(len(lists.scores))[:, None] << 32) + part.reshape(lists.scores.shape)
+            for lists, part in zip((self, other), np.split(numbers, [self.scores.size]), strict=True)
+        )
+        return np.isin(own, others) & np.isfinite(self.scores)
+
     def last(self, values: Matrix) -> Array:
         """Return the entry of a (users, depth) matrix at the last item of each list."""
         return values[np.arange(len(values)), np.maximum(np.isfinite(self.scores).sum(axis=1) - 1, 0)]

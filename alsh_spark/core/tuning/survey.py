@@ -1,7 +1,6 @@
-"""The first half of tuning: each node tries the method on its own items.
+"""The second step of tuning: each node tries the method, and works out how much effort each of its answers needs.
 
-A node finds the sample's exact answers, and works out for each option how much effort each answer needs. `choice` then
-merges the nodes' surveys, so the catalogue never has to be in one place.
+The nodes' findings are merged as they come, so neither the catalogue nor all findings ever have to be in one place.
 """
 
 from dataclasses import dataclass, replace
@@ -10,120 +9,103 @@ import numpy as np
 
 from alsh_spark.config.settings import Settings
 from alsh_spark.core.data.arrays import Array, Matrix
-from alsh_spark.core.data.catalogue import Catalogue
-from alsh_spark.core.data.queries import Queries
+from alsh_spark.core.data.topk import NO_SCORE, OUT_OF_REACH
 from alsh_spark.core.methods import learned
 from alsh_spark.core.methods.lsh.hash_tables import HashTables
 from alsh_spark.core.methods.lsh.l2 import L2Tables
 from alsh_spark.core.methods.lsh.sign import SignTables
 from alsh_spark.core.methods.trial import Option, Trial
 from alsh_spark.core.search.costs import Costs
-from alsh_spark.core.search.find import Found, is_hashable
-from alsh_spark.core.search.samples import search_sample
+from alsh_spark.core.search.find import is_hashable
+from alsh_spark.core.search.node import Node
 from alsh_spark.core.search.short_lists import rare_items
-from alsh_spark.core.tuning.audit import TIE
+from alsh_spark.core.tuning.answers import Answers
+from alsh_spark.core.tuning.nodes import Users
 
 _RANDOM_HASHES: dict[str, type[HashTables]] = {"l2": L2Tables, "sign": SignTables}
-# The share of the sample whose histories are short enough to tune for.
-_USUAL_HISTORIES = 0.99
 
 
 @dataclass(frozen=True)
-class Answers:
-    """The exact top k of a sample's users on one node. Every field is (users, k)."""
+class Brief:
+    """All that tuning tells a node."""
 
-    items: Matrix
-    scores: Matrix
-    """These are -inf where the node has too few items for a user, and below the user's `min_score`."""
-    tie_thresholds: Matrix
-    """The lowest score that ties with each answer's."""
-    categories: Matrix
+    users: Users
+    answers: Answers
+    fitting: Matrix
+    """(n, d) the vectors of other users, to fit a hash to."""
+    job_users: int
+    settings: Settings
 
-    @classmethod
-    def of(cls, exact: Found, sample: Queries, k: int) -> "Answers":
-        """Take the answers from an exact search for k items or more."""
-        width = max(k, exact.best.k)
-        scores, items = (values[:, :k] for values in exact.best.padded(width))
-        if sample.min_scores is not None:
-            scores = np.where(scores >= sample.min_scores[:, None], scores, -np.inf)
-        norms = exact.catalogue.norms[items] if len(exact.catalogue) else 0
-        return cls(
-            items, scores, scores - 2 * TIE * sample.lengths[:, None] * norms, exact.best.categories(width)[:, :k]
+    def costs(self, share: float = 1.0) -> Costs:
+        """Return the prices on a node that this share of the users visits."""
+        return Costs.of(self.fitting.shape[1], self.settings.k, round(share * self.job_users))
+
+    def trial(self, node: Node, comes: Array, is_first: Array) -> Trial:
+        """Return the trial of one node, given which users come to it, and for which it is the first node."""
+        catalogue, answers = node.catalogue, self.answers
+        arrivals = np.where(comes, np.where(is_first, NO_SCORE, answers.reached), OUT_OF_REACH)
+        queries = replace(self.users.on(node), min_scores=None).above(arrivals)
+        rows = np.flatnonzero(comes & answers.is_hashed & is_hashable(catalogue, queries))
+        numbers = node.numbers_of(answers.best.ids).reshape(answers.best.scores.shape)[rows]
+        # The extra last entry is that of the number -1.
+        is_hashed_item = np.ones(len(catalogue) + 1, bool)
+        is_hashed_item[[-1, *catalogue.duplicates.values]] = False
+        if (rare := rare_items(catalogue, self.settings.k)) is not None:
+            is_hashed_item[:-1] &= ~rare
+        thresholds = np.maximum(answers.thresholds, arrivals)[rows].astype(np.float64)
+        share = comes.sum() / max(1, len(comes))
+        return Trial(
+            node=node,
+            fitting=self.fitting,
+            queries=queries,
+            rows=rows,
+            directions=queries.directions(rows),
+            answers=np.maximum(numbers, 0),
+            is_answer=is_hashed_item[numbers] & np.isfinite(answers.best.scores[rows]),
+            thresholds=np.maximum(thresholds / queries.lengths[rows], -1e30),
+            settings=self.settings,
+            users=round(share * self.job_users),
+            costs=self.costs(share),
+            rng=np.random.default_rng([self.settings.seed, node.number, 1]),
         )
 
 
 @dataclass(frozen=True)
 class Survey:
-    """One node's findings for the sample."""
+    """The findings of one node, or of several, for the whole sample."""
 
-    answers: Answers
     at_risk: Matrix
     """(users, k) whether each answer is one that a hash could miss."""
     options: dict[str, Option]
+    """Those that all nodes offer. Their costs are those of a user on all nodes together."""
+    is_tried: bool = True
+    """False where no hashed user came, so that the options are only good for building."""
 
+    @classmethod
+    def of(cls, trial: Trial, is_only_node: bool) -> "Survey":
+        """Try the method on one node."""
+        shape = (len(trial.queries), trial.settings.k)
+        at_risk = np.zeros(shape, bool)
+        settings = trial.settings
+        is_fitted = settings.is_exact or settings.method == "learned"
+        if not len(trial.catalogue.by_norm):
+            return cls(at_risk, {}, is_tried=False)
+        options = learned.options(trial, is_only_node) if is_fitted else _RANDOM_HASHES[settings.method].options(trial)
+        at_risk[trial.rows] = trial.is_answer
+        for option in options.values():
+            needed = np.zeros(shape, np.int16)
+            needed[trial.rows] = option.needed * trial.is_answer
+            option.needed = needed
+            option.costs = option.costs * len(trial.rows) / max(1, len(trial.queries))
+        return cls(at_risk, options, is_tried=bool(len(trial.rows)))
 
-def heavy_history(history: Array) -> float:
-    """Return the number of seen items above which users are too rare in the sample to tune for."""
-    return float(np.quantile(history, _USUAL_HISTORIES, method="higher")) if len(history) else 0.0
-
-
-def survey(
-    catalogue: Catalogue, fitting: Matrix, sample: Queries, settings: Settings, node: int, users: int, costs: Costs
-) -> Survey:
-    """Try the method on one node.
-
-    Args:
-        catalogue: the node's items.
-        fitting: (n, d) the vectors of some users, to fit a hash to.
-        sample: other users, on whom the hash is tried.
-        settings: the method, k and the target.
-        node: the node's number, which gives it hash functions of its own.
-        users: how many users the node will serve.
-        costs: the prices by which options are compared.
-    """
-    k = settings.k
-    rng = np.random.default_rng([settings.seed, node])
-    cells = learned.cells_first(catalogue, fitting, settings, users, costs, rng)
-    # A hashed search takes no notice of `min_score`, so the thresholds that it will have are found without it.
-    unlimited = replace(sample, min_scores=None)
-    # Under a quota, a missing answer's place goes to the next of its category, which may be far above the (k+1)-th.
-    depth = k + 1 if catalogue.quota is None else k
-    exact = search_sample(catalogue, unlimited, depth, None if cells is None else cells.cells.exact())
-    answers = Answers.of(exact, sample, k)
-    thresholds = exact.hashed_thresholds.astype(np.float64)
-    if catalogue.quota is None and exact.best.k < depth:
-        thresholds = sample.least_scores().astype(np.float64)
-
-    rare = rare_items(catalogue, k)
-    is_hashed_item = np.zeros(max(1, len(catalogue)), bool)
-    is_hashed_item[catalogue.by_norm] = True if rare is None else ~rare[catalogue.by_norm]
-    is_hashed_user = is_hashable(catalogue, sample) & (sample.history <= heavy_history(sample.history))
-    at_risk = np.isfinite(answers.scores) & is_hashed_item[answers.items] & is_hashed_user[:, None]
-    rows = np.flatnonzero(at_risk.any(axis=1))
-    if catalogue.quota is not None:
-        # A trial's search keeps k items for everyone, so those whose real lists are shorter bring their thresholds.
-        unlimited = unlimited.above(thresholds - 2 * TIE * sample.lengths * float(catalogue.norms.max(initial=0)))
-    trial = Trial(
-        catalogue=catalogue,
-        fitting=fitting,
-        queries=unlimited,
-        rows=rows,
-        directions=sample.directions(rows),
-        answers=answers.items[rows],
-        is_answer=at_risk[rows],
-        tie_thresholds=answers.tie_thresholds[rows],
-        thresholds=np.maximum(thresholds[rows] / sample.lengths[rows], -1e30),
-        settings=settings,
-        users=users,
-        costs=costs,
-        rng=rng,
-    )
-    if settings.is_exact or settings.method == "learned":
-        options = learned.options(trial, cells)
-    else:
-        options = _RANDOM_HASHES[settings.method].options(trial)
-    for option in options.values():
-        needed = np.zeros((len(sample), k), np.int16)
-        needed[rows] = option.needed * at_risk[rows]
-        option.needed = needed
-    return Survey(answers, at_risk, options)
+    def merged(self, other: "Survey") -> "Survey":
+        """Return the findings of both. The tables are built as the earlier node's options say."""
+        if not (self.is_tried and other.is_tried):
+            return other if other.is_tried or not self.options else self
+        options = {
+            name: replace(own, needed=np.maximum(own.needed, its.needed), costs=own.costs + its.costs)
+            for name, own in self.options.items()
+            if (its := other.options.get(name))
+        }
+        return Survey(self.at_risk | other.at_risk, options)

@@ -1,0 +1,154 @@
+"""Searching for a sample of users just as the job will, in the same two rounds. The guard and the audit rest on this."""
+
+from collections import defaultdict
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from alsh_spark.core.data.arrays import Array, Matrix, Ragged
+from alsh_spark.core.data.topk import NO_SCORE
+from alsh_spark.core.routing.router import Router, Visit, after_first
+from alsh_spark.core.search.find import EVERYONE, Found, find_top_k, is_exact_search
+from alsh_spark.core.search.guard import SIGNAL_COUNT
+from alsh_spark.core.search.node import Node
+from alsh_spark.core.tuning.nodes import Nodes, Users, starts_at
+from alsh_spark.core.tuning.ranked import Ranked
+
+_SHOWN_ITEMS = 100
+
+
+@dataclass(frozen=True)
+class Rehearsal:
+    """What the search found, on one node or on all."""
+
+    found: Ranked
+    finalists: Ranked
+    """What an exact search in float32 found, if one was asked for."""
+    pairs_scored: int
+    could_miss: Array
+    """(users,) whether the search was approximate for each user."""
+    was_doubted: Array
+    """(users,) whether the guard asked for an exact search."""
+    signals: Matrix
+    """(users, signals) the guard's signals on one node that each user starts at, and -inf where there are none."""
+    reached: Array
+    """(users,) the k-th score on the first node."""
+    goes_on_exactly: Array
+    """(users,) whether later nodes must search for the user exactly."""
+    are_tables_exact: bool
+    tuned_values: dict[str, Any]
+    """What tuning chose, for the report."""
+    some_items: Matrix
+    """(n, width) vectors from all over the catalogue."""
+    later_visits: Array | None = None
+    """(nodes,) how many users went to each node in the second round."""
+
+
+@dataclass(frozen=True)
+class Search:
+    """What a rehearsal searches for."""
+
+    k: int
+    quota: int | None
+    heavy_history: float
+    finalists: int = 0
+    """The length of the lists of an exact search beside the real one, or 0 for none."""
+
+
+def rehearse(nodes: Nodes, users: Users, search: Search) -> Rehearsal:
+    """Search the nodes for these users."""
+    router = nodes.router
+    first_nodes = nodes.first_nodes(users.bare.vectors)
+    merge = partial(_merged, search)
+    first = nodes.fold(partial(_first_round, users, first_nodes, nodes.count, search), merge)
+    if router is None or first_nodes is None:
+        return first
+    visits = visits_by_node(router, users, first.reached, first.goes_on_exactly, first_nodes)
+    counts = np.array([len(visits[node].rows) if node in visits else 0 for node in range(nodes.count)])
+    result = replace(first, later_visits=counts)
+    if not visits:
+        return result
+    later = partial(_later_round, users, first.reached, first.goes_on_exactly, visits, router.are_tables, search)
+    return merge(result, nodes.fold(later, merge))
+
+
+def visits_by_node(router: Router, users: Users, reached: Array, is_exact: Array, first: Array) -> dict[int, Visit]:
+    """Return the second round's visits to each node that has any. Their `cells` have a list for every user."""
+    parts = defaultdict(list)
+    for visit in router.later(replace(users.bare.above(reached), is_exact=is_exact), first):
+        parts[visit.node].append(visit)
+    return {
+        node: Visit(
+            node, np.concatenate(rows := [v.rows for v in own]), Ragged.joined([v.cells for v in own], rows, len(users))
+        )
+        for node, own in parts.items()
+    }
+
+
+def _first_round(users: Users, first_nodes: Array | None, count: int, search: Search, node: Node) -> Rehearsal:
+    queries = users.on(node)
+    is_first = starts_at(first_nodes, node, len(users))
+    found = node.top_k(queries.only(is_first), search.k, search.heavy_history)
+    result = _outcome(node, found)
+    if search.finalists:
+        exact = find_top_k(node.catalogue, queries, search.finalists, node.tables, EVERYONE)
+        result = replace(result, finalists=Ranked.of(exact, node.ids))
+    if found.signals is not None:
+        reports = is_first if first_nodes is not None else np.arange(len(users)) % count == node.number
+        result.signals[reports & found.could_miss] = found.signals[reports & found.could_miss]
+    reached, is_exact = after_first(found, search.k)
+    shown = np.random.default_rng(0).permutation(len(node.ids))[: -(-_SHOWN_ITEMS // count)]
+    return replace(
+        result,
+        reached=np.where(is_first, reached, NO_SCORE),
+        goes_on_exactly=is_first & is_exact,
+        some_items=node.catalogue.vectors[shown],
+    )
+
+
+def _later_round(
+    users: Users, reached: Array, is_exact: Array, visits: dict[int, Visit], has_cells: bool, search: Search, node: Node
+) -> Rehearsal:
+    visit = visits.get(node.number)
+    comes = np.isin(np.arange(len(users)), visit.rows if visit else [])
+    cells = visit.cells if visit and has_cells else None
+    queries = replace(users.on(node).above(reached).only(comes), is_exact=is_exact, cells=cells)
+    return _outcome(node, node.top_k(queries, search.k, search.heavy_history))
+
+
+def _outcome(node: Node, found: Found) -> Rehearsal:
+    users = len(found.queries)
+    lists = Ranked.of(found, node.ids, are_distances=node.space.distance_unit > 0)
+    has_tables = node.tables is not None and len(node.catalogue.by_norm) > 0
+    return Rehearsal(
+        found=lists,
+        finalists=Ranked(lists.scores[:, :0], lists.sizes[:, :0], lists.categories[:, :0], lists.ids[:0]),
+        pairs_scored=found.pairs_scored,
+        could_miss=found.could_miss,
+        was_doubted=found.was_doubted,
+        signals=np.full((users, SIGNAL_COUNT), -np.inf),
+        reached=np.full(users, NO_SCORE),
+        goes_on_exactly=np.zeros(users, bool),
+        are_tables_exact=not has_tables or is_exact_search(node.tables),
+        tuned_values={"layout": node.tables.name, **node.tables.tuned_values()} if node.tables else {},
+        some_items=node.catalogue.vectors[:0].copy(),
+    )
+
+
+def _merged(search: Search, one: Rehearsal, other: Rehearsal) -> Rehearsal:
+    return Rehearsal(
+        found=Ranked.merged([one.found, other.found], search.k, search.quota),
+        finalists=Ranked.merged([one.finalists, other.finalists], search.finalists, search.quota),
+        pairs_scored=one.pairs_scored + other.pairs_scored,
+        could_miss=one.could_miss | other.could_miss,
+        was_doubted=one.was_doubted | other.was_doubted,
+        signals=np.maximum(one.signals, other.signals),
+        reached=np.maximum(one.reached, other.reached),
+        goes_on_exactly=one.goes_on_exactly | other.goes_on_exactly,
+        are_tables_exact=one.are_tables_exact and other.are_tables_exact,
+        tuned_values=other.tuned_values if one.are_tables_exact > other.are_tables_exact else one.tuned_values,
+        some_items=np.concatenate([one.some_items, other.some_items]),
+        later_visits=one.later_visits,
+    )
