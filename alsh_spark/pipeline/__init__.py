@@ -25,7 +25,7 @@ Join = Callable[[Node, Batches, Send], Batches]
 
 
 def search(nodes: "Nodes", users: "PartitionedUsers", spec: ListSpec) -> DataFrame:
-    """Return each user's top k, from nodes whose items have been through `transform_items` and `explode_items`."""
+    """Return each user's top k, from nodes whose items have been through the first two steps."""
 
     def transform_and_join(node: Node, rows: Batches, send: Send) -> Batches:
         queries = transform_users(rows, node, spec.k)

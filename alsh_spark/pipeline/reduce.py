@@ -1,4 +1,4 @@
-"""Step 4, reduce: the maxima that several nodes found for a user are merged into the user's top k."""
+"""Step 4, reduce: the maxima that several nodes found for a user are merged into the user's top k, with no repeats."""
 
 from collections.abc import Callable
 
@@ -40,7 +40,10 @@ def reduce_maxima(maxima: pa.RecordBatch, edges: Array, spec: ListSpec) -> pa.Re
 
     best = TopK(len(first_rows), spec.k, quota=quota)
     user_of_row = np.repeat(np.arange(len(first_rows)), np.diff(edges))
-    best.merge(np.repeat(user_of_row, list_lengths(lists)), pack(pairs.field(1).to_numpy(), items))
+    users = np.repeat(user_of_row, list_lengths(lists))
+    # An item with two cells may come back from two nodes. Its scores can differ in the last bit, and the first stands.
+    firsts = np.unique((users << 32) | items, return_index=True)[1]
+    best.merge(users[firsts], pack(pairs.field(1).to_numpy()[firsts], items[firsts]))
     exponents = first_rows["exponent"].to_numpy()
     offsets = first_rows["offset"].to_numpy()
     return spec.to_rows(first_rows[0], encoded.dictionary.take(by_id), best.keys, exponents, offsets, quota)

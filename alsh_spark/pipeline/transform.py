@@ -6,7 +6,8 @@ applies its own P and Q to those vectors (see `core.methods`).
 Rows of either side have the columns `id` and `features`, and may have `bias` and `groups`. Items may have a `category`
 for a quota. Users may have `seen` and `candidates`, which list item ids, `blocked`, which is true for a user who is to
 get an empty list, and `min_score`. On its way to a second node a user also has `reached`, which is its k-th score so
-far. Inside a task, `with_exclusions` may add `excluded`, which lists more seen items by their numbers on that node.
+far, `is_exact`, and perhaps the `cells` to scan there. Inside a task, `with_exclusions` may add `excluded`, which lists
+more seen items by their numbers on that node.
 """
 
 from collections.abc import Iterator
@@ -47,23 +48,35 @@ class UserBatch:
 
 
 def transform_items(
-    number: int, rows: pa.Table, space: VectorSpace, duplicated: Array | None = None, vectors: Matrix | None = None
+    number: int,
+    tables: list[pa.Table],
+    space: VectorSpace,
+    duplicated: Array | None = None,
+    guests: Array | None = None,
 ) -> Node:
     """Return a node that holds these item rows, which may come in any order. It has no tables yet.
 
-    `duplicated` is as for `Catalogue.of`. `vectors` are the rows' `item_vectors`, if the caller has them already. They
-    are then reordered in place.
+    The list is emptied on the way, so that the vectors are held only once. `duplicated` and `guests` are as for
+    `Catalogue.of`, in the order of the ids.
     """
+    rows = pa.concat_tables([_without_features(table) for table in tables])
     order = pc.sort_indices(rows["id"]).to_numpy().astype(np.int64)
     ids = rows["id"].take(order).combine_chunks()
     if ids.null_count or pc.any(pc.equal(ids[1:], ids[:-1])).as_py():
         raise input_changed(space.items_name, "an id is now null or repeated")
-    places = np.empty_like(order)
-    places[order] = np.arange(len(order))
-    if vectors is None:
-        vectors = item_vectors(rows, space, places)
-    else:
-        reorder_rows(vectors, order)
+    vectors = np.empty((len(rows), space.width), np.float32)
+    remainders = np.empty((len(rows), space.dimensions), np.float32) if space.distance_unit else None
+    end = len(rows)
+    while tables:
+        table = tables.pop()
+        own = slice(end - len(table), end)
+        vectors[own] = item_vectors(table, space)
+        if remainders is not None:
+            remainders[own] = _points(table, space, space.items_name) - vectors[own, :-1]
+        end = own.start
+    for matrix in (vectors, remainders):
+        if matrix is not None:
+            reorder_rows(matrix, order)
     names: pa.Array | None = None
     memberships: Ragged | None = None
     if space.has_groups:
@@ -71,31 +84,8 @@ def transform_items(
         names = pc.unique(pc.list_flatten(groups)).drop_null().sort()
         memberships = to_numbers(groups, names)
     quota = Quota(space.quota, rows["category"].to_numpy()[order]) if space.quota else None
-    if not space.distance_unit:
-        return Node(number, space, ids, Catalogue.of(vectors, memberships, quota, duplicated), names)
-    remainders = np.empty((len(rows), space.dimensions), np.float32)
-    for part, block in _blocks(rows, space, space.items_name):
-        remainders[places[part]] = block - block.astype(np.float32)
-    catalogue = replace(Catalogue.of(vectors, memberships, quota, duplicated), remainders=remainders)
-    return Node(number, space, ids, catalogue, names)
-
-
-def transform_collected_items(batches: list[pa.RecordBatch], space: VectorSpace) -> Node:
-    """Return the only node of a catalogue, without the items that are `blocked`.
-
-    The list is emptied on the way, so that the vectors are held only once.
-    """
-    vectors = np.empty((sum(map(len, batches)), space.width), np.float32)
-    others = []
-    count = 0
-    while batches:
-        rows = pa.Table.from_batches([batches.pop()])
-        if "blocked" in rows.column_names:
-            rows = rows.filter(pc.invert(rows["blocked"]))
-        vectors[count : count + len(rows)] = item_vectors(rows, space, np.arange(len(rows)))
-        others.append(rows if space.distance_unit else _without_features(rows))
-        count += len(rows)
-    return transform_items(0, pa.concat_tables(others), space, vectors=vectors[:count])
+    catalogue = Catalogue.of(vectors, memberships, quota, duplicated, guests)
+    return Node(number, space, ids, replace(catalogue, remainders=remainders), names)
 
 
 def transform_users(batches: Batches, node: Node, k: int) -> Iterator[UserBatch]:
@@ -120,13 +110,13 @@ def with_exclusions(batches: Batches, pairs: PackedPairs, numbers: pa.Array) -> 
         yield pa.record_batch([*batch.columns, excluded], names=[*batch.schema.names, "excluded"])
 
 
-def item_vectors(rows: pa.Table, space: VectorSpace, places: Array) -> Matrix:
-    """Return the items' (n, width) vectors, with the vector of row i at `places[i]`."""
+def item_vectors(rows: pa.Table, space: VectorSpace) -> Matrix:
+    """Return the items' (n, width) vectors."""
     vectors = np.empty((len(rows), space.width), np.float32)
     for part, block in _blocks(rows, space, space.items_name):
-        vectors[places[part], : space.dimensions] = block
+        vectors[part, : space.dimensions] = block
     if space.has_item_bias:
-        vectors[places, -1] = _biases(rows, space.items_name)
+        vectors[:, -1] = _biases(rows, space.items_name)
     elif space.distance_unit:
         halves = np.einsum("ij,ij->i", vectors[:, :-1], vectors[:, :-1], dtype=np.float64) / 2
         if halves.max(initial=0) > MAX_VALUE:
@@ -162,6 +152,10 @@ def queries(rows: pa.Table, node: Node, vectors: Matrix | None = None) -> Querie
     found = bare_queries(rows, node.space, vectors)
     if node.space.is_self_join:
         _require_same_vectors(rows["id"], found, node)
+    if "cells" in rows.column_names:
+        found = replace(found, cells=_without_nulls(list_lengths(rows["cells"]), pc.list_flatten(rows["cells"])))
+    if "is_exact" in rows.column_names:
+        found = replace(found, is_exact=rows["is_exact"].to_numpy())
     return replace(found, seen=seen, groups=groups, candidates=candidates)
 
 
@@ -170,8 +164,7 @@ def bare_queries(rows: pa.Table, space: VectorSpace, vectors: Matrix | None = No
     vectors = user_vectors(rows, space) if vectors is None else vectors
     found = Queries.of(vectors, history=history_of(rows), overwrite=True)
     if space.distance_unit:
-        blocks = [block for _, block in _blocks(rows, space, space.users_name)]
-        found = replace(found, points=np.concatenate([np.zeros((0, space.dimensions)), *blocks]))
+        found = replace(found, points=_points(rows, space, space.users_name))
     if "blocked" in rows.column_names:
         found = found.only(~rows["blocked"].to_numpy())
     if "min_score" in rows.column_names:
@@ -271,6 +264,11 @@ def _blocks(rows: pa.Table, space: VectorSpace, name: str) -> Iterator[tuple[sli
         _require_bounded(block, name)
         yield slice(start, start + len(chunk)), unit_rows(block) if space.cosine else block
         start += len(chunk)
+
+
+def _points(rows: pa.Table, space: VectorSpace, name: str) -> Matrix:
+    """Return the (n, d) features in float64."""
+    return np.concatenate([np.zeros((0, space.dimensions)), *(block for _, block in _blocks(rows, space, name))])
 
 
 def _require_same_vectors(ids: pa.ChunkedArray, users: Queries, node: Node) -> None:

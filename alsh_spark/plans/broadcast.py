@@ -10,12 +10,13 @@ from pyspark.sql.types import StructType
 
 from alsh_spark.core.data.lookup import places_in
 from alsh_spark.core.data.pairs import PackedPairs
-from alsh_spark.core.search.node import Fit, Node, Step
+from alsh_spark.core.search.node import Node, Step
+from alsh_spark.core.tuning.nodes import Result
 from alsh_spark.pipeline import Join, PartitionedUsers
 from alsh_spark.pipeline.join import ListSpec
 from alsh_spark.pipeline.reduce import Reduce
 from alsh_spark.pipeline.transform import with_exclusions
-from alsh_spark.plans.base import Plan, Result, UserWork
+from alsh_spark.plans.base import Plan, UserWork
 from alsh_spark.spark.arrow import Batches
 from alsh_spark.spark.capabilities import collect_arrow, parallelism
 from alsh_spark.spark.transport.shipping import map_with_value, to_dataframe_in_task
@@ -36,21 +37,18 @@ class Broadcast(Plan):
     name: ClassVar[str] = "broadcast"
     takes_packed_exclusions: ClassVar[bool] = True
     count = 1
+    router = None
     spark: SparkSession
     node: Node
 
-    def collect(self, work: Callable[[Node], Result]) -> list[Result]:
-        return [work(self.node)]
+    def fold(self, work: Callable[[Node], Result], merge: Callable[[Result, Result], Result]) -> Result:
+        return work(self.node)
 
     def map(self, step: Step) -> "Broadcast":
         return replace(self, node=step(self.node))
 
     def map_with_table(self, rows: DataFrame, step: Callable[[Node, pa.Table], Node]) -> "Broadcast":
         return replace(self, node=step(self.node, collect_arrow(rows)))
-
-    def fit_and_store(self, fit: Fit[Result]) -> tuple["Broadcast", list[Result]]:
-        step, result = fit(self.node)
-        return replace(self, node=step(self.node)), [result]
 
     def to_dataframe(self, work: Callable[[Node], Batches], schema: StructType) -> DataFrame:
         return to_dataframe_in_task(self.spark, self.node, work, schema)

@@ -10,8 +10,8 @@ from alsh_spark.spark.memory import Memory
 # The share of a worker's memory that a node may take. The rest goes to Python itself, to a batch of users, and to
 # the second copy of the items that exists while a node is assembled.
 _NODE_SHARE = 0.35
-# A split by length or direction is never quite even, so a node may hold this many times its share.
-_MOST_EXCESS = 1.25
+# On a cluster, a broadcast index of this size or more is built in a task, if it takes at most this share of a worker.
+_BUILT_IN_A_TASK = (2**26, 0.5)
 
 
 @dataclass(frozen=True)
@@ -21,8 +21,8 @@ class PlanChoice:
     name: str
     nodes: int
     reason: str
-    largest_share: float = 1.0
-    """The largest share of the items that one node of the routed plan may hold."""
+    is_built_in_a_task: bool = False
+    """Whether the broadcast plan's node is built and tuned in a task, and only then comes to the driver."""
 
 
 def spare_bytes(items: int, space: VectorSpace, memory: Memory) -> int:
@@ -39,18 +39,18 @@ def choose_plan(settings: Settings, items: int, space: VectorSpace, memory: Memo
     size = space.index_bytes(items) + 4 * items * (settings.tables or 0)
     per_node = _node_bytes(memory)
     nodes = settings.nodes or max(1, math.ceil(size / per_node))
-    largest_share = _MOST_EXCESS * max(1 / nodes, per_node / size)
-    if settings.plan != "auto":
-        return PlanChoice(
-            settings.plan, 1 if settings.plan == "broadcast" else nodes, "it was asked for", largest_share
-        )
-    if settings.nodes == 1:
-        return PlanChoice("broadcast", 1, "one node was asked for")
-    if settings.nodes is not None:
-        return PlanChoice("routed", nodes, f"{nodes} nodes were asked for", largest_share)
     room = max(per_node, memory.shared)
+    in_a_task = memory.has_executors and _BUILT_IN_A_TASK[0] <= size <= _BUILT_IN_A_TASK[1] * memory.worker
+    if settings.plan == "broadcast":
+        return PlanChoice("broadcast", 1, "it was asked for", in_a_task)
+    if settings.plan != "auto":
+        return PlanChoice(settings.plan, nodes, "it was asked for")
+    if settings.nodes == 1:
+        return PlanChoice("broadcast", 1, "one node was asked for", in_a_task)
+    if settings.nodes is not None:
+        return PlanChoice("routed", nodes, f"{nodes} nodes were asked for")
     index = f"an index of about {size / 2**20:,.0f} MB"
     limit = f"the {room / 2**20:,.0f} MB that the session has for one"
     if size <= room:
-        return PlanChoice("broadcast", 1, f"{index} fits {limit}")
-    return PlanChoice("routed", nodes, f"{index} is above {limit}", largest_share)
+        return PlanChoice("broadcast", 1, f"{index} fits {limit}", in_a_task)
+    return PlanChoice("routed", nodes, f"{index} is above {limit}")

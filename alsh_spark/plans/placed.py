@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
+from operator import add
 
 import numpy as np
 import pyarrow as pa
@@ -9,9 +10,11 @@ from pyspark.sql import DataFrame
 from pyspark.sql.types import DataType
 
 from alsh_spark.config.settings import Settings
+from alsh_spark.core.data.arrays import Array
 from alsh_spark.core.data.lookup import places_in
 from alsh_spark.core.search.node import Node, VectorSpace
 from alsh_spark.plans.base import Plan, Tuning
+from alsh_spark.plans.choice import PlanChoice
 from alsh_spark.spark.arrow import record_batch
 
 
@@ -30,6 +33,10 @@ class PlacedItems:
     """Whether the nodes still hold items that one query has ruled out. `count` leaves those out."""
     given: DataFrame | None = None
     """The checked rows that the nodes were made of, in the run that made them. Later the input may have changed."""
+    awaited: PlanChoice | None = None
+    """The plan that these nodes have yet to become, if they are so far only split by their ids."""
+    rows: DataFrame | None = None
+    """With `awaited`, the rows that it is to be built from."""
 
     @property
     def id_type(self) -> DataType:
@@ -39,7 +46,9 @@ class PlacedItems:
     def held_ids(self) -> DataFrame:
         """Return the `id` of each item on the nodes, even if the input has changed or gone since."""
         schema = self.ids.schema
-        return self.nodes.to_dataframe(lambda node: iter([record_batch([node.ids], schema)]), schema)
+        return self.nodes.to_dataframe(
+            lambda node: iter([record_batch([node.ids.take(_own_items(node))], schema)]), schema
+        )
 
     def unrouted(self) -> "PlacedItems":
         """Return the same items under a plan in which every user visits every node."""
@@ -54,11 +63,13 @@ class PlacedItems:
             nodes = nodes.map_with_table(allow, partial(_with_barred, bar_listed=False))
         if deny is not None:
             nodes = nodes.map_with_table(deny, partial(_with_barred, bar_listed=True))
-        return replace(self, nodes=nodes, count=sum(nodes.collect(_count_not_barred)), has_barred=True)
+        return replace(
+            self, nodes=nodes, count=nodes.fold(lambda node: len(node.catalogue.residents()), add), has_barred=True
+        )
 
     def compacted(self) -> "PlacedItems":
-        """Return the items without those that are barred, ready to be tuned again."""
-        if not self.has_barred:
+        """Return the items without those that are barred, ready to be tuned again. A model's cells stay as they are."""
+        if not self.has_barred or (self.nodes.router is not None and self.nodes.router.are_tables):
             return self
         return replace(self, nodes=self.nodes.map(lambda node: node.subset(np.arange(len(node.ids)))), has_barred=False)
 
@@ -72,9 +83,9 @@ def _with_barred(node: Node, ids: pa.Table, bar_listed: bool) -> Node:
     return replace(node, catalogue=replace(node.catalogue, barred=barred))
 
 
-def _count_not_barred(node: Node) -> int:
-    assert node.catalogue.barred is not None
-    return int((~node.catalogue.barred).sum())
+def _own_items(node: Node) -> Array:
+    guests = node.catalogue.guests
+    return np.arange(len(node.ids)) if guests is None else np.flatnonzero(~guests)
 
 
 @dataclass(frozen=True)

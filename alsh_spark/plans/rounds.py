@@ -1,4 +1,4 @@
-"""What the tasks of the routed plan do: send users to their nodes in two rounds, and merge what comes back.
+"""What the tasks of the routed and the sharded plan do: send users to their nodes, and merge what comes back.
 
 What moves between the stages is *messages*: users or lists, packed as Arrow IPC, and addressed to a node and to one
 slice of that node's users. A user's slice comes from the hash of its id, so each task of the merge gets everything
@@ -14,16 +14,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from alsh_spark.core.data.arrays import Array, Ragged
-from alsh_spark.core.data.queries import Queries
 from alsh_spark.core.data.topk import is_item
-from alsh_spark.core.routing.router import Router
-from alsh_spark.core.routing.split import BY_LENGTH
+from alsh_spark.core.routing.router import BY_LENGTH, Router, after_first
 from alsh_spark.core.search.find import Found
 from alsh_spark.core.search.node import Node, VectorSpace
 from alsh_spark.pipeline.join import ListSpec
 from alsh_spark.pipeline.reduce import Reduce
 from alsh_spark.pipeline.transform import UserBatch, bare_queries
-from alsh_spark.plans.sharded import slices_for
 from alsh_spark.spark.arrow import Batches, from_ipc
 from alsh_spark.spark.transport import shuffle
 
@@ -38,6 +35,8 @@ _LATER_MAXIMA = "maxima of later nodes"
 # Spark 3.5 ends a batch at 10,000 rows whatever their size, so a message must be small.
 _MESSAGE_BYTES = 2**15
 _MESSAGES_AT_ONCE = 128
+_MOST_USERS_PER_TASK = 1_000_000
+_FEWEST_USERS_PER_TASK = 10_000
 _PAIRS_PER_MERGE_TASK = 4_000_000
 _PAIRS_AT_ONCE = 2**19
 # The job's users may visit more nodes than the sample did, so the merge has room for lists from this share of them.
@@ -46,9 +45,9 @@ _SHARE_OF_NODES_ALLOWED_FOR = 1 / 8
 
 @dataclass(frozen=True)
 class Rounds:
-    """How many tasks each stage of a routed search has, and the messages that they send."""
+    """How many tasks each stage of a search has, and the messages that they send."""
 
-    router: Router
+    router: Router | None
     spec: ListSpec
     first_slices: list[int]
     """The number of tasks that each node has in the first round."""
@@ -57,47 +56,65 @@ class Rounds:
     """The number of tasks that merge."""
 
     @classmethod
-    def of(cls, router: Router, spec: ListSpec, users: int, cores: int) -> "Rounds":
+    def of(cls, router: Router | None, nodes: int, spec: ListSpec, users: int, cores: int) -> "Rounds":
         """Share the cores among the nodes, in proportion to the visits that the sample made."""
 
         def slices(shares: tuple[float, ...]) -> list[int]:
             return [slices_for(users * share, cores * share / max(sum(shares), 1e-9)) for share in shares]
 
-        later_slices = slices(router.later_shares)
-        if router.split_by == BY_LENGTH:
-            later_slices[0] = 0
-        lists_per_user = max(1 + sum(router.later_shares), len(router.node_bounds) * _SHARE_OF_NODES_ALLOWED_FOR)
+        lists_per_user = (
+            nodes if router is None else max(1 + sum(router.later_shares), nodes * _SHARE_OF_NODES_ALLOWED_FOR)
+        )
         merges = max(slices_for(users, cores), math.ceil(users * lists_per_user * spec.k / _PAIRS_PER_MERGE_TASK))
         if merges > cores:
             merges = math.ceil(merges / cores) * cores
+        if router is None:
+            return cls(None, spec, [], [], merges)
+        later_slices = slices(router.later_shares)
+        if router.split_by == BY_LENGTH:
+            later_slices[router.longest_node] = 0
         return cls(router, spec, slices(router.first_shares), later_slices, merges)
 
     def to_first_nodes(self, batches: Batches, space: VectorSpace) -> Batches:
-        """Address user rows to their likeliest nodes."""
+        """Address user rows to the nodes that hold their best cells."""
+        assert self.router is not None
         for batch in batches:
-            nodes = self.router.first(bare_queries(pa.Table.from_batches([batch]), space))
+            nodes = self.router.first(bare_queries(pa.Table.from_batches([batch]), space).vectors)
             yield _messages(batch, _USERS, nodes, batch["id_hash"].to_numpy() % np.array(self.first_slices)[nodes])
 
     def send_after_first(self, node: Node, users: UserBatch, found: Found) -> Batches:
-        """Send each user on to the nodes that may beat its k-th score, and its list so far to the merge."""
+        """Send each user on to the nodes that hold its other cells, and its list so far to the merge."""
+        assert self.router is not None
         hashes = users.rows["id_hash"].to_numpy()
-        queries = users.queries.above(found.best.thresholds) if found.best.k == self.spec.k else users.queries
-        is_open = np.zeros(len(queries), bool)
-        for number, goes in enumerate(self.router.later(queries, node.number, self.spec.heavy_history)):
-            if goes.any():
-                is_open |= goes
-                rows = _travelling_rows(users.rows, queries, np.flatnonzero(goes))
-                yield _messages(rows, _USERS, number, hashes[goes] % self.later_slices[number])
-        merge_node = len(self.later_slices)
+        reached, is_exact = after_first(found, self.spec.k)
+        onward = users.rows.append_column("reached", pa.array(reached)).append_column("is_exact", pa.array(is_exact))
+        onward = onward.combine_chunks()
+        is_open = np.zeros(len(hashes), bool)
+        queries = replace(users.queries.above(reached), is_exact=is_exact)
+        for visit in self.router.later(queries, np.full(len(hashes), node.number)):
+            is_open[visit.rows] = True
+            rows = onward.take(visit.rows)
+            if self.router.are_tables and self.router.rule is not None:
+                rows = rows.append_column(
+                    "cells", pa.ListArray.from_arrays(visit.cells.offsets.astype(np.int32), visit.cells.values)
+                )
+            yield _messages(rows, _USERS, visit.node, hashes[visit.rows] % self.later_slices[visit.node])
         for kind, chosen in ((_FINAL_LISTS, np.flatnonzero(~is_open)), (_OPEN_LISTS, np.flatnonzero(is_open))):
-            for lists in replace(self.spec, is_final=kind == _FINAL_LISTS).send(node, users, found, chosen):
-                yield _messages(lists, kind, merge_node, hashes[chosen] % self.merges)
+            yield from self._to_the_merge(kind, len(self.later_slices), node, users, found, chosen)
 
     def send_after_second(self, node: Node, users: UserBatch, found: Found) -> Batches:
-        """Send to the merge the maxima of the users for whom this node had anything better."""
-        chosen = np.flatnonzero(is_item(found.best.keys[:, 0]))
-        for maxima in replace(self.spec, is_final=False).send(node, users, found, chosen):
-            yield _messages(maxima, _LATER_MAXIMA, 0, users.rows["id_hash"].to_numpy()[chosen] % self.merges)
+        """Send to the merge the maxima of the users for whom this node had anything."""
+        return self._to_the_merge(_LATER_MAXIMA, 0, node, users, found, np.flatnonzero(is_item(found.best.keys[:, 0])))
+
+    def send_from_any_node(self, node: Node, users: UserBatch, found: Found) -> Batches:
+        """Send a node's maxima to the merge, where all users visit all nodes. Those of node 0 open the lists."""
+        if node.number:
+            return self.send_after_second(node, users, found)
+        return self._to_the_merge(_OPEN_LISTS, 0, node, users, found, np.arange(len(users.rows)))
+
+    def _to_the_merge(self, kind: str, via: int, node: Node, users: UserBatch, found: Found, chosen: Array) -> Batches:
+        for lists in replace(self.spec, is_final=kind == _FINAL_LISTS).send(node, users, found, chosen):
+            yield _messages(lists, kind, via, users.rows["id_hash"].to_numpy()[chosen] % self.merges)
 
     def merge(self, messages: Batches, reduce: Reduce) -> Batches:
         """Pass the final lists through, and reduce each open list with the later nodes' maxima."""
@@ -121,6 +138,12 @@ class Rounds:
             yield reduce(maxima.take(rows.values).combine_chunks().to_batches()[0], rows.offsets)
 
 
+def slices_for(users: float, cores: float) -> int:
+    """Return the number of tasks that share a node's users. Each of those tasks gets a copy of the node."""
+    to_fill_the_cores = min(math.ceil(cores), int(users // _FEWEST_USERS_PER_TASK))
+    return max(1, to_fill_the_cores, math.ceil(users / _MOST_USERS_PER_TASK))
+
+
 def forward_to_the_merge(messages: pa.RecordBatch) -> pa.RecordBatch:
     """Address messages that only pass through the second round to their tasks of the merge."""
     return _addressed(messages["payload"], messages["kind"], np.zeros(len(messages)), messages["slice"].to_numpy())
@@ -132,10 +155,6 @@ def rows_in(messages: Batches) -> Batches:
         for start in range(0, len(batch), _MESSAGES_AT_ONCE):
             tables = _tables_in(batch.slice(start, _MESSAGES_AT_ONCE))
             yield from pa.concat_tables(tables).combine_chunks().to_batches()
-
-
-def _travelling_rows(rows: pa.Table, queries: Queries, chosen: Array) -> pa.Table:
-    return rows.take(chosen).append_column("reached", pa.array(queries.least_scores()[chosen]))
 
 
 def _messages(rows: pa.RecordBatch | pa.Table, kind: str, nodes: Array | int, slices: Array) -> pa.RecordBatch:

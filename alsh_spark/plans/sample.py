@@ -5,6 +5,7 @@ Users are drawn by the hash of their ids, so the sets do not depend on how the i
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
@@ -12,9 +13,12 @@ import pyarrow.compute as pc
 from pyspark.sql import Column
 from pyspark.sql import functions as F
 
-from alsh_spark.core.data.arrays import Ragged
+from alsh_spark.core.data.arrays import Array, Matrix, Ragged
 from alsh_spark.core.data.lookup import places_in
-from alsh_spark.pipeline.transform import list_lengths
+from alsh_spark.core.search.node import VectorSpace
+from alsh_spark.core.tuning.guarding import crowds
+from alsh_spark.core.tuning.nodes import Users
+from alsh_spark.pipeline.transform import bare_queries, list_lengths, queries, user_vectors
 
 HASH_RANGE = 2**40
 
@@ -80,10 +84,16 @@ class Sample:
     def __len__(self) -> int:
         return len(self.fitting) + len(self.tuning) + len(self.audit)
 
-    def for_tuning(self) -> "Sample":
-        """Return just what tuning needs, which must travel to every node."""
-        columns = [name for name in ("id", "features", "groups") if name in self.fitting.column_names]
-        return Sample(self.fitting.select(columns), self.tuning, self.audit.schema.empty_table())
+    def for_tuning(self, space: VectorSpace) -> tuple[Users, Array, Matrix]:
+        """Return the tuning users followed by the leaders of crowds, the crowds' sizes, and the vectors to fit to."""
+        fitting = user_vectors(self.fitting, space)
+        leaders, sizes = crowds(fitting)
+        return users_of(pa.concat_tables([self.tuning, self.fitting.take(leaders)]), space), sizes, fitting
+
+
+def users_of(rows: pa.Table, space: VectorSpace) -> Users:
+    """Return user rows as a sample that can be sent to every node."""
+    return Users(bare_queries(rows, space), partial(queries, rows))
 
 
 def _with_seen(users: pa.Table, pairs: pa.Table) -> pa.Table:

@@ -5,38 +5,39 @@ that needs the node assembles it.
 """
 
 import itertools
-import math
-import pickle
 import uuid
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
+from operator import add
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 import pyarrow as pa
-from pyspark import cloudpickle
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql.pandas.types import to_arrow_schema
 from pyspark.sql.types import StructType
 
-from alsh_spark.core.data.arrays import Array, run_offsets
-from alsh_spark.core.search.node import Fit, Node, Step, VectorSpace
+from alsh_spark.core.routing.router import Router
+from alsh_spark.core.search.node import Node, Step, VectorSpace
+from alsh_spark.core.tuning.nodes import Result
 from alsh_spark.pipeline import Join, PartitionedUsers
 from alsh_spark.pipeline.join import ListSpec
 from alsh_spark.pipeline.reduce import Reduce
 from alsh_spark.pipeline.transform import transform_items
-from alsh_spark.plans.base import Plan, Result, UserWork
-from alsh_spark.spark.arrow import Batches, to_ipc
+from alsh_spark.plans.base import Plan, UserWork
+from alsh_spark.plans.rounds import MESSAGES, Rounds, slices_for
+from alsh_spark.spark.arrow import Batches, from_ipc, to_ipc
 from alsh_spark.spark.capabilities import parallelism
 from alsh_spark.spark.failures import input_changed
 from alsh_spark.spark.reuse import reusable
 from alsh_spark.spark.transport import blobs, shuffle
+from alsh_spark.spark.transport.folding import RESULTS, folded, result_rows
 
 Self = TypeVar("Self", bound="Sharded")
+Assemble = Callable[[int, shuffle.Parts], Node]
 
-_MOST_USERS_PER_TASK = 1_000_000
-_FEWEST_USERS_PER_TASK = 10_000
 _PAYLOADS_PER_BATCH = 64
 
 
@@ -47,36 +48,30 @@ class Sharded(Plan):
     name: ClassVar[str] = "sharded"
     count: int
     parts: DataFrame
-    assemble: Callable[[int, shuffle.Parts], Node]
-    is_stored: bool = False
-    """Whether the parts are finished nodes in a shuffle's files, which later passes read in place."""
+    assemble: Assemble
+    router: Router | None = None
+    is_in_place: bool = False
+    """Whether each node's parts are together in a shuffle's files, which later passes read as they are."""
+    has_new_steps: bool = True
+    """Whether `assemble` does more than unpack what was stored."""
 
     @classmethod
-    def of(
-        cls: type[Self],
-        items: DataFrame,
-        space: VectorSpace,
-        count: int,
-        nodes_of: Callable[[pa.RecordBatch], Array] | None = None,
-    ) -> Self:
-        """Split item rows over `count` nodes, by `nodes_of` or else by the hash of their ids."""
-        schema = to_arrow_schema(items.schema)
+    def of(cls, items: DataFrame, space: VectorSpace, count: int) -> "Sharded":
+        """Split item rows over `count` nodes by the hash of their ids."""
+        items = items.withColumn("node", F.pmod(F.xxhash64("id", F.lit("node")), F.lit(count)).cast("int"))
+        empty = to_arrow_schema(items.schema).empty_table()
+        return cls(
+            count,
+            shuffle.to_parts(items, "items"),
+            lambda number, parts: transform_items(number, parts.pop("items", [empty]), space),
+        )
 
-        def assemble(node: int, parts: shuffle.Parts) -> Node:
-            return transform_items(node, pa.concat_tables(parts.pop("items", [schema.empty_table()])), space)
-
-        if nodes_of is None:
-            items = items.withColumn("node", F.pmod(F.xxhash64("id", F.lit("node")), F.lit(count)).cast("int"))
-        return cls(count, shuffle.to_parts(items, "items", nodes_of), assemble)
-
-    def collect(self, work: Callable[[Node], Result], first: int | None = None) -> list[Result]:
-        """Run `work` on each node now, or on the `first` few, and return the results in node order."""
-        return _results(self.to_dataframe(lambda node: _result_rows(node.number, work(node)), shuffle.PARTS, first))
+    def fold(self, work: Callable[[Node], Result], merge: Callable[[Result, Result], Result]) -> Result:
+        return folded(self.to_dataframe(lambda node: result_rows(node.number, work(node)), RESULTS), self.count, merge)
 
     def map(self: Self, step: Step) -> Self:
-        """Return the nodes after a step, which runs whenever a task assembles one."""
         assemble = self.assemble
-        return replace(self, assemble=lambda number, parts: step(assemble(number, parts)))
+        return replace(self, assemble=lambda number, parts: step(assemble(number, parts)), has_new_steps=True)
 
     def map_with_table(self: Self, rows: DataFrame, step: Callable[[Node, pa.Table], Node]) -> Self:
         assemble = self.assemble
@@ -88,60 +83,58 @@ class Sharded(Plan):
         def assemble_and_step(number: int, parts: shuffle.Parts) -> Node:
             return step(assemble(number, parts), pa.concat_tables(parts.pop(part_name, [empty])))
 
-        return replace(self, parts=self.parts.unionByName(for_every_node), assemble=assemble_and_step, is_stored=False)
-
-    def fit_and_store(self: Self, fit: Fit[Result]) -> tuple[Self, list[Result]]:
-        """Fit each node, and keep it in a shuffle's files, so that no later pass builds it again.
-
-        Where Spark can keep nothing, each pass repeats the steps.
-        """
-
-        def result_and_node_rows(node: Node) -> Batches:
-            step, result = fit(node)
-            yield from _result_rows(node.number, result)
-            payloads = map(to_ipc, blobs.Blob(step(node)).tables(shuffle.PAYLOAD_BYTES))
-            while batch := list(itertools.islice(payloads, _PAYLOADS_PER_BATCH)):
-                yield shuffle.part_rows(np.full(len(batch), node.number), "node", batch)
-
-        parts = reusable(shuffle.by_node(self.to_dataframe(result_and_node_rows, shuffle.PARTS), self.count))
-        if parts is None:
-            steps, results = zip(*self.collect(fit), strict=True)
-            return self.map(lambda node: steps[node.number](node)), list(results)
-        nodes = replace(self, parts=parts.where(F.col("part") == "node"), assemble=_from_blob, is_stored=True)
-        return nodes, _results(parts)
-
-    def examine(self: Self, work: Callable[[Node], Result]) -> tuple[Self, list[Result]]:
-        """Run `work` on each node. The nodes that are returned refuse to be assembled from other items."""
-        nodes, found = self.fit_and_store(lambda node: (_unchanged, (work(node), node.fingerprint())))
-        results, fingerprints = zip(*found, strict=True)
-
-        def checked(node: Node) -> Node:
-            if node.fingerprint() != fingerprints[node.number]:
-                raise input_changed(node.space.items_name, "its rows are not those that were indexed")
-            return node
-
-        return nodes.map(checked), list(results)
+        parts = self.parts.unionByName(for_every_node)
+        return replace(self, parts=parts, assemble=assemble_and_step, is_in_place=False, has_new_steps=True)
 
     def stored(self: Self) -> Self:
-        """Assemble every node once, which raises any fault in its rows now, and keep the result."""
-        return self.fit_and_store(lambda node: (_unchanged, None))[0]
+        return self.stored_with(lambda _: None)[0] if self.has_new_steps else self
 
-    def to_dataframe(
-        self, work: Callable[[Node], Batches], schema: StructType | str, first: int | None = None
-    ) -> DataFrame:
-        """Return the rows that `work` makes of each node, or of the `first` few."""
+    def stored_with(self: Self, work: Callable[[Node], Result]) -> tuple[Self, list[Result]]:
+        """Assemble every node once, keep it in a shuffle's files, and return a small result of each beside it.
+
+        Where Spark can keep nothing, or loses what it kept, a node is assembled again. Its items must be the same.
+        """
+
+        def summary_and_node_rows(node: Node) -> Batches:
+            fingerprint = node.fingerprint()
+            summary = map(to_ipc, result_rows(node.number, [(fingerprint, work(node))]))
+            whole = map(to_ipc, blobs.Blob((fingerprint, node)).tables(shuffle.PAYLOAD_BYTES))
+            for part, payloads in (("summary", summary), ("node", whole)):
+                while batch := list(itertools.islice(payloads, _PAYLOADS_PER_BATCH)):
+                    yield shuffle.part_rows(np.full(len(batch), node.number), part, batch)
+
+        parts = reusable(shuffle.by_node(self.to_dataframe(summary_and_node_rows, shuffle.PARTS), self.count))
+        if parts is None:
+            fingerprints, results = zip(*self.collect(lambda node: (node.fingerprint(), work(node))), strict=True)
+            nodes = self.map(lambda node: _unchanged(fingerprints, node.fingerprint(), node))
+            return replace(nodes, has_new_steps=False), list(results)
+
+        summaries = parts.where(F.col("part") == "summary").mapInArrow(_unpacked, RESULTS)
+        fingerprints, results = zip(*folded(summaries, self.count, add), strict=True)
+
+        def unpack(_: int, own: shuffle.Parts) -> Node:
+            return _unchanged(fingerprints, *blobs.from_tables(own.pop("node")))
+
+        kept = parts.where(F.col("part") == "node")
+        return replace(self, parts=kept, assemble=unpack, is_in_place=True, has_new_steps=False), list(results)
+
+    def node_at(self, number: int, expected_bytes: int) -> Node:
+        """Bring one node to the driver."""
+        only = replace(self, parts=self.parts.where(F.col("node") == number), count=number + 1)
+        return folded(only.to_dataframe(partial(result_rows, 0), RESULTS, number), 1, add, expected_bytes)
+
+    def to_dataframe(self, work: Callable[[Node], Batches], schema: StructType | str, first: int = 0) -> DataFrame:
+        """Return the rows that `work` makes of each node, from the `first` on."""
         assemble = self.assemble
-        count = first or self.count
-        parts = self.parts.where(F.col("node") < count)
 
         def task(number: int, node_parts: shuffle.Parts, _: Batches) -> Batches:
             return work(assemble(number, node_parts))
 
-        if self.is_stored:
-            return shuffle.in_place(parts, task, schema)
-        return shuffle.cogroup(parts, [1] * count, None, task, schema)
+        if self.is_in_place:
+            return shuffle.in_place(self.parts, task, schema)
+        return shuffle.cogroup(self.parts, [0] * first + [1] * (self.count - first), None, task, schema)
 
-    def with_users(self, users: PartitionedUsers, work: UserWork, schema: StructType) -> DataFrame:
+    def with_users(self, users: PartitionedUsers, work: UserWork, schema: StructType | str) -> DataFrame:
         assemble = self.assemble
         slices = slices_for(users.count, parallelism(users.frame.sparkSession) / self.count)
 
@@ -152,52 +145,36 @@ class Sharded(Plan):
         return shuffle.cogroup(self.parts, [slices] * self.count, addressed, task, schema)
 
     def visit(self, users: PartitionedUsers, join: Join, spec: ListSpec) -> DataFrame:
-        sent = replace(spec, is_final=self.count == 1)
-        return self.with_users(users, lambda node, rows: join(node, rows, sent.send), sent.schema)
+        """Send every user to every node at once, and return messages that hold the nodes' maxima."""
+        send = self.rounds(users, spec).send_from_any_node
+        return self.with_users(with_id_hash(users), lambda node, rows: join(node, rows, send), MESSAGES)
 
     def gather(self, maxima: DataFrame, users: PartitionedUsers, reduce: Reduce, spec: ListSpec) -> DataFrame:
-        """Sort the maxima by user. Each user has one row from each node, unless the input changed on the way."""
-        nodes = self.count
-        if nodes == 1:
-            return maxima
-        name = users.name
+        rounds = replace(self.rounds(users, spec), router=None)
 
-        def reduce_whole_users(batches: Batches) -> Batches:
-            waiting: list[pa.RecordBatch] = []
-            for batch in batches:
-                rows = pa.Table.from_batches([*waiting, batch]).combine_chunks()
-                whole = len(rows) - len(rows) % nodes
-                waiting = rows.slice(whole).to_batches()
-                for complete in rows.slice(0, whole).to_batches():
-                    edges = run_offsets(complete[0].dictionary_encode().indices.to_numpy())
-                    if (np.diff(edges) != nodes).any():
-                        raise input_changed(name, "the nodes did not all get the same rows")
-                    yield reduce(complete, edges)
-            if sum(map(len, waiting)):
-                raise input_changed(name, "the nodes did not all get the same rows")
+        def merge(_node: int, _parts: shuffle.Parts, messages: Batches) -> Batches:
+            return rounds.merge(messages, reduce)
 
-        user_id = maxima.columns[0]
-        return maxima.repartition(user_id).sortWithinPartitions(user_id).mapInArrow(reduce_whole_users, spec.schema)
+        return shuffle.cogroup(self.parts.limit(0), [rounds.merges], maxima, merge, spec.schema)
+
+    def rounds(self, users: PartitionedUsers, spec: ListSpec) -> Rounds:
+        """Return the tasks and the messages of a search for these users."""
+        return Rounds.of(self.router, self.count, spec, users.count, parallelism(users.frame.sparkSession))
 
 
-def slices_for(users: float, cores: float) -> int:
-    """Return the number of tasks that share a node's users. Each of those tasks gets a copy of the node."""
-    to_fill_the_cores = min(math.ceil(cores), int(users // _FEWEST_USERS_PER_TASK))
-    return max(1, to_fill_the_cores, math.ceil(users / _MOST_USERS_PER_TASK))
+def with_id_hash(users: PartitionedUsers) -> PartitionedUsers:
+    """Return the users with the column by which messages are addressed."""
+    id_hash = F.pmod(F.xxhash64("id", F.lit("share")), F.lit(2**31)).cast("int")
+    return replace(users, frame=users.frame.withColumn("id_hash", id_hash))
 
 
-def _unchanged(node: Node) -> Node:
+def _unchanged(fingerprints: tuple[Any, ...], fingerprint: int, node: Node) -> Node:
+    if fingerprint != fingerprints[node.number]:
+        raise input_changed(node.space.items_name, "its rows are not those that were indexed")
     return node
 
 
-def _from_blob(_: int, parts: shuffle.Parts) -> Node:
-    return blobs.from_tables(parts.pop("node"))
-
-
-def _result_rows(node: int, result: Any) -> Batches:
-    yield shuffle.part_rows(np.array([node]), "result", [cloudpickle.dumps(result)])
-
-
-def _results(parts: DataFrame) -> list[Any]:
-    rows = sorted(parts.where(F.col("part") == "result").collect(), key=lambda row: row.node)
-    return [pickle.loads(row.payload) for row in rows]
+def _unpacked(batches: Batches) -> Batches:
+    for batch in batches:
+        for payload in batch["payload"]:
+            yield from from_ipc(payload.as_py()).to_batches()

@@ -104,6 +104,15 @@ def setting(spark: SparkSession, key: str, default: str = "") -> str:
         return default
 
 
+def can_read_setting(spark: SparkSession, key: str) -> bool:
+    """Return whether the session tells a setting, or at least that it is unset."""
+    try:
+        spark.conf.get(key, None)
+    except Exception:
+        return False
+    return True
+
+
 def size_setting(spark: SparkSession, key: str, default: str, unit: str) -> int:
     """Return a setting such as `2g` in bytes. `unit` is the unit of a bare number."""
     size = re.fullmatch(r"(\d+)\s*([bkmgtp]?)b?", setting(spark, key, default).strip().lower())

@@ -5,7 +5,14 @@ from dataclasses import dataclass
 
 from pyspark.sql import SparkSession
 
-from alsh_spark.spark.capabilities import can_share_files, is_local, setting, size_setting, spark_context
+from alsh_spark.spark.capabilities import (
+    can_read_setting,
+    can_share_files,
+    is_local,
+    setting,
+    size_setting,
+    spark_context,
+)
 from alsh_spark.spark.launcher import machine_bytes
 
 # What a worker takes beside an index that it maps.
@@ -27,6 +34,8 @@ class Memory:
 
     largest_node: float = math.inf
     """The largest node that can reach the tasks, where that has a limit of its own."""
+    has_executors: bool = False
+    """Whether tasks run apart from the driver, and can share a file."""
 
     @classmethod
     def of(cls, spark: SparkSession, usual: int) -> "Memory":
@@ -36,6 +45,9 @@ class Memory:
         if limit := size_setting(spark, "spark.executor.pyspark.memory", "0", unit="m"):
             return cls(limit // cores)
         if spark_context(spark) is None:
+            # Serverless hides its memory. Its documented limit for Python is the usual 1 GB.
+            if not can_read_setting(spark, "spark.driver.memory"):
+                return cls(usual)
             return cls(usual, largest_node=_heap(spark, "driver") // _CONNECT_COPIES)
         if not can_share_files(spark):
             return cls(usual)
@@ -48,7 +60,9 @@ class Memory:
             hosts //= cores if master.startswith("yarn") else 1
             driver = _overhead(spark, "driver") if setting(spark, "spark.submit.deployMode") == "cluster" else driver
         buildable = int(driver / _DRIVER_COPIES)
-        return cls(usual, max(0, buildable if is_local(spark) else min(buildable, hosts)))
+        if is_local(spark):
+            return cls(usual, max(0, buildable))
+        return cls(usual, max(0, min(buildable, hosts)), has_executors=True)
 
 
 def _heap(spark: SparkSession, side: str) -> int:

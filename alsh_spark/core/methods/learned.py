@@ -1,6 +1,6 @@
 """The methods `learned` and `exact`: offering tuning the structures that are fitted to the data.
 
-Those are norm order, user lists and item cells. Each is fitted only where it could save more time than fitting it takes.
+Those are norm order, user lists and item cells. Each is fitted only where it could save more time than it takes.
 """
 
 from dataclasses import replace

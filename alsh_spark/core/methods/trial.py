@@ -37,7 +37,7 @@ class Trial:
     directions: Matrix
     """(n, d) their unit vectors."""
     answers: Matrix
-    """(n, k) the item numbers of their exact top k in the whole catalogue, or 0 for one that is not here."""
+    """(n, k) the item numbers of their top k in the whole catalogue, or 0 for one that is not here."""
     is_answer: Matrix
     """(n, k) false where an answer is not on this node, or is found without hashing."""
     thresholds: Array

@@ -42,7 +42,8 @@ class Router:
     starts: Array
     """(nodes + 1,) the first of each node's balls."""
     user_map: Matrix = field(default_factory=lambda: IDENTITY)
-    """The matrix of Q that the radii go with."""
+    """The model's matrix of Q, which the radii go with. `item_map` is that of P."""
+    item_map: Matrix = field(default_factory=lambda: IDENTITY)
     are_tables: bool = False
     """Whether these cells are the nodes' tables too, so that a later node scans just the cells that are chosen here."""
     rule: Rule | None = None
@@ -53,16 +54,21 @@ class Router:
     """The share who visited each node in the second."""
 
     @classmethod
-    def of(cls, split_by: str, nodes: list[Balls], user_map: Matrix = IDENTITY, are_tables: bool = False) -> "Router":
+    def of(cls, split_by: str, nodes: list[Balls]) -> "Router":
         """Return an untuned router, from each node's `balls_of`."""
-        starts = offsets_of(np.array(list(map(len, nodes))))
         even = (1 / len(nodes),) * len(nodes)
-        return cls(split_by, Balls.joined(nodes), starts, user_map, are_tables, None, even, even)
+        starts = offsets_of(np.array(list(map(len, nodes))))
+        return cls(split_by, Balls.joined(nodes), starts, first_shares=even, later_shares=even)
+
+    @property
+    def longest_node(self) -> int:
+        """Under a split by length, the first node that has any item."""
+        return int(self._nodes_of(np.array(0)))
 
     def first(self, vectors: Matrix) -> Array:
         """Return each user's first node. Under a split by length it is the one with the longest items."""
         if self.split_by == BY_LENGTH or not len(vectors):
-            return np.full(len(vectors), self._nodes_of(np.array(0)))
+            return np.full(len(vectors), self.longest_node)
         parts = products_in_parts(vectors, self.balls.means)
         return self._nodes_of(np.concatenate([products.argmax(axis=1) for _, products in parts]))
 
@@ -86,7 +92,7 @@ class Router:
                 yield Visit(node, rows, Ragged(offsets_of(is_cell)[edges], cells))
 
     def _probes(self, queries: Queries) -> Iterator[Probes]:
-        """Yield the cells that the rule picks. A node that the certain bound picks stands as one probe of product inf."""
+        """Yield the cells that the rule picks. A node that the certain bound picks is one probe of product inf."""
         assert queries.is_exact is not None
         thresholds = queries.least_scores()
         firsts = self.starts[np.flatnonzero(np.diff(self.starts))].astype(np.int32)

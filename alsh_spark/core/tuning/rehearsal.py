@@ -1,4 +1,4 @@
-"""Searching for a sample of users just as the job will, in the same two rounds. The guard and the audit rest on this."""
+"""Searching for a sample of users just as the job will, in the same two rounds. The guard and the audit use this."""
 
 from collections import defaultdict
 from dataclasses import dataclass, replace

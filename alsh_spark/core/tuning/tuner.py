@@ -55,7 +55,7 @@ class Tuner(Generic[SomeNodes]):
         items: int,
         settings: Settings,
     ) -> "Tuner[SomeNodes]":
-        """Find the answers of the `users`. `fitting` has the vectors of others, and `job_users` is how many will ask."""
+        """Find the answers of the `users`. `fitting` has the vectors of others, and `job_users` will ask."""
         if nodes.router is None and learned.takes_cells(settings):
             costs = Costs.of(fitting.shape[1], settings.k, job_users)
             nodes = nodes.map(partial(_cells_first, fitting, job_users, settings, costs))

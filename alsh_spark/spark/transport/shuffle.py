@@ -44,9 +44,10 @@ def to_parts(frame: DataFrame, part: str, nodes_of: Callable[[pa.RecordBatch], A
 
 def packed(rows: pa.RecordBatch | pa.Table, labels: Array, size: int = PAYLOAD_BYTES) -> tuple[Array, list[bytes]]:
     """Pack rows into payloads of about `size` bytes that each have one label. Return those labels and the payloads."""
-    order = np.argsort(labels, kind="stable")
-    rows = rows.take(order)
-    labels = labels[order]
+    if (labels[1:] < labels[:-1]).any():
+        order = np.argsort(labels, kind="stable")
+        rows = rows.take(order)
+        labels = labels[order]
     step = max(1, size * len(rows) // max(1, rows.nbytes))
     starts = np.union1d(run_offsets(labels), np.arange(0, len(rows), step))
     return labels[starts[:-1]], [to_ipc(rows.slice(start, end - start)) for start, end in itertools.pairwise(starts)]

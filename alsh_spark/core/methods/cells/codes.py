@@ -4,7 +4,7 @@ A code times its `step` is a transformed vector: Q(q) for a user, and P(x - mean
 Only the first columns are encoded for a user, and the rest are its *tail*. Each user and each cell has four *terms*,
 which are its reach, step, tail and slack. With them the search makes two tests:
 
-- A probed cell is scanned if `q . mean + user_reach * cell_reach >= threshold`. Only an exact search has a finite reach.
+- A probed cell is scanned if `q . mean + user_reach * cell_reach >= threshold`. Only exact reaches are finite.
 - An item there gets a true score if `q . mean + user_tail * cell_tail + user_step * cell_step * (code_product +
   user_slack + cell_slack) >= threshold`.
 

@@ -1,6 +1,6 @@
 """Trying the stopping rule at every z at once, on a sample of users whose answers' cells are known.
 
-Nothing is searched. Each cell has a least z at which a user scans it, and an answer is found at the least z of its cells.
+Nothing is searched. Each cell has a least z at which a user scans it, and an answer needs the least of its cells.
 """
 
 from dataclasses import dataclass

@@ -1,0 +1,126 @@
+"""Building the nodes of the routed plan in tasks. No item passes through the driver.
+
+One task fits the split to a sample. All tasks then give the items their cells, and count them. The counts pack the
+cells into even nodes, and one shuffle by node turns the exploded rows into each node's segment.
+"""
+
+import itertools
+from dataclasses import replace
+from functools import partial
+from operator import add
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+from pyspark.sql.pandas.types import to_arrow_schema
+
+from alsh_spark.core.data.arrays import Array, Matrix
+from alsh_spark.core.methods.cells.fitting import sample_sizes
+from alsh_spark.core.methods.cells.probes import Balls
+from alsh_spark.core.methods.learned import takes_cells
+from alsh_spark.core.routing.packing import Packing
+from alsh_spark.core.routing.router import Router, balls_of
+from alsh_spark.core.routing.split import Job, Split
+from alsh_spark.core.search.node import Node, VectorSpace
+from alsh_spark.pipeline import explode
+from alsh_spark.pipeline.transform import item_vectors
+from alsh_spark.plans.routed import Routed
+from alsh_spark.plans.sample import HASH_RANGE
+from alsh_spark.spark.arrow import Batches, from_ipc
+from alsh_spark.spark.capabilities import collect_arrow
+from alsh_spark.spark.failures import input_changed
+from alsh_spark.spark.reuse import reusable
+from alsh_spark.spark.transport import shuffle
+from alsh_spark.spark.transport.folding import RESULTS, folded, result_rows
+
+_ASSIGNED = "key long, payload binary, counts array<long>"
+_PAYLOADS_AT_ONCE = 256
+
+
+def build_routed(items: DataFrame, space: VectorSpace, fitting: Matrix, job: Job) -> Routed:
+    """Return checked item rows as routed nodes. `fitting` has the vectors of some users."""
+    split = _fitted_split(items, space, fitting, job)
+    assigned = _assigned(items, space, split)
+    packing = Packing.of(_counts(assigned, split), split.nodes)
+
+    def exploded(batches: Batches) -> Batches:
+        payloads = (payload.as_py() for batch in batches for payload in batch["payload"])
+        while tables := list(map(from_ipc, itertools.islice(payloads, _PAYLOADS_AT_ONCE))):
+            rows, nodes = explode.explode_items(pa.concat_tables(tables).combine_chunks(), packing)
+            nodes, packed = shuffle.packed(rows, nodes)
+            yield shuffle.part_rows(nodes, "items", packed)
+
+    maps = None if split.model is None else (split.model.user_map, split.model.item_map)
+    empty = to_arrow_schema(items.schema).empty_table()
+    parts = assigned.where(F.col("payload").isNotNull()).select("payload").mapInArrow(exploded, shuffle.PARTS)
+    nodes = Routed(
+        split.nodes,
+        parts,
+        lambda number, own: explode.build_segment(number, own.pop("items", [empty]), space, maps),
+        space=space,
+    )
+    nodes, found = nodes.stored_with(partial(_summary, split.by, maps is not None))
+    balls, counts = zip(*found, strict=True)
+    if sum(counts) != job.items:
+        raise input_changed(space.items_name, "it now has another number of rows")
+    router = Router.of(split.by, list(balls))
+    if maps is not None:
+        router = replace(router, user_map=maps[0], item_map=maps[1], are_tables=takes_cells(job.settings))
+    return nodes.with_router(router)
+
+
+def _fitted_split(items: DataFrame, space: VectorSpace, fitting: Matrix, job: Job) -> Split:
+    """Fit the split in one task, to the items whose ids hash lowest. It reads them in the order of that hash."""
+    first_size, more_size = sample_sizes(job.items, space.width, job.cells)
+
+    def fit(batches: Batches) -> Batches:
+        parts = (item_vectors(pa.Table.from_batches([batch]), space) for batch in batches)
+        held = [np.zeros((0, space.width), np.float32)]
+        while sum(map(len, held)) < first_size and (part := next(parts, None)) is not None:
+            held.append(part)
+        first, rest = np.split(np.concatenate(held), [first_size])
+        del held
+        if not len(first):
+            raise input_changed(space.items_name, "it now has no rows")
+        yield from result_rows(0, Split.fit(first, itertools.chain([rest], parts), fitting, job))
+
+    id_hash = F.pmod(F.xxhash64("id", F.lit(job.settings.seed)), F.lit(HASH_RANGE))
+    drawn = items.where(id_hash < HASH_RANGE * (first_size + more_size * bool(len(fitting))) // job.items)
+    return folded(drawn.repartition(1).sortWithinPartitions(id_hash, "id").mapInArrow(fit, RESULTS), 1, add)
+
+
+def _assigned(items: DataFrame, space: VectorSpace, split: Split) -> DataFrame:
+    """Return the items with their cells, packed as payloads, and each task's count of the items in each cell.
+
+    They are kept in a shuffle's files where Spark can, so that the items are read and assigned only once.
+    """
+
+    def assign(batches: Batches) -> Batches:
+        counts = np.zeros(split.cell_count, np.int64)
+        for batch in batches:
+            rows = explode.with_buckets(pa.Table.from_batches([batch]), split, space)
+            counts += np.bincount(explode.buckets_of(rows).ravel(), minlength=len(counts))
+            payloads = shuffle.packed(rows, np.zeros(len(rows), np.int32))[1]
+            keys = rows["id_hash"].to_numpy()[: len(payloads)]
+            yield _assigned_rows(keys, payloads, [None] * len(payloads))
+        yield _assigned_rows(np.zeros(1, np.int64), [None], [counts])
+
+    rows = items.withColumn("id_hash", F.xxhash64("id")).mapInArrow(assign, _ASSIGNED)
+    return reusable(rows.repartition(split.nodes, "key")) or rows
+
+
+def _assigned_rows(keys: Array, payloads: list[Any], counts: list[Any]) -> pa.RecordBatch:
+    columns = [keys, pa.array(payloads, pa.binary()), pa.array(counts, pa.list_(pa.int64()))]
+    return pa.record_batch(columns, names=["key", "payload", "counts"])
+
+
+def _counts(assigned: DataFrame, split: Split) -> Array:
+    """Return the exact number of items in each cell."""
+    totals = collect_arrow(assigned.select(F.posexplode("counts")).groupBy("pos").agg(F.sum("col").alias("items")))
+    return np.bincount(totals["pos"].to_numpy(), totals["items"].to_numpy(), split.cell_count)
+
+
+def _summary(split_by: str, has_model: bool, node: Node) -> tuple[Balls, int]:
+    return balls_of(node, split_by, has_model), len(node.catalogue.residents())

@@ -1,0 +1,52 @@
+"""Bringing the results of many tasks to the driver as one, so that it collects no more for more tasks."""
+
+import itertools
+from collections.abc import Callable, Iterator
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from pyspark.sql import DataFrame
+
+from alsh_spark.spark.arrow import Batches
+from alsh_spark.spark.capabilities import collect_arrow
+from alsh_spark.spark.transport import blobs
+from alsh_spark.spark.transport.shuffle import PAYLOAD_BYTES
+
+RESULTS = "number int, start long, bytes binary"
+"""The rows in which a numbered result travels, a chunk at a time."""
+
+_CHUNKS_PER_BATCH = 64
+# Up to this many results are merged on the driver, which spares a shuffle.
+_FEW_RESULTS = 4
+
+
+def result_rows(number: int, result: Any) -> Batches:
+    """Yield a result as rows of `RESULTS`."""
+    chunks = enumerate(blobs.Blob(result).chunks(PAYLOAD_BYTES))
+    while batch := list(itertools.islice(chunks, _CHUNKS_PER_BATCH)):
+        starts, payloads = zip(*batch, strict=True)
+        columns = [
+            np.full(len(batch), number, np.int32),
+            np.array(starts) * PAYLOAD_BYTES,
+            pa.array(payloads, pa.binary()),
+        ]
+        yield pa.record_batch(columns, names=["number", "start", "bytes"])
+
+
+def folded(rows: DataFrame, count: int, merge: Callable[[Any, Any], Any], expected_bytes: int = 0) -> Any:
+    """Return the merge, in the order of their numbers, of the `count` results that some rows of `RESULTS` hold."""
+    if count > _FEW_RESULTS:
+        in_order = rows.repartition(1).sortWithinPartitions("number")
+        rows = in_order.mapInArrow(lambda batches: result_rows(0, reduce(merge, _results(batches))), RESULTS)
+    table = collect_arrow(rows, expected_bytes)
+    batches = (table.sort_by("number") if 1 < count <= _FEW_RESULTS else table).to_batches()
+    del table
+    return reduce(merge, _results(batches.pop(0) for _ in range(len(batches))))
+
+
+def _results(batches: Iterator[pa.RecordBatch]) -> Iterator[Any]:
+    rows = (pa.Table.from_batches([batch.slice(row, 1)]) for batch in batches for row in range(len(batch)))
+    for _, own in itertools.groupby(rows, key=lambda row: row["number"][0].as_py()):
+        yield blobs.from_tables(list(own))
