@@ -13,14 +13,19 @@ import pyarrow as pa
 
 from alsh_spark.config.settings import Settings
 from alsh_spark.core.data.arrays import Array, Matrix
-from alsh_spark.core.tuning.audit import Comparison, interval
+from alsh_spark.core.routing.router import Router
+from alsh_spark.core.search.find import EVERYONE
+from alsh_spark.core.tuning.audit import finalists_for, interval
+from alsh_spark.core.tuning.choice import allowed_far_short, falls_far_short
 from alsh_spark.core.tuning.guarding import SEGMENT_ALLOWANCE
+from alsh_spark.core.tuning.rehearsal import Rehearsal, Search, rehearse
 from alsh_spark.inputs.checks.faults import json_id
 from alsh_spark.inputs.checks.users import CheckedUsers
 from alsh_spark.job.segments import Segment, find_segments
 from alsh_spark.job.truth import true_recalls
 from alsh_spark.pipeline.transform import history_of
 from alsh_spark.plans.placed import BuiltIndex
+from alsh_spark.plans.sample import users_of
 
 _WORST_USERS = 5
 # If fewer random users than this could miss an answer, the whole sample is audited.
@@ -95,7 +100,18 @@ class Audit:
         for segment in self.segment_recalls:
             if segment["interval_95"][1] < self.target - SEGMENT_ALLOWANCE:
                 return f"the recall of {segment['name']} was {segment['mean']:.4f}"
+        if len(self.counted) and interval(self._is_far_short)[0] > allowed_far_short(self.target):
+            return f"{self._is_far_short.mean():.1%} of the users fell far short"
         return None
+
+    @property
+    def needs_more_effort(self) -> bool:
+        """Whether the promise is broken in a way that more effort could mend."""
+        return not self.is_exact and self.broken_promise is not None
+
+    @property
+    def _is_far_short(self) -> Array:
+        return falls_far_short(self.recalls[self.counted], self.target).astype(np.float64)
 
     def section(self) -> dict[str, Any] | None:
         """Return the report's section `recall`, or None if there is no figure to give."""
@@ -112,6 +128,7 @@ class Audit:
             "audited_users": self.random_users,
             "users_in_the_mean": len(recalls),
             "share_doubted": round(self.doubted_share, 6),
+            "share_far_short": round(float(self._is_far_short.sum()) / max(1, len(recalls)), 6),
             "worst_segment": next(iter(self.segment_recalls), None),
             "segments": self.segment_recalls,
             "users_by_tenth": np.bincount((recalls * 10 + 1e-9).astype(int), minlength=11).tolist(),
@@ -136,37 +153,50 @@ class Audit:
         return {"users": len(heaviest), "least_seen": int(history[heaviest].min()), "mean": mean}
 
 
-def audit(index: BuiltIndex, users: CheckedUsers, settings: Settings, was_tuned_on_sample: bool) -> Audit:
-    """Search for some of the sample as the job will, and compare the lists with the exact ones."""
+def audit(
+    index: BuiltIndex, users: CheckedUsers, settings: Settings, was_tuned_on_sample: bool, skipped: int = 0
+) -> Audit:
+    """Search for some of the sample as the job will, and compare the lists with the exact ones.
+
+    The first `skipped` users that an audit may take are left out, since an earlier one has seen them.
+    """
     sample = users.sample
-    pool = pa.concat_tables([sample.audit, sample.fitting] + ([] if was_tuned_on_sample else [sample.tuning]))
-    segments = find_segments(pool, sample.tuning, index.items)
+    items, tuning = index.items, index.tuning
+    pool = pa.concat_tables([sample.audit, sample.fitting] + ([] if was_tuned_on_sample else [sample.tuning]))[skipped:]
+    segments = find_segments(pool, sample.tuning, items)
+    search = Search(tuning.k, settings.quota, tuning.heavy_history, finalists_for(tuning.k, settings.quota))
 
     def audit_with(random_users: int) -> Audit:
         chosen = np.unique(np.concatenate([np.arange(random_users), *(segment.rows for segment in segments)]))
         rows = pool.take(chosen)
-        nodes = index.items.nodes.audit(rows, index.tuning)
-        compared = Comparison.merged(nodes.comparisons, index.tuning.k, settings.quota)
-        recalls, is_unresolved = true_recalls(
-            compared, rows, users.vectors.frame, index.items, nodes.some_items, settings.k
-        )
+        tried = rehearse(items.nodes, users_of(rows, items.space), search)
+        recalls, is_unresolved = true_recalls(tried, rows, users.vectors.frame, items, settings.k)
         return Audit(
             rows=rows,
             recalls=recalls,
-            could_miss=compared.could_miss | (is_unresolved & (recalls < 1)),
-            was_doubted=compared.was_doubted,
+            could_miss=tried.could_miss | (is_unresolved & (recalls < 1)),
+            was_doubted=tried.was_doubted,
             random_users=random_users,
             segments=[Segment(one.name, one.share, np.searchsorted(chosen, one.rows)) for one in segments],
-            is_exact=nodes.is_exact,
+            is_exact=tried.are_tables_exact or tuning.heavy_history == EVERYONE or "candidates" in rows.column_names,
             is_everyone=random_users == len(sample) and users.is_sampled_whole,
             job_users=users.count,
             target=settings.recall,
-            pairs_per_user=compared.pairs_scored / max(1, len(rows)),
-            tuned_values=nodes.tuned_values,
-            some_items=nodes.some_items,
+            pairs_per_user=tried.pairs_scored / max(1, len(rows)),
+            tuned_values=_tuned_values(items.nodes.router, tried),
+            some_items=tried.some_items,
         )
 
-    first = audit_with(len(sample.audit))
-    if first.is_exact or len(first.counted) >= _WANTED_USERS or len(pool) == len(sample.audit):
+    usual = min(len(pool), len(sample.audit))
+    first = audit_with(usual)
+    if first.is_exact or len(first.counted) >= _WANTED_USERS or len(pool) == usual:
         return first
     return audit_with(len(pool))
+
+
+def _tuned_values(router: Router | None, tried: Rehearsal) -> dict[str, Any]:
+    if router is None or tried.later_visits is None:
+        return tried.tuned_values
+    visits = round(1 + float(tried.later_visits.sum()) / max(1, len(tried.could_miss)), 3)
+    values = {"split": router.split_by, "nodes_per_user": visits, **tried.tuned_values}
+    return values | {"buckets": len(router.balls)} if router.are_tables else values

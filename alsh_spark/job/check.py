@@ -4,6 +4,7 @@ from dataclasses import replace
 from functools import partial
 
 import pyarrow as pa
+import pyarrow.compute as pc
 from pyspark.sql import functions as F
 
 from alsh_spark.core.search.node import VectorSpace
@@ -15,12 +16,10 @@ from alsh_spark.inputs.checks.vectors import Vectors
 from alsh_spark.inputs.request import Request
 from alsh_spark.inputs.rules.packing import pack_pairs
 from alsh_spark.job.centring import centred, with_centre
-from alsh_spark.pipeline.transform import transform_collected_items
-from alsh_spark.plans.base import Plan
+from alsh_spark.pipeline.transform import transform_items
 from alsh_spark.plans.broadcast import Broadcast
 from alsh_spark.plans.choice import PlanChoice, choose_plan, spare_bytes
 from alsh_spark.plans.placed import PlacedItems
-from alsh_spark.plans.routed import Routed
 from alsh_spark.plans.sharded import Sharded
 from alsh_spark.spark.batch_sizes import BatchSizes
 from alsh_spark.spark.capabilities import run_concurrently
@@ -128,24 +127,25 @@ def _require_steady_ids(items: Vectors) -> None:
 
 def _check_and_place(request: Request, rows: int, space: VectorSpace, choice: PlanChoice) -> PlacedItems:
     """Put the items on their nodes. If one is invalid, refuse it, or set it aside and start again."""
-    place = partial(_place, rows=rows, space=space, choice=choice, seed=request.settings.seed)
+    place = partial(_place, rows=rows, space=space, choice=choice)
     placed = place(request.items) or place(request.items.cleaned(space.dimensions, request.invalid))
     if placed is None:
         raise input_changed(request.items.name, "invalid rows came and went")
     return placed
 
 
-def _place(items: Vectors, rows: int, space: VectorSpace, choice: PlanChoice, seed: int) -> PlacedItems | None:
+def _place(items: Vectors, rows: int, space: VectorSpace, choice: PlanChoice) -> PlacedItems | None:
     """Put the items that no list blocks on their nodes. Return None if any item is invalid."""
-
     ids = items.frame.select("id")
-    if choice.name == Broadcast.name:
+    if choice.name == Broadcast.name and not choice.is_built_in_a_task:
         table = items.collect(rows, space.dimensions)
         if table is None:
             return None
-        batches = table.to_batches() or [pa.RecordBatch.from_pylist([], table.schema)]
+        tables = [pa.Table.from_batches([batch]) for batch in table.to_batches()] or [table]
         del table
-        node = transform_collected_items(batches, space)
+        for place, part in enumerate(tables if "blocked" in items.frame.columns else ()):
+            tables[place] = part.filter(pc.invert(part["blocked"]))
+        node = transform_items(0, tables, space)
         return PlacedItems(
             Broadcast(ids.sparkSession, node), space, len(node.ids), ids, choice.reason, given=items.frame
         )
@@ -156,10 +156,5 @@ def _place(items: Vectors, rows: int, space: VectorSpace, choice: PlanChoice, se
     frame = items.for_pipeline()
     if "blocked" in frame.columns:
         frame = frame.where(~F.col("blocked")).drop("blocked")
-    nodes: Plan | None = None
-    reason = choice.reason
-    if choice.name == Routed.name:
-        nodes = Routed.split(frame, count, space, choice, seed)
-        if nodes is None:
-            reason += ", and the items are too alike to split evenly by length or direction"
-    return PlacedItems(nodes or Sharded.of(frame, space, choice.nodes), space, count, ids, reason, given=items.frame)
+    placed = PlacedItems(Sharded.of(frame, space, choice.nodes), space, count, ids, choice.reason, given=items.frame)
+    return placed if choice.name == Sharded.name else replace(placed, awaited=choice, rows=frame)

@@ -11,7 +11,7 @@ from alsh_spark.job.check import check
 from alsh_spark.job.health import warn_of_odd_inputs, warn_of_rounding
 from alsh_spark.job.read import read
 from alsh_spark.job.result import Result
-from alsh_spark.job.tune import tuned_and_audited
+from alsh_spark.job.tune import built_for, tuned_and_audited
 from alsh_spark.report.summary import recall_lines
 from alsh_spark.spark.batch_sizes import BatchSizes
 from alsh_spark.spark.failures import unwrap_task_errors
@@ -40,7 +40,8 @@ def run(
             log.info("%s", line)
         with stages("check and sample"):
             items, users = check(request, batch_sizes)
-            request.matches.update(rule_accounts(request, items, users))
+        items = built_for(items, users, request.settings, keeps_index, stages)
+        request.matches.update(rule_accounts(request, items, users))
         index, audit = tuned_and_audited(items, users, request.settings, request.index, keeps_index, stages)
         warn_of_odd_inputs(users, audit, items.space, expects_empty_lists=request.settings.min_score is not None)
         warn_of_rounding(audit)

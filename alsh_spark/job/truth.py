@@ -16,8 +16,9 @@ from pyspark.sql import functions as F
 from alsh_spark.core.data.arrays import Array, Matrix, Ragged
 from alsh_spark.core.data.lookup import places_in
 from alsh_spark.core.search.node import Node, VectorSpace
-from alsh_spark.core.tuning.audit import TIE, Comparison, user_recalls
+from alsh_spark.core.tuning.audit import TIE, user_recalls
 from alsh_spark.core.tuning.ranked import Ranked
+from alsh_spark.core.tuning.rehearsal import Rehearsal
 from alsh_spark.inputs.arrow_tables import to_frame
 from alsh_spark.pipeline.transform import bare_queries
 from alsh_spark.plans.placed import PlacedItems
@@ -29,28 +30,25 @@ _TIE_IN_SPREADS = 1e-4
 _TIE_IN_FLOAT64 = 1e-15
 
 
-def true_recalls(
-    compared: Comparison, rows: pa.Table, users: DataFrame, items: PlacedItems, some_items: Matrix, k: int
-) -> tuple[Array, Array]:
+def true_recalls(tried: Rehearsal, rows: pa.Table, users: DataFrame, items: PlacedItems, k: int) -> tuple[Array, Array]:
     """Return each audited user's recall@k, and whether float32 alone could have cost the user an answer.
 
     Args:
-        compared: what the searches found on all nodes.
+        tried: what the searches found on all nodes.
         rows: the audited users.
         users: all users, with their vectors as they were given.
         items: the catalogue.
-        some_items: (n, width) vectors from all over it.
         k: the length of the lists.
     """
     space = items.space
     queries = bare_queries(rows, space)
-    lists, finalists = (Ranked.merged([compared.found], k, space.quota), compared.finalists)
+    lists, finalists = (Ranked.merged([tried.found], k, space.quota), tried.finalists)
     answers = Ranked.merged([finalists], k, space.quota)
     last = np.nan_to_num(answers.last(answers.scores), neginf=0)
     if queries.points is not None:
         spreads = np.abs(np.einsum("ij,ij->i", queries.points, queries.points) / 2 - last)
     else:
-        usual = np.ldexp(queries.vectors.astype(np.float64) @ some_items.T, queries.exponents[:, None])
+        usual = np.ldexp(queries.vectors.astype(np.float64) @ tried.some_items.T, queries.exponents[:, None])
         spreads = np.maximum(np.abs(last - np.median(usual, axis=1)), usual.std(axis=1))
     sizes = answers.last(answers.sizes)
     tolerances = 2 * TIE * sizes

@@ -1,19 +1,27 @@
 """Tune, the third stage of a run: find an index that keeps the recall promise for these users, and prove it.
 
-That is a new index, or the caller's own if it suits them. Whichever it is, the audit has the last word: if it shows
-that the promise is broken, or cannot show that it is kept, every user is searched exactly.
+That is a new index, or the caller's own if it suits them. Whichever it is, the audit has the last word. If it shows
+that the promise is broken, the effort is raised in steps. If that does not help, every user is searched exactly.
 """
 
 from dataclasses import replace
 
 from alsh_spark.config.settings import Settings
+from alsh_spark.core.routing.split import Job
+from alsh_spark.core.search.costs import Costs
+from alsh_spark.core.tuning.answers import Answers, heavy_history
 from alsh_spark.core.tuning.choice import FEWEST_USERS
-from alsh_spark.core.tuning.survey import heavy_history
+from alsh_spark.core.tuning.guarding import guarded
+from alsh_spark.core.tuning.tuner import Tuner
 from alsh_spark.inputs.checks.users import CheckedUsers
 from alsh_spark.job.audit import Audit, audit
-from alsh_spark.pipeline.transform import history_of
-from alsh_spark.plans.base import Tuning
+from alsh_spark.pipeline.transform import user_vectors
+from alsh_spark.plans.base import Plan, Tuning
+from alsh_spark.plans.broadcast import Broadcast
+from alsh_spark.plans.building import build_routed
 from alsh_spark.plans.placed import BuiltIndex, PlacedItems
+from alsh_spark.plans.routed import Routed
+from alsh_spark.plans.sharded import Sharded
 from alsh_spark.spark.progress import Stages, log
 
 FEW_USERS = 3000
@@ -29,6 +37,24 @@ _BUILD_SECONDS_PER_VALUE = 1e-7
 _WORTH_REBUILDING = 3
 _MOST_DOUBTED_SHARE = 0.25
 _FAR_MORE_USERS = 4
+# After each shortfall, tuning aims for this share of the misses that the target allows.
+_STRICTER_SHARES = (1 / 3, 1 / 10)
+
+
+def built_for(
+    items: PlacedItems, users: CheckedUsers, settings: Settings, is_kept: bool, stages: Stages
+) -> PlacedItems:
+    """Return the items on routed nodes that suit these users, if that is the plan that they await."""
+    if items.awaited is None or items.awaited.name != Routed.name or items.rows is None:
+        return items
+    with stages("tune and build"):
+        expected_users = _expected_users(users, is_kept)
+        costs = Costs.of(items.space.width, settings.k, expected_users)
+        job = Job(items.count, expected_users, items.awaited.nodes, settings.nodes is not None, settings, costs)
+        # A few users are searched exactly, and no model would pay for itself.
+        fitting = users.sample.fitting[: 0 if _are_few(users, settings, is_kept) else None]
+        nodes = build_routed(items.rows, items.space, user_vectors(fitting, items.space), job)
+    return replace(items, nodes=nodes, awaited=None, rows=None)
 
 
 def tuned_and_audited(
@@ -44,45 +70,87 @@ def tuned_and_audited(
         is_kept: whether the index is the run's purpose, and will serve other users later.
         stages: gets the times.
     """
-    has_target = settings.fixed_effort is None
-    is_few = has_target and not is_kept and users.count <= FEW_USERS
-    if given is not None:
-        with stages("audit"):
-            index = _adapted(given, items, users, settings, is_few)
-            measured = index and audit(index, users, settings, was_tuned_on_sample=not given.tuning.is_guarded)
-            if index and measured and has_target and not measured.is_measured:
-                return _searched_exactly(index, users, settings, "too few users could miss an answer to measure recall")
-        if index and measured and not (has_target and (measured.broken_promise or _is_slow(index, users, measured))):
-            return index, measured
-
-    with stages("tune and build" if given is None else "tune again for these users"):
-        expected_users = max(users.count, _USERS_OF_AN_INDEX) if is_kept else users.count
-        index = _tune(items.compacted(), users, _exact(settings) if is_few else settings, expected_users)
-        index = replace(index, settings=settings)
-    with stages("audit"):
-        measured = audit(index, users, settings, was_tuned_on_sample=has_target)
-        if has_target and (measured.broken_promise or not measured.is_measured):
-            return _searched_exactly(index, users, settings, measured.broken_promise or "recall could not be measured")
+    if given is not None and (kept := _given_if_it_serves(given, items, users, settings, stages)):
+        return kept
+    stage = "tune and build" if given is None else "tune again for these users"
+    index, measured = _tuned_until_it_holds(items.compacted(), users, settings, is_kept, stages, stage)
+    nodes = index.items.nodes
+    if items.awaited is not None and isinstance(nodes, Sharded):
+        with stages(stage):
+            node = nodes.node_at(0, items.space.index_bytes(items.count))
+        held = replace(index.items, nodes=Broadcast(items.ids.sparkSession, node), awaited=None, rows=None)
+        index = replace(index, items=held)
     return index, measured
 
 
-def _tune(items: PlacedItems, users: CheckedUsers, settings: Settings, expected_users: int) -> BuiltIndex:
-    """Explode the items into the cheapest tables that reach the recall target on the users' sample."""
-    sample = users.sample.for_tuning()
-    if "candidates" in sample.tuning.column_names:
+def _given_if_it_serves(
+    given: BuiltIndex, items: PlacedItems, users: CheckedUsers, settings: Settings, stages: Stages
+) -> tuple[BuiltIndex, Audit] | None:
+    """Return the caller's index with its audit, or None if it must be tuned again for these users."""
+    with stages("audit"):
+        index = _adapted(given, items, users, settings, _are_few(users, settings, is_kept=False))
+        if index is None:
+            return None
+        measured = audit(index, users, settings, was_tuned_on_sample=not given.tuning.is_guarded)
+        if settings.fixed_effort is not None:
+            return index, measured
+        if not measured.is_measured:
+            return _searched_exactly(index, users, settings, "too few users could miss an answer to measure recall")
+    return None if measured.needs_more_effort or _is_slow(index, users, measured) else (index, measured)
+
+
+def _tuned_until_it_holds(
+    items: PlacedItems, users: CheckedUsers, settings: Settings, is_kept: bool, stages: Stages, stage: str
+) -> tuple[BuiltIndex, Audit]:
+    """Tune for the target, and for stricter ones while the audit finds a shortfall. Each audit takes other users."""
+    with stages(stage):
+        tuner = _tuner(items, users, settings, is_kept)
+    audited = 0
+    for share in (1, *_STRICTER_SHARES):
+        with stages(stage):
+            nodes, nanoseconds = tuner.tuned(None if share == 1 else 1 - share * (1 - settings.recall))
+        index = BuiltIndex(replace(items, nodes=nodes), _tuning(tuner, users, nanoseconds), settings)
+        with stages("audit"):
+            measured = audit(index, users, settings, settings.fixed_effort is None, skipped=audited)
+        if settings.fixed_effort is not None or (measured.is_measured and not measured.needs_more_effort):
+            return index, measured
+        audited += measured.random_users
+        if not measured.is_measured or len(users.sample.audit) + len(users.sample.fitting) - audited < FEWEST_USERS:
+            break
+        log.info("raising the effort, since %s", measured.broken_promise)
+    with stages("audit"):
+        return _searched_exactly(index, users, settings, measured.broken_promise or "recall could not be measured")
+
+
+def _tuner(items: PlacedItems, users: CheckedUsers, settings: Settings, is_kept: bool) -> Tuner[Plan]:
+    sample, crowd_sizes, fitting = users.sample.for_tuning(items.space)
+    if "candidates" in users.sample.tuning.column_names:
         # Every candidate is scored, so no hash is worth fitting.
-        sample = replace(sample, fitting=sample.fitting[:0])
+        fitting = fitting[:0]
         settings = _exact(settings)
-    nodes, nanoseconds = items.nodes.tune(sample, expected_users, settings)
-    tuned = Tuning(
-        k=settings.k,
-        with_exclusions="seen" in sample.tuning.column_names,
-        heavy_history=heavy_history(history_of(sample.tuning)),
+    elif _are_few(users, settings, is_kept):
+        settings = _exact(settings)
+    return Tuner.of(items.nodes, sample, crowd_sizes, fitting, _expected_users(users, is_kept), items.count, settings)
+
+
+def _tuning(tuner: Tuner[Plan], users: CheckedUsers, nanoseconds: float) -> Tuning:
+    brief = tuner.brief
+    return Tuning(
+        k=brief.settings.k,
+        with_exclusions="seen" in users.sample.tuning.column_names,
+        heavy_history=heavy_history(brief.users.bare.history),
         seconds_per_user=nanoseconds / 1e9,
-        users=expected_users if len(sample.tuning) >= 2 * FEWEST_USERS else users.count,
+        users=brief.job_users if len(users.sample.tuning) >= 2 * FEWEST_USERS else users.count,
         is_guarded=True,
     )
-    return BuiltIndex(replace(items, nodes=nodes), tuned, settings)
+
+
+def _are_few(users: CheckedUsers, settings: Settings, is_kept: bool) -> bool:
+    return settings.fixed_effort is None and not is_kept and users.count <= FEW_USERS
+
+
+def _expected_users(users: CheckedUsers, is_kept: bool) -> int:
+    return max(users.count, _USERS_OF_AN_INDEX) if is_kept else users.count
 
 
 def _adapted(
@@ -98,8 +166,11 @@ def _adapted(
     has_new_exclusions = "seen" in users.sample.tuning.column_names and not tuning.with_exclusions
     if settings.k > tuning.k or has_new_exclusions or items.count < (1 - _MOST_BARRED_SHARE) * given.items.count:
         return None
-    if not tuning.is_guarded:
-        items = replace(items, nodes=items.nodes.guarded(users.sample.for_tuning(), replace(settings, k=tuning.k)))
+    if not tuning.is_guarded and settings.fixed_effort is None:
+        sample, crowd_sizes, _ = users.sample.for_tuning(items.space)
+        as_built = replace(settings, k=tuning.k)
+        answers = Answers.of(items.nodes, sample, as_built)
+        items = replace(items, nodes=guarded(items.nodes, sample, crowd_sizes, answers, as_built))
     return BuiltIndex(items, tuning, given.settings)
 
 

@@ -52,7 +52,8 @@ class PlacedItems:
 
     def unrouted(self) -> "PlacedItems":
         """Return the same items under a plan in which every user visits every node."""
-        return replace(self, nodes=self.nodes.unrouted())
+        awaited = self.awaited if self.awaited and self.awaited.is_built_in_a_task else None
+        return replace(self, nodes=self.nodes.unrouted(), awaited=awaited)
 
     def restricted(self, allow: DataFrame | None, deny: DataFrame | None) -> "PlacedItems":
         """Return the items with those barred that an allow list and a deny list of `id` rule out. Tables are kept."""
