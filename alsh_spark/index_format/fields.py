@@ -19,18 +19,23 @@ from alsh_spark.core.methods.lsh.l2 import L2Tables
 from alsh_spark.core.methods.lsh.sign import SignTables
 from alsh_spark.core.methods.norm_order import NormOrder
 from alsh_spark.core.methods.user_lists import UserLists
+from alsh_spark.core.routing.router import Router
 from alsh_spark.core.search.node import Node, checksum
 from alsh_spark.core.search.tables import Tables
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 COLUMNS = {
-    "items": ["item_id", "features", "groups", "category"],
+    "items": ["item_id", "features", "groups", "category", "is_guest", "remainders"],
     "buckets": ["table", "bucket", "item_ids"],
     "parameters": ["name", "values"],
+    "model": ["name", "bucket", "values"],
     "manifest": ["text"],
 }
-"""The columns of each part, beside `node`. Only an index with a quota has `category`."""
+"""The columns of each part, beside `node`. In the model, `bucket` numbers the pieces of a long array."""
+
+OPTIONAL_COLUMNS = ("category", "is_guest", "remainders")
+"""Only an index with a quota, with two cells for an item on several nodes, or with Euclidean distance has these."""
 
 SPACE = {
     "dimensions": "dimensions",
@@ -53,13 +58,11 @@ TUNING = {
     "users": "users",
     "is_guarded": "is_guarded",
 }
-ROUTER = {
-    "by": "split_by",
-    "z": "z",
-    "first_shares": "first_shares",
-    "later_shares": "later_shares",
-    "signal_limits": "signal_limits",
-}
+RULE = {"z": "z", "rank_weight": "rank_weight", "deepest_rank": "deepest_rank"}
+BALLS = {"means": "means", "radii": "radii", "spans": "spans", "sizes": "sizes"}
+MAPS = {"user_map": "user_map", "item_map": "item_map"}
+"""Where all nodes' cells come from one model, these are stored once, with the router's arrays."""
+ROUTER_ARRAYS = {"starts": "starts", "first_shares": "first_shares", "later_shares": "later_shares", **MAPS}
 
 GUARD = {"signal_limits": "signal_limits", "rescued": "rescued"}
 """The arrays that tables of every kind have. The order of the signals in `core.search.guard` is part of the format."""
@@ -87,6 +90,8 @@ TABLES: dict[str, tuple[type[Tables], dict[str, str]]] = {
             "kept": "kept_columns",
             "margin": "margin",
             "is_exact": "is_exact",
+            "rank_weight": "rank_weight",
+            "deepest_rank": "deepest_rank",
         },
     ),
     "norm order": (NormOrder, {"z": "z"}),
@@ -115,6 +120,12 @@ def hash_parameters(tables: Tables) -> dict[str, Array]:
     """Return the arrays of a node's hash functions, under their stored names."""
     _, names = TABLES[stored_kind(tables)]
     return {name: np.asarray(value) for name, value in to_stored(tables, names | GUARD).items()}
+
+
+def model_arrays(router: Router) -> dict[str, Array]:
+    """Return the arrays of a router, under their stored names."""
+    stored = to_stored(router.balls, BALLS) | to_stored(router, ROUTER_ARRAYS)
+    return {name: np.asarray(value) for name, value in stored.items()}
 
 
 def node_checksum(node: Node, parameter_names: Iterable[str]) -> int:

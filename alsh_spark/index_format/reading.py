@@ -8,14 +8,15 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from pyspark.errors import AnalysisException
-from pyspark.sql import SparkSession
+from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql.pandas.types import to_arrow_schema
 
 from alsh_spark.config.settings import Settings
 from alsh_spark.core.data.buckets import Buckets
-from alsh_spark.core.routing.router import Router
-from alsh_spark.core.search.node import Node, VectorSpace
+from alsh_spark.core.methods.cells.probes import Balls, Rule
+from alsh_spark.core.routing.router import Router, balls_of
+from alsh_spark.core.search.node import Node, VectorSpace, checksum
 from alsh_spark.errors import AlshError, InputError
 from alsh_spark.index_format import fields
 from alsh_spark.pipeline import transform
@@ -61,17 +62,15 @@ def _read(spark: SparkSession, path: str) -> BuiltIndex:
     manifests = _read_manifests(spark, path)
     shared = manifests[0]
     space = VectorSpace(**fields.from_stored(shared["space"], fields.SPACE))
-    frames = {}
-    for part in ("items", "buckets", "parameters"):
-        columns = [name for name in fields.COLUMNS[part] if name != "category" or space.quota]
-        frames[part] = spark.read.parquet(f"{escape_glob(path)}/part={part}").select("node", *columns)
+    frames = {part: _part(spark, path, part) for part in ("items", "buckets", "parameters")}
     empty = {part: to_arrow_schema(frame.schema).empty_table() for part, frame in frames.items()}
+    router = _read_router(spark, path, shared["model"]) if "model" in shared else None
+    maps = fields.to_stored(router, fields.MAPS) if router and router.are_tables else {}
 
     def assemble(number: int, parts: shuffle.Parts) -> Node:
         manifest = manifests[number]
-        rows = {part: pa.concat_tables(parts.pop(part, [empty[part]])) for part in empty}
         try:
-            node = _node_of(number, rows, space, manifest)
+            node = _node_of(number, {part: parts.pop(part, [empty[part]]) for part in empty}, space, manifest, maps)
         except (ValueError, KeyError, IndexError, TypeError):
             raise _damaged(path, f"node {number} lacks rows") from None
         if fields.node_checksum(node, manifest["arrays"]) != manifest["checksum"]:
@@ -85,15 +84,48 @@ def _read(spark: SparkSession, path: str) -> BuiltIndex:
     else:
         items, buckets, parameters = (shuffle.to_parts(frame, part) for part, frame in frames.items())
         parts = items.union(buckets).union(parameters)
-        if "router" in shared:
-            router = Router(**fields.from_stored(shared["router"], fields.ROUTER))
-            nodes = Routed(shared["nodes"], parts, assemble, router=router, space=space).stored()
+        if router is not None:
+            nodes = Routed(shared["nodes"], parts, assemble, router, space=space).stored()
+        elif "router" in shared:
+            nodes = _with_certain_router(Routed(shared["nodes"], parts, assemble, space=space), shared["router"]["by"])
         else:
             nodes = Sharded(shared["nodes"], parts, assemble).stored()
     ids = frames["items"].select(F.col("item_id").alias("id"))
     placed = PlacedItems(nodes, space, shared["items"], ids, "the index was saved with it")
     tuning = Tuning(**fields.from_stored(shared["tuned"], fields.TUNING))
     return BuiltIndex(placed, tuning, Settings(**shared["settings"]))
+
+
+def _part(spark: SparkSession, path: str, part: str) -> DataFrame:
+    rows = spark.read.parquet(f"{escape_glob(path)}/part={part}")
+    columns = [name for name in fields.COLUMNS[part] if name in rows.columns or name not in fields.OPTIONAL_COLUMNS]
+    return rows.select("node", *columns)
+
+
+def _read_router(spark: SparkSession, path: str, model: dict[str, Any]) -> Router:
+    rows = collect_arrow(_part(spark, path, "model")).sort_by("bucket")
+    try:
+        arrays = {
+            name: pc.list_flatten(rows["values"].filter(pc.equal(rows["name"], name)))
+            .to_numpy()
+            .astype(dtype)
+            .reshape(shape)
+            for name, (dtype, shape) in model["arrays"].items()
+        }
+    except ValueError:
+        raise _damaged(path, "its model lacks rows") from None
+    if checksum(list(arrays.values())) != model["checksum"]:
+        raise _damaged(path, "its model does not match its checksum")
+    balls = Balls(**fields.from_stored({name: arrays.pop(name) for name in fields.BALLS}, fields.BALLS))
+    rule = model["rule"] and Rule(**fields.from_stored(model["rule"], fields.RULE))
+    others = fields.from_stored(arrays, fields.ROUTER_ARRAYS)
+    return Router(model["by"], balls, are_tables=model["are_tables"], rule=rule, **others)
+
+
+def _with_certain_router(nodes: Routed, split_by: str) -> Routed:
+    """Route the nodes of formats 2 and 3, whose routers had clusters of their own, by the bound that cannot miss."""
+    nodes, balls = nodes.stored_with(lambda node: balls_of(node, split_by, has_model=False))
+    return nodes.with_router(Router.of(split_by, balls))
 
 
 def _read_manifests(spark: SparkSession, path: str) -> list[dict[str, Any]]:
@@ -121,15 +153,21 @@ def _read_manifests(spark: SparkSession, path: str) -> list[dict[str, Any]]:
     return manifests
 
 
-def _node_of(number: int, rows: dict[str, pa.Table], space: VectorSpace, manifest: dict[str, Any]) -> Node:
-    """Put a node together from its rows of each part. The items' rows are taken out of `rows`, to free them early."""
-    items = rows.pop("items")
-    items = items.rename_columns(["node", "id", *items.column_names[2:]])
+def _node_of(
+    number: int, parts: shuffle.Parts, space: VectorSpace, manifest: dict[str, Any], maps: dict[str, Any]
+) -> Node:
+    """Put a node together from its rows of each part. `maps` are the model's, for cells that have none of their own."""
+    tables = [rows.rename_columns(["node", "id", *rows.column_names[2:]]) for rows in parts.pop("items")]
+    others = pa.concat_tables([rows.drop(["features"]) for rows in tables]).sort_by("id")
+    guests = others["is_guest"].to_numpy() if _is_filled(others, "is_guest") else None
     # The stored vectors are already transformed, so they are gathered as plain ones.
     plain_space = VectorSpace(space.width, has_groups=space.has_groups, quota=space.quota)
-    node = transform.transform_items(number, items, plain_space, np.array(manifest.get("duplicated", []), int))
-    del items
+    node = transform.transform_items(number, tables, plain_space, np.array(manifest.get("duplicated", []), int), guests)
+    if _is_filled(others, "remainders"):
+        remainders = pc.list_flatten(others["remainders"]).to_numpy().reshape(len(others), space.dimensions)
+        node = replace(node, catalogue=replace(node.catalogue, remainders=remainders))
 
+    rows = {part: pa.concat_tables(own) for part, own in parts.items()}
     bucket_rows = rows["buckets"].sort_by([("table", "ascending"), ("bucket", "ascending")])
     members = transform.to_numbers(bucket_rows["item_ids"], node.ids)
     buckets = Buckets(bucket_rows["table"].to_numpy(), bucket_rows["bucket"].to_numpy(), members)
@@ -140,8 +178,13 @@ def _node_of(number: int, rows: dict[str, pa.Table], space: VectorSpace, manifes
         array = flattened[name].values.to_numpy().astype(dtype).reshape(shape)
         parameters[name] = array if shape else array.item()
     table_class, names = fields.TABLES[manifest["layout"]]
-    tables = table_class(buckets, **fields.from_stored(parameters, names | fields.GUARD))
-    return replace(node, space=space, tables=tables, group_names=_respelt(node.group_names))
+    parameters = {name: value for name, value in maps.items() if name in names} | parameters
+    hashed = table_class(buckets, **fields.from_stored(parameters, names | fields.GUARD))
+    return replace(node, space=space, tables=hashed, group_names=_respelt(node.group_names))
+
+
+def _is_filled(rows: pa.Table, column: str) -> bool:
+    return column in rows.column_names and not rows[column].null_count
 
 
 def _respelt(names: pa.Array | None) -> pa.Array | None:

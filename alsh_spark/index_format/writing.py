@@ -1,6 +1,7 @@
 """Writing an index as one Parquet data set, partitioned by `part`.
 
-One Spark action writes all four parts, so they always describe the same hash tables.
+One Spark action writes all parts, so they always describe the same hash tables. Each node's task writes its
+own *segment*: its items in cell order, its buckets, its parameters and its manifest. The first also writes the model.
 """
 
 import json
@@ -13,7 +14,8 @@ from pyspark.sql.pandas.types import to_arrow_schema
 from pyspark.sql.types import ArrayType, DataType, DoubleType, FloatType, StringType, StructType
 
 from alsh_spark.core.data.arrays import Array, Ragged
-from alsh_spark.core.search.node import Node
+from alsh_spark.core.methods.cells.tables import ItemCells
+from alsh_spark.core.search.node import Node, VectorSpace, checksum
 from alsh_spark.index_format import fields
 from alsh_spark.index_format.reading import read_index
 from alsh_spark.plans.placed import BuiltIndex
@@ -22,6 +24,7 @@ from alsh_spark.spark.arrow import Batches, record_batch, vector_column
 from alsh_spark.spark.failures import unwrap_task_errors
 
 _VALUES_PER_BATCH = 2**20
+_VALUES_PER_ROW = 2**14
 
 
 def save_index(index: BuiltIndex, folder: Folder, report: dict[str, Any]) -> None:
@@ -37,17 +40,25 @@ def save_index(index: BuiltIndex, folder: Folder, report: dict[str, Any]) -> Non
         # The settings' names are public, so they are as stable as any stored name.
         "settings": index.settings.as_dict(),
     }
-    if items.nodes.router is not None:
-        manifest["router"] = fields.to_stored(items.nodes.router, fields.ROUTER)
-    schema = _schema(items.id_type, has_quota=items.space.quota is not None)
+    router = items.nodes.router
+    model = {} if router is None else fields.model_arrays(router)
+    if router is not None:
+        manifest["model"] = {
+            "by": router.split_by,
+            "are_tables": router.are_tables,
+            "rule": router.rule and fields.to_stored(router.rule, fields.RULE),
+            "arrays": _shapes(model),
+            "checksum": checksum(list(model.values())),
+        }
+    schema = _schema(items.id_type, items.space, has_guests=router is not None and router.are_tables)
     with unwrap_task_errors():
-        rows = items.nodes.to_dataframe(partial(_node_rows, manifest=manifest, schema=schema), schema)
+        rows = items.nodes.to_dataframe(partial(_node_rows, manifest=manifest, model=model, schema=schema), schema)
         folder.write(rows, partition_by=("part",))
     read_index(items.ids.sparkSession, folder.staging)
     folder.commit(report)
 
 
-def _schema(id_type: DataType, has_quota: bool) -> StructType:
+def _schema(id_type: DataType, space: VectorSpace, has_guests: bool) -> StructType:
     schema = (
         StructType()
         .add("part", "string")
@@ -62,11 +73,15 @@ def _schema(id_type: DataType, has_quota: bool) -> StructType:
         .add("values", ArrayType(DoubleType()))
         .add("text", "string")
     )
-    return schema.add("category", "long") if has_quota else schema
+    if space.quota:
+        schema.add("category", "long")
+    if has_guests:
+        schema.add("is_guest", "boolean")
+    return schema.add("remainders", ArrayType(FloatType())) if space.distance_unit else schema
 
 
-def _node_rows(node: Node, manifest: dict[str, Any], schema: StructType) -> Batches:
-    """Yield one node's rows of all four parts. `manifest` holds the entries that all nodes share."""
+def _node_rows(node: Node, manifest: dict[str, Any], model: dict[str, Array], schema: StructType) -> Batches:
+    """Yield one node's rows of all parts. `manifest` holds the entries that all nodes share."""
 
     def batch(part: str, *columns: Any) -> pa.RecordBatch:
         count = len(columns[0])
@@ -76,13 +91,25 @@ def _node_rows(node: Node, manifest: dict[str, Any], schema: StructType) -> Batc
 
     assert node.tables is not None
     catalogue = node.catalogue
-    for items in _chunks(len(catalogue), catalogue.vectors.size):
-        groups = categories = [None] * len(items)
+    is_in_cells = isinstance(node.tables, ItemCells)
+    order = (
+        np.argsort(node.tables.codes.cell_of, kind="stable")
+        if isinstance(node.tables, ItemCells)
+        else np.arange(len(catalogue))
+    )
+    for rows in _chunks(len(catalogue), catalogue.vectors.size):
+        items = order[rows]
+        groups = categories = guests = remainders = [None] * len(items)
         if catalogue.groups is not None:
             groups = _list_column(catalogue.groups.memberships.take(items), node.group_names)
         if catalogue.quota is not None:
             categories = pa.array(catalogue.quota.categories[items])
-        yield batch("items", node.ids.take(items), vector_column(catalogue.vectors[items]), groups, categories)
+        if catalogue.guests is not None:
+            guests = pa.array(catalogue.guests[items])
+        if catalogue.remainders is not None:
+            remainders = vector_column(catalogue.remainders[items])
+        vectors = vector_column(catalogue.vectors[items])
+        yield batch("items", node.ids.take(items), vectors, groups, categories, guests, remainders)
 
     buckets = node.tables.buckets
     for entries in _chunks(len(buckets.codes), len(buckets.members.values)):
@@ -90,16 +117,26 @@ def _node_rows(node: Node, manifest: dict[str, Any], schema: StructType) -> Batc
         yield batch("buckets", buckets.tables[entries], buckets.codes[entries], members)
 
     parameters = fields.hash_parameters(node.tables)
+    if is_in_cells and manifest.get("model", {}).get("are_tables"):
+        parameters = {name: array for name, array in parameters.items() if name not in fields.MAPS}
     yield batch("parameters", list(parameters), [array.astype(np.float64).ravel() for array in parameters.values()])
+
+    for name, array in model.items() if node.number == 0 else ():
+        for number, piece in enumerate(np.array_split(array.ravel(), array.size // _VALUES_PER_ROW + 1)):
+            yield batch("model", [name], [number], [piece.astype(np.float64)])
 
     manifest = manifest | {
         "node": node.number,
         "duplicated": catalogue.duplicates.values[catalogue.duplicates.offsets[:-1]].tolist(),
         "layout": fields.stored_kind(node.tables),
-        "arrays": {name: [array.dtype.name, array.shape] for name, array in parameters.items()},
+        "arrays": _shapes(parameters),
         "checksum": fields.node_checksum(node, parameters),
     }
     yield batch("manifest", [json.dumps(manifest | {"manifest_checksum": fields.manifest_checksum(manifest)})])
+
+
+def _shapes(arrays: dict[str, Array]) -> dict[str, Any]:
+    return {name: [array.dtype.name, array.shape] for name, array in arrays.items()}
 
 
 def _chunks(rows: int, values: int) -> list[Array]:

@@ -12,9 +12,10 @@ from alsh_spark.config.settings import Settings
 from alsh_spark.core.data.queries import Queries
 from alsh_spark.core.methods.norm_order import NormOrder
 from alsh_spark.core.search.find import find_top_k
+from alsh_spark.core.search.tables import Tables
 from alsh_spark.core.tuning.audit import TIE, user_recalls
-from alsh_spark.core.tuning.local_index import LocalIndex
 from alsh_spark.core.tuning.ranked import Ranked
+from alsh_spark.core.tuning.tuner import tuned_node
 from alsh_spark.paper.vectors import Row, SampledVectors
 from alsh_spark.spark.progress import log
 
@@ -39,9 +40,9 @@ def compare_methods(vectors: SampledVectors, k: int, seed: int) -> list[Row]:
     answers = Ranked.of(find_top_k(catalogue, Queries.of(users), k), numbers)
     tolerances = 2 * TIE * answers.last(answers.sizes)
 
-    def measured(name: str, target: float, index: LocalIndex, build_seconds: float) -> Row:
+    def measured(name: str, target: float, tables: Tables, build_seconds: float) -> Row:
         start = time.perf_counter()
-        found = index.top_k(users)
+        found = find_top_k(catalogue, Queries.of(users), k, tables)
         seconds = time.perf_counter() - start
         return {
             "method": name,
@@ -50,16 +51,15 @@ def compare_methods(vectors: SampledVectors, k: int, seed: int) -> list[Row]:
             "share_scored": round(found.pairs_scored / len(users) / len(catalogue), 5),
             "microseconds_per_user": round(seconds / len(users) * 1e6, 1),
             "build_seconds": round(build_seconds, 2),
-            "knobs": " ".join(f"{knob}={value:g}" for knob, value in index.tables.tuned_values().items()),
+            "knobs": " ".join(f"{knob}={value:g}" for knob, value in tables.tuned_values().items()),
         }
 
-    rows = [measured("stop by norm, exact", 1.0, LocalIndex(catalogue, NormOrder.build(catalogue, 1.0), k), 0)]
+    rows = [measured("stop by norm, exact", 1.0, NormOrder.build(catalogue, 1.0), 0)]
     for name, values in _METHODS.items():
         log.info("trying %s ...", name)
         for target in _TARGETS:
             start = time.perf_counter()
-            index = LocalIndex.tuned(
-                catalogue.vectors, sample, len(users), Settings(k, recall=target, seed=seed, **values)
-            )
-            rows.append(measured(name, target, index, time.perf_counter() - start))
+            node = tuned_node(catalogue.vectors, sample, len(users), Settings(k, recall=target, seed=seed, **values))
+            assert node.tables is not None
+            rows.append(measured(name, target, node.tables, time.perf_counter() - start))
     return rows

@@ -85,7 +85,9 @@ class Node:
         if self.group_names is not None and self.catalogue.groups is not None:
             memberships = self.catalogue.groups.memberships
             arrays += [memberships.offsets, memberships.values, *_as_arrays(self.group_names)]
-        return checksum(arrays if self.catalogue.quota is None else [*arrays, self.catalogue.quota.categories])
+        categories = None if self.catalogue.quota is None else self.catalogue.quota.categories
+        optional = (categories, self.catalogue.guests, self.catalogue.remainders)
+        return checksum([*arrays, *(array for array in optional if array is not None)])
 
     def subset(self, places: Array, vectors: Matrix | None = None) -> "Node":
         """Return a node, with no tables, of the residents at these rising places. `vectors` replace theirs if given."""
