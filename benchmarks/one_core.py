@@ -13,9 +13,10 @@ from threadpoolctl import threadpool_limits
 from alsh_spark.config.settings import Settings
 from alsh_spark.core.data.queries import Queries
 from alsh_spark.core.search.costs import batch_users
-from alsh_spark.core.search.find import final_lists, find_top_k
-from alsh_spark.core.tuning import audit
-from alsh_spark.core.tuning.local_index import LocalIndex
+from alsh_spark.core.search.find import final_lists
+from alsh_spark.core.tuning import audit, rehearsal
+from alsh_spark.core.tuning.nodes import HeldNodes, Users
+from alsh_spark.core.tuning.tuner import tuned_node
 from benchmarks.peers import Peer, Search, TooSlow, all_peers
 from benchmarks.workload import OURS, Result, Workload
 
@@ -60,17 +61,17 @@ def _ours(workload: Workload, k: int, target: float) -> Result:
     order = workload.shuffled[::-1]
     start = time.perf_counter()
     assert np.isfinite(users).all() and np.isfinite(workload.items).all()
-    index = LocalIndex.tuned(workload.items, users[order[:10_000]], len(users), Settings(k, recall=target))
-    held_out = users[order[10_000:11_000]]
-    audit.Comparison.of(
-        index.top_k(held_out), find_top_k(index.catalogue, Queries.of(held_out), k, index.tables.exact())
-    )
+    node = tuned_node(workload.items, users[order[:10_000]], len(users), Settings(k, recall=target))
+    assert node.tables is not None
+    held_out = Users.of(Queries.of(users[order[10_000:11_000]]))
+    rehearsal.rehearse(HeldNodes((node,)), held_out, rehearsal.Search(k, None, np.inf, audit.finalists_for(k, None)))
     batches = np.array_split(users, -(-len(users) // batch_users(users.shape[1], k)))
-    found = (final_lists(state.best.keys, state.queries.exponents)[1] for state in map(index.top_k, batches))
+    states = (node.top_k(Queries.of(batch), k, np.inf) for batch in batches)
+    found = (final_lists(state.best.keys, state.queries.exponents)[1] for state in states)
     lists = np.concatenate(list(found)).reshape(len(users), -1)
     seconds = time.perf_counter() - start
     recall = workload.recall(workload.judged, list(lists[workload.judged]), k)
-    return Result(workload.name, TABLE, OURS, f"recall={target}, {index.tables.name}", seconds, recall, 1).said()
+    return Result(workload.name, TABLE, OURS, f"recall={target}, {node.tables.name}", seconds, recall, 1).said()
 
 
 def _sweep(peer: Peer, workload: Workload, k: int, target: float, best: float) -> list[Result]:

@@ -78,6 +78,7 @@ def released_few_users():
         released = tune.FEW_USERS
         patch.setattr(tune, "FEW_USERS", 100)
         patch.setattr(choice, "_SPARE_SHARE", 0)
+        patch.setattr(choice, "_EXACT_SHARE", 0)
         yield released
 
 

@@ -12,7 +12,7 @@ import alsh_spark
 from alsh_spark import InputError, SettingsError
 from alsh_spark.index_format import reading
 from tests.conftest import ROOT
-from tests.reference import assert_promises, lists_of, same_lists
+from tests.reference import assert_hashed, assert_promises, lists_of, same_lists
 
 VERSION_1 = ROOT / "tests" / "fixtures" / "index-v1"
 
@@ -23,6 +23,7 @@ def test_loaded_index_gives_a_subset_the_same_lists(spark, world, tmp_path, valu
     index = alsh_spark.build_index(world.items, world.users, recall=0.8, exclude=world.seen, **values)
     index.save(tmp_path / "index")
     expected = lists_of(index.recommend(world.users, exclude=world.seen))
+    assert_hashed(index.report)
     subset = alsh_spark.load_index(tmp_path / "index").recommend(world.users.where("id < 300"), exclude=world.seen)
     assert same_lists(lists_of(subset), {user: expected[user] for user in range(300)})
     kinds = {path.suffix for path in (tmp_path / "index").rglob("*") if path.is_file()}
@@ -69,7 +70,7 @@ def _rewrite(folder, change):
 
 
 def _newer(table):
-    texts = [json.dumps(json.loads(text) | {"format_version": 4}) for text in table["text"].to_pylist()]
+    texts = [json.dumps(json.loads(text) | {"format_version": 5}) for text in table["text"].to_pylist()]
     return pa.table({"text": texts})
 
 
@@ -80,7 +81,7 @@ def _newer(table):
         (lambda path: next((path / "part=manifest").glob("*.parquet")).unlink(), "it has 1 of 2 nodes"),
         (lambda path: _rewrite(path / "part=buckets", lambda rows: rows.slice(1)), "does not match its checksum"),
         (lambda path: next((path / "part=items").glob("*.parquet")).write_bytes(b"PAR1"), "cannot be read"),
-        (lambda path: _rewrite(path / "part=manifest", _newer), "format version 4, and this release reads up to 3"),
+        (lambda path: _rewrite(path / "part=manifest", _newer), "format version 5, and this release reads up to 4"),
     ],
 )
 def test_damaged_half_written_or_newer_index_is_refused(spark, tmp_path, harm, message):

@@ -24,7 +24,7 @@ from alsh_spark.core.routing.packing import Packing
 from alsh_spark.core.routing.router import Router, balls_of
 from alsh_spark.core.routing.split import Job, Split
 from alsh_spark.core.search.node import Node, VectorSpace
-from alsh_spark.pipeline import explode
+from alsh_spark.pipeline.explode import buckets_of, build_segment, explode_items, with_buckets
 from alsh_spark.pipeline.transform import item_vectors
 from alsh_spark.plans.routed import Routed
 from alsh_spark.plans.sample import HASH_RANGE
@@ -48,7 +48,7 @@ def build_routed(items: DataFrame, space: VectorSpace, fitting: Matrix, job: Job
     def exploded(batches: Batches) -> Batches:
         payloads = (payload.as_py() for batch in batches for payload in batch["payload"])
         while tables := list(map(from_ipc, itertools.islice(payloads, _PAYLOADS_AT_ONCE))):
-            rows, nodes = explode.explode_items(pa.concat_tables(tables).combine_chunks(), packing)
+            rows, nodes = explode_items(pa.concat_tables(tables).combine_chunks(), packing)
             nodes, packed = shuffle.packed(rows, nodes)
             yield shuffle.part_rows(nodes, "items", packed)
 
@@ -58,7 +58,7 @@ def build_routed(items: DataFrame, space: VectorSpace, fitting: Matrix, job: Job
     nodes = Routed(
         split.nodes,
         parts,
-        lambda number, own: explode.build_segment(number, own.pop("items", [empty]), space, maps),
+        lambda number, own: build_segment(number, own.pop("items", [empty]), space, maps),
         space=space,
     )
     nodes, found = nodes.stored_with(partial(_summary, split.by, maps is not None))
@@ -100,8 +100,8 @@ def _assigned(items: DataFrame, space: VectorSpace, split: Split) -> DataFrame:
     def assign(batches: Batches) -> Batches:
         counts = np.zeros(split.cell_count, np.int64)
         for batch in batches:
-            rows = explode.with_buckets(pa.Table.from_batches([batch]), split, space)
-            counts += np.bincount(explode.buckets_of(rows).ravel(), minlength=len(counts))
+            rows = with_buckets(pa.Table.from_batches([batch]), split, space)
+            counts += np.bincount(buckets_of(rows).ravel(), minlength=len(counts))
             payloads = shuffle.packed(rows, np.zeros(len(rows), np.int32))[1]
             keys = rows["id_hash"].to_numpy()[: len(payloads)]
             yield _assigned_rows(keys, payloads, [None] * len(payloads))

@@ -1,8 +1,9 @@
 """Tune and search one node without Spark."""
 
-from dataclasses import replace
+from contextlib import contextmanager
 
 import numpy as np
+import pyarrow as pa
 import pytest
 
 from alsh_spark.config.settings import Settings
@@ -11,11 +12,30 @@ from alsh_spark.core.data.catalogue import Catalogue
 from alsh_spark.core.data.queries import Queries
 from alsh_spark.core.data.quotas import Quota
 from alsh_spark.core.methods import learned
-from alsh_spark.core.search.costs import Costs
 from alsh_spark.core.search.find import final_lists, find_top_k
-from alsh_spark.core.tuning.choice import choose
-from alsh_spark.core.tuning.local_index import build_guarded
-from alsh_spark.core.tuning.survey import heavy_history, survey
+from alsh_spark.core.search.node import Node, VectorSpace
+from alsh_spark.core.tuning.answers import heavy_history
+from alsh_spark.core.tuning.guarding import crowds
+from alsh_spark.core.tuning.nodes import HeldNodes, Users
+from alsh_spark.core.tuning.tuner import Tuner
+
+
+@contextmanager
+def only_layout(layout):
+    """Have tuning fit and take one structure, whether or not it would pay here."""
+    real = learned.options
+
+    def options(trial, _):
+        found = real(trial, False)
+        return {name: option for name, option in found.items() if name.startswith(layout)} or found
+
+    with pytest.MonkeyPatch.context() as patch:
+        if layout is not None:
+            patch.setattr(
+                learned, "_cells_could_pay", lambda items, *_: layout == "item cells" and len(items.by_norm) > 0
+            )
+            patch.setattr(learned, "options", options)
+        yield
 
 
 def as_lists(matrix):
@@ -43,17 +63,18 @@ def top_k(users, items, seen=None, groups=(None, None), layout=None, categories=
     def queries(rows):
         return Queries.of(users[rows], *(None if m is None else as_lists(m[rows]) for m in (seen, user_groups)))
 
-    sample, fitting, costs = queries(slice(0, sampled, 3)), queries(slice(1, sampled, 3)), Costs(items.shape[1], 75_000)
-    with pytest.MonkeyPatch.context() as patch:
-        if layout is not None:
-            # Each structure is fitted when it is asked for, whether or not it would pay here.
-            is_wanted = layout == "item cells" and len(catalogue.by_norm) > 0
-            patch.setattr(learned, "_cells_could_pay", lambda *_: is_wanted)
-        found = survey(catalogue, fitting.vectors, sample, settings, 0, 10**7, costs)
-    if layout is not None and (layout in found.options or (len(users) > 100 and found.at_risk.any())):
-        found = replace(found, options={layout: found.options[layout]})
-    tables = build_guarded(
-        catalogue, found, choose([found], sample.history, settings, costs), sample, fitting, settings
+    tuning, fitting = (np.arange(len(users))[start:sampled:3] for start in (0, 1))
+    leaders, sizes = crowds(users[fitting])
+    sample = queries(np.append(tuning, fitting[leaders]))
+    node = Node(0, VectorSpace(items.shape[1]), pa.array(np.arange(len(items))), catalogue)
+    with only_layout(layout):
+        tuner = Tuner.of(HeldNodes((node,)), Users.of(sample), sizes, users[fitting], 10**7, len(items), settings)
+        tables = tuner.tuned()[0].held[0].tables
+    assert (
+        layout in (None, tables.name)
+        or len(users) <= 100
+        or not tuner.brief.answers.is_hashed.any()
+        or not len(catalogue.by_norm)
     )
     state = find_top_k(catalogue, queries(slice(None)), settings.k, tables, heavy_history(sample.history))
     return pairs_of(state), state

@@ -1,40 +1,120 @@
-"""The split and the bounds of the routed plan."""
+"""The model's cells, their packing into nodes, and the routes that users take through them."""
+
+from dataclasses import replace
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from alsh_spark.config.settings import Settings
 from alsh_spark.core.data.catalogue import Catalogue
 from alsh_spark.core.data.queries import Queries
-from alsh_spark.core.routing.router import EXACT, NodeBounds
-from alsh_spark.core.routing.split import Split
+from alsh_spark.core.methods.cells import fitting
+from alsh_spark.core.methods.cells.model import CellModel, cell_count
+from alsh_spark.core.methods.cells.probes import Rule, best_cells
+from alsh_spark.core.routing.packing import Packing
+from alsh_spark.core.search.costs import Costs
 from alsh_spark.core.search.find import find_top_k
+from alsh_spark.core.search.node import VectorSpace
+from tests import without_spark
 from tests.core.harness import pairs_of
-from tests.reference import best_lists, factors
+from tests.reference import assert_promises, best_lists, factors, true_scores, vector_table
 
 
-@pytest.mark.parametrize("by", ["length", "direction"])
-def test_split_is_even_and_the_same_for_any_batch(by):
-    _, items = factors(1, 20_000, unit_items=by == "direction")
-    split = Split.of(items[:8000], 7, np.random.default_rng(0))
-    nodes = split.nodes_of(items)
-    assert split.by == by
-    assert np.bincount(nodes).max() < 1.2 * len(items) / 7
-    assert (np.concatenate([split.nodes_of(part) for part in np.array_split(items, 333)]) == nodes).all()
+def routed(users, items, nodes, **values):
+    space = VectorSpace(users.shape[1])
+    outcome = without_spark.run(vector_table(users), vector_table(items), space, Settings(**values), "routed", nodes)
+    return outcome, assert_promises(outcome.lists, true_scores(users, items), 10)
 
 
-@given(
-    st.integers(0, 10**6),
-    st.sampled_from(["length", "direction"]),
-    st.integers(1, 200),
-    st.sampled_from([1e-25, 1, 1e15]),
-)
-def test_no_item_scores_above_the_exact_bound(seed, by, count, scale):
-    users, items = factors(50, count, dimensions=1 + seed % 9, seed=seed)
-    items, queries = items * np.float32(scale), Queries.of(np.vstack([users, items]))
-    bounds = NodeBounds.of(Catalogue.of(items), by, 4).bounds(queries.vectors, queries.lengths, EXACT)
-    assert (bounds >= (queries.vectors @ items.T).max(axis=1)).all()
+def sizes_of(outcome):
+    return np.array([len(node.ids) for node in outcome.nodes.held])
+
+
+def test_the_number_of_cells_grows_with_the_catalogue():
+    counts = [cell_count(items, 384, 10**7, Costs(384, 1)) for items in (10**5, 10**6, 10**7, 10**8)]
+    assert counts == sorted(set(counts)) and counts[1] > 4096
+
+
+@pytest.mark.parametrize("cells_per_item", [1, 2])
+def test_an_item_gets_the_same_cells_in_any_batch(cells_per_item):
+    users, items = factors(300, 5000, dimensions=40, unit_items=True)
+    model = replace(CellModel.fit(items, iter(()), users, 70, 0), cells_per_item=cells_per_item)
+    cells = model.assign(items)
+    assert (np.concatenate([model.assign(part) for part in np.array_split(items, 333)]) == cells).all()
+    distances = np.linalg.norm(model.points(items)[:, None] - model.centres, axis=2)
+    assert (distances[np.arange(5000), cells[:, 0]] == distances.min(axis=1)).all()
+    assert cells_per_item == 1 or (cells[:, 0] != cells[:, 1]).all()
+
+
+@given(st.integers(0, 10**6), st.integers(1, 300), st.sampled_from([0, 0.02, 0.3]), st.floats(0, 2))
+def test_the_rule_picks_the_cells_that_its_formula_does(seed, cells, weight, z):
+    rng = np.random.default_rng(seed)
+    products = rng.permuted(np.tile(np.arange(cells, dtype=np.float32) / 16, (4, 1)), axis=1)
+    reaches, radii, thresholds = (rng.uniform(1, 9, size).astype(np.float32) for size in (4, cells, 4))
+    assert (best_cells(products, 5) == np.argsort(-products)[:, :5]).all()
+    ranks = np.argsort(np.argsort(-products)) + 1
+    excess = (thresholds[:, None] - products) / (reaches[:, None] * radii) + weight * np.log(ranks) - z
+    probes = Rule(z, weight).probes(products, reaches, radii, thresholds, 0)
+    is_picked = np.zeros(products.shape, bool)
+    is_picked[probes.users, probes.cells] = True
+    assert (is_picked == (excess <= 0))[np.abs(excess) > 1e-4].all()
+
+
+@given(st.integers(0, 10**6), st.integers(1, 40), st.sampled_from([1, 7, 2000]), st.sampled_from([0.3, 1, 50]))
+def test_nodes_are_even_however_skewed_the_cells_are(seed, nodes, cells, evenness):
+    rng = np.random.default_rng(seed)
+    counts = rng.multinomial(2000 * nodes, rng.dirichlet(np.full(cells, evenness)))
+    owners = Packing.of(counts, nodes).nodes_of(
+        np.repeat(np.arange(cells), counts)[:, None], rng.integers(2**62, size=2000 * nodes)
+    )
+    assert np.bincount(owners[:, 0]).max() < 1.2 * 2000
+
+
+@pytest.mark.parametrize("split", ["length", "direction"])
+def test_the_split_with_fewer_visits_is_chosen(split):
+    outcome, recalls = routed(*factors(1500, 12_000, unit_items=split == "direction"), 16, recall=0.95)
+    assert (outcome.nodes.router.split_by, recalls.mean() >= 0.95) == (split, True)
+    assert outcome.visits < 3 and outcome.rehearsal.could_miss.mean() > 0.9
+
+
+def test_slightly_uneven_lengths_are_still_split_by_direction():
+    users, items = factors(900, 12_000, dimensions=24, unit_items=True)
+    items *= np.random.default_rng(0).lognormal(0, 0.11, (12_000, 1)).astype(np.float32)
+    outcome, recalls = routed(users, items, 16)
+    assert (outcome.nodes.router.split_by, outcome.visits < 4, recalls.mean() >= 0.99) == ("direction", True, True)
+
+
+def test_an_item_on_two_nodes_is_listed_once_and_counted_once(monkeypatch):
+    monkeypatch.setattr(fitting, "_WORTH_A_SECOND_CELL", 10)
+    monkeypatch.setattr(fitting, "_NANOSECONDS_PER_STORED_VALUE", -np.inf)
+    outcome, recalls = routed(*factors(900, 8000, dimensions=24, unit_items=True), 40, recall=0.95)
+    assert sizes_of(outcome).sum() > 8000 == sum(len(node.catalogue.residents()) for node in outcome.nodes.held)
+    assert recalls.mean() >= 0.95 and outcome.rehearsal.could_miss.mean() > 0.9
+
+
+@pytest.mark.thorough
+def test_a_thousand_nodes_stay_routed_and_right():
+    outcome, recalls = routed(*factors(600, 50_000, dimensions=8, unit_items=True), 1024, recall=0.95)
+    assert recalls.mean() >= 0.95 and outcome.visits < 100 and sizes_of(outcome).max() < 3 * sizes_of(outcome).mean()
+
+
+@pytest.mark.parametrize("share", [0.6, 1])
+def test_identical_items_fill_the_nodes_evenly_and_are_listed_by_id(share):
+    users, items = factors(400, 6000, unit_items=True)
+    items[: round(share * 6000)] = items[0]
+    outcome, recalls = routed(users, items, 8)
+    assert recalls.mean() >= 0.99 and sizes_of(outcome).max() < 1.4 * sizes_of(outcome).mean()
+    copies = [[item for item, _ in pairs if item < share * 6000] for pairs in outcome.lists]
+    assert any(copies) and all(own == list(range(len(own))) for own in copies)
+
+
+@settings(max_examples=25)
+@given(st.integers(0, 10**6), st.booleans(), st.integers(1, 400), st.sampled_from([1e-25, 1, 1e15]), st.integers(1, 9))
+def test_the_certain_bound_misses_nothing(seed, unit_items, count, scale, nodes):
+    users, items = factors(50, count, dimensions=2 + seed % 9, seed=seed, unit_items=unit_items)
+    assert routed(users, items * np.float32(scale), nodes, method="exact")[1].min() == 1
 
 
 @given(st.integers(0, 10**6), st.integers(1, 12))

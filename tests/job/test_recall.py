@@ -1,13 +1,24 @@
 """The recall that a job reports is true, and holds for rare users under every plan and from a saved index."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 import alsh_spark
 from alsh_spark import RecallError
+from alsh_spark.core.tuning import tuner
 from alsh_spark.job import tune
-from alsh_spark.plans import base
-from tests.reference import assert_promises, factors, ids_of, lists_of, true_scores, vector_table, write_table
+from tests.reference import (
+    assert_hashed,
+    assert_promises,
+    factors,
+    ids_of,
+    lists_of,
+    true_scores,
+    vector_table,
+    write_table,
+)
 from tests.segments import niches, other_market, unit
 
 PLANS = [{}, {"plan": "sharded", "nodes": 2}, {"plan": "routed", "nodes": 3}]
@@ -36,6 +47,7 @@ def test_a_niche_keeps_its_recall_under_every_plan(frame, plan):
     lists = alsh_spark.recommend(frame(users), frame(items), **plan)
     assert recall_of(lists, rows, true_scores(users[rows], items)) >= 0.95
     recall = alsh_spark.report_of(lists)["recall"]
+    assert_hashed(alsh_spark.report_of(lists))
     assert recall["against"] == "exact search"
     assert recall["worst_segment"].keys() >= {"name", "users", "mean", "interval_95"}
 
@@ -102,13 +114,32 @@ def test_a_call_with_few_users_is_searched_exactly(world, monkeypatch, released_
         assert alsh_spark.report_of(lists)["recall"]["is_exact"]
 
 
-def test_where_the_audit_finds_the_promise_broken_everyone_is_searched_exactly(world, monkeypatch):
-    def careless(catalogue, found, choice, *_):
-        return found.options[choice.name].build(catalogue, 1)
+@pytest.mark.parametrize("careless_steps", [1, 3])
+def test_where_the_audit_finds_a_shortfall_the_effort_is_raised_and_exact_search_comes_last(
+    world, monkeypatch, careless_steps
+):
+    targets, audited = [], []
+    real_choose, real_audit = tuner.choose, tune.audit
 
-    monkeypatch.setattr(base, "build_guarded", careless)
-    lists = alsh_spark.recommend(world.users, world.items, method="l2", hashes=4)
-    assert assert_promises(list(lists_of(lists).values()), world.all_scores, 10).min() == 1
+    def choose(options, judge, target, *others):
+        targets.append(target)
+        chosen = real_choose(options, judge, target, *others)
+        return replace(chosen, effort=1) if len(targets) <= careless_steps else chosen
+
+    def audit(*arguments, **keywords):
+        measured = real_audit(*arguments, **keywords)
+        audited.append(set(measured.rows["id"][: measured.random_users].to_pylist()))
+        return measured
+
+    monkeypatch.setattr(tuner, "choose", choose)
+    monkeypatch.setattr(tuner, "guarded", lambda nodes, *_: nodes)
+    monkeypatch.setattr(tune, "audit", audit)
+    lists = alsh_spark.recommend(world.users, world.items, method="l2", hashes=4, recall=0.9)
+    recalls = assert_promises(list(lists_of(lists).values()), world.all_scores, 10)
+    assert targets == pytest.approx([0.9, 1 - 0.1 / 3, 0.99][: careless_steps + 1])
+    assert audited[0].isdisjoint(audited[1])
+    assert alsh_spark.report_of(lists)["recall"]["is_exact"] == (recalls.min() == 1) == (careless_steps == 3)
+    assert recalls.mean() >= 0.9
 
 
 @pytest.mark.thorough
@@ -118,6 +149,7 @@ def test_a_denied_item_and_a_smaller_k_need_no_rebuild(world, plan):
     lists = lists_of(index.recommend(world.users, k=4, deny=[100]))
     scores = np.where(np.arange(1500) == 100, -np.inf, world.all_scores)
     assert assert_promises(list(lists.values()), scores, 4).mean() >= 0.99
+    assert_hashed(index.report)
     assert "tune again for these users" not in index.report["seconds"]
     assert (index.report["input"]["catalogue"], index.report["settings"]["k"]) == (1499, 4)
 

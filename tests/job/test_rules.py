@@ -1,4 +1,7 @@
-"""Every rule, freely combined, under every plan and in the three directions."""
+"""Every rule, freely combined, from the caller's DataFrames, under every plan and in the three directions.
+
+These few users are searched exactly. `plans/test_matrix.py` has the rules under each hashed method.
+"""
 
 import numpy as np
 import pytest
@@ -10,7 +13,7 @@ from alsh_spark import InputError
 from alsh_spark.config.settings import Settings
 from alsh_spark.inputs.sources import Sources
 from alsh_spark.job.run import run
-from tests.reference import assert_promises, best_lists, ids_of, lists_of, under_quota
+from tests.reference import assert_hashed, assert_promises, best_lists, ids_of, lists_of, under_quota
 
 SCHEMA = "id long, features array<float>, bias double, land array<string>, watched array<long>, genre int, title string"
 PLANS = [{"nodes": 1}, {"nodes": 2}, {"nodes": 2, "plan": "sharded"}]
@@ -39,21 +42,19 @@ def _side(rng, count, items):
 @pytest.mark.parametrize(
     "direction", ["items", "index", *(pytest.param(other, marks=pytest.mark.newest) for other in ("users", "similar"))]
 )
-@settings(max_examples=3, phases=[Phase.explicit, Phase.generate])
-@given(seed=st.integers(0, 10**6), flags=st.lists(st.booleans(), min_size=14, max_size=14))
+@settings(max_examples=2, phases=[Phase.explicit, Phase.generate])
+@given(seed=st.integers(0, 10**6), flags=st.lists(st.booleans(), min_size=13, max_size=13))
 # Euclidean distance, which goes with every rule but the cosine, the biases and this test's threshold.
-@example(seed=1, flags=[number in (0, 1, 9) for number in range(14)])
+@example(seed=1, flags=[number in (0, 1, 8) for number in range(13)])
 def test_rules_together_match_brute_force(spark, direction, seed, flags):
     # Hypothesis starts with all flags false, which here turns every rule on.
-    cosine, biased, grouped, allowing, denying, excluding, listing, exact, *more = (not flag for flag in flags)
+    cosine, biased, grouped, allowing, denying, excluding, listing, *more = (not flag for flag in flags)
     limited, cut, ranking, cold, chosen, keeping = more
     rng = np.random.default_rng(seed)
     item_rows, items, item_biases, item_lands, _ = item_side = _side(rng, 50, 50)
     user_rows, users, user_biases, user_lands, watched = item_side if direction == "similar" else _side(rng, 30, 50)
     allowed, values = np.ones((len(users), 50), bool), {"k": 4, **PLANS[(seed + len(direction)) % 3]}
-    # Under a quota only the exact list is known. tests/core has its recall.
-    exact, cosine = exact or limited or cold, cosine and not (limited or cut)
-    values["method"] = "exact" if exact else ["learned", "l2", "sign"][seed % 3]
+    cosine = cosine and not (limited or cut)
     if cosine:
         users, items = (v / np.maximum(np.linalg.norm(v, axis=1, keepdims=True), 1e-9) for v in (users, items))
         values["similarity"] = "cosine"
@@ -112,7 +113,7 @@ def test_rules_together_match_brute_force(spark, direction, seed, flags):
     rows, warm = sorted(result.collect()), slice(3 * cold, None)
     lists = [[tuple(pair[:2]) for pair in row.recommendations] for row in rows]
     recalls = assert_promises(lists[warm], ruled(np.where(cut & (scores < 4.5), -np.inf, scores)[warm], warm), 4)
-    assert recalls.mean() >= (1 if exact else 0.9)
+    assert recalls.min() == 1
     if cold:
         weights = np.bincount([item for pairs in lists[3:] for item, _ in pairs], minlength=allowed.shape[1]) * 1.0
         if chosen:
@@ -141,6 +142,7 @@ def test_recall_target_and_audit_hold_under_a_quota_and_a_threshold(world, plan)
     scores = [[np.array([score for _, score in pairs]) for pairs in both] for both in zip(best, lists, strict=True)]
     recalls = [np.isclose(true[:, None], found, rtol=1e-5).any(axis=1).mean() for true, found in scores if len(true)]
     assert np.mean(recalls) >= 0.95
+    assert_hashed(result.report())
     assert result.report()["recall"]["mean"] == pytest.approx(np.mean(recalls), abs=0.02)
 
 

@@ -8,6 +8,7 @@ from alsh_spark.core.search.node import VectorSpace
 from alsh_spark.plans import choice
 from alsh_spark.plans.choice import choose_plan
 from alsh_spark.spark.memory import Memory
+from tests.reference import assert_hashed, assert_promises, ids_of, lists_of
 
 GB = 2**30
 
@@ -43,8 +44,27 @@ def test_task_memory_that_is_given_sets_the_plan_whatever_the_session_has(world,
     assert "fits the" in plans[0]["reason"] and "is above the" in plans[1]["reason"]
 
 
-def test_items_that_cannot_be_split_evenly_are_sharded(spark, tiny, monkeypatch):
-    monkeypatch.setattr(choice, "_NODE_SHARE", 1e-9)
-    items = spark.range(100).selectExpr("id", "array(1F, 2F) as features")
-    plan = alsh_spark.build_index(items, tiny.users, nodes=2).report["plan"]
-    assert (plan["name"], "too alike" in plan["reason"]) == ("sharded", True)
+@pytest.mark.parametrize(("items", "in_a_task"), [(50_000, False), (1_000_000, True), (2_000_000, False)])
+def test_a_cluster_builds_a_broadcast_index_in_a_task_where_that_pays_and_fits(items, in_a_task):
+    chosen = choose_plan(Settings(), items, VectorSpace(64), Memory(GB, shared=4 * GB, has_executors=True))
+    assert (chosen.name, chosen.is_built_in_a_task) == ("broadcast", in_a_task)
+
+
+def test_an_index_that_is_built_in_a_task_is_broadcast_in_the_end(world, monkeypatch):
+    monkeypatch.setattr(choice, "_BUILT_IN_A_TASK", (0, 1))
+    monkeypatch.setattr(Memory, "of", lambda *_: Memory(GB, GB, has_executors=True))
+    lists = alsh_spark.recommend(world.users, world.items, exclude=world.seen, recall=0.9)
+    assert assert_promises(list(lists_of(lists).values()), world.scores, 10).mean() >= 0.9
+    assert_hashed(alsh_spark.report_of(lists))
+    assert alsh_spark.report_of(lists)["plan"]["name"] == "broadcast"
+
+
+@pytest.mark.thorough
+def test_identical_items_are_routed_evenly(spark, tiny):
+    items = spark.range(600).selectExpr("id", "array(1F, 2F) as features")
+    index = alsh_spark.build_index(items, tiny.users, k=3, nodes=3)
+    assert index.report["plan"]["name"] == "routed"
+    assert [count for _, count in index.item_buckets().groupBy("node").count().collect()] == pytest.approx(
+        [200] * 3, abs=40
+    )
+    assert ids_of(index.recommend(tiny.users)) == {1: [0, 1, 2], 2: [0, 1, 2]}

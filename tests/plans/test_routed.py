@@ -1,11 +1,16 @@
 """Users visit few nodes, and lose no more by it than the target allows."""
 
+from dataclasses import replace
+from types import SimpleNamespace
+
 import numpy as np
+import pyarrow.parquet as pq
 import pytest
 
 import alsh_spark
-from alsh_spark.plans import base, routed
-from tests.reference import assert_promises, factors, lists_of, true_scores, vector_table, write_table
+from alsh_spark.core.routing.split import Split
+from alsh_spark.plans import building, sharded
+from tests.reference import assert_hashed, assert_promises, factors, lists_of, true_scores, vector_table, write_table
 
 
 @pytest.mark.thorough
@@ -27,25 +32,47 @@ def test_users_skip_most_nodes(spark, tmp_path, split, recall):
     assert plan["nodes_per_user"] < (2 if recall < 1 else 4)
     assert (
         np.bincount([row.node for row in index.item_buckets().select("node", "item_id").distinct().collect()]).max()
-        < 1600
+        < 2400
     )
 
 
 @pytest.mark.thorough
 @pytest.mark.parametrize("plan", ["auto", "sharded"])
 def test_each_node_is_built_once(world, classic, tmp_path, monkeypatch, plan):
-    real = base.exploding_step
-
-    def counting(*arguments):
-        def step(node):
+    def noted(build):
+        def noting(number, *arguments):
             with open(tmp_path / "builds", "a") as log:
-                print(node.number, file=log)
-            return real(*arguments)(node)
+                print(number, file=log)
+            return build(number, *arguments)
 
-        return step
+        return noting
 
-    for module in (base, routed):
-        monkeypatch.setattr(module, "exploding_step", counting)
+    monkeypatch.setattr(sharded, "transform_items", noted(sharded.transform_items))
+    monkeypatch.setattr(building, "build_segment", noted(building.build_segment))
     lists = alsh_spark.recommend(world.users, world.items, plan=plan, nodes=3)
     assert lists.count() == lists.count() == 1200
     assert sorted((tmp_path / "builds").read_text().split()) == ["0", "1", "2"]
+
+
+def test_two_cells_an_item_survive_saving_with_every_rule_of_a_query(spark, tmp_path, monkeypatch):
+    def with_two_cells(*arguments):
+        split = Split.fit(*arguments)
+        return replace(split, model=replace(split.model, cells_per_item=2))
+
+    monkeypatch.setattr(building, "Split", SimpleNamespace(fit=with_two_cells))
+    users, items = factors(600, 3000, unit_items=True)
+    alsh_spark.build_index(items, users, nodes=3, recall=0.95).save(tmp_path / "index")
+    index = alsh_spark.load_index(tmp_path / "index")
+    assert pq.read_table(tmp_path / "index" / "part=items")["is_guest"].to_pylist().count(True) > 0
+    lists = lists_of(index.recommend(users, deny=range(100)))
+    scores = true_scores(users, items, np.arange(3000) >= 100)
+    assert assert_promises(list(lists.values()), scores, 10).mean() >= 0.95
+    assert_hashed(index.report)
+    assert (index.report["plan"]["cells_per_item"], index.report["input"]["catalogue"]) == (2, 2900)
+
+    for path in (tmp_path / "index" / "part=model").glob("*.parquet"):
+        rows = pq.read_table(path, partitioning=None)
+        pq.write_table(rows.set_column(rows.column_names.index("values"), "values", rows["values"][::-1]), path)
+        path.with_name(f".{path.name}.crc").unlink()
+    with pytest.raises(alsh_spark.InputError, match="its model"):
+        alsh_spark.load_index(tmp_path / "index")

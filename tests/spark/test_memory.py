@@ -1,5 +1,7 @@
 """What a session's settings say about the memory for an index."""
 
+from dataclasses import replace
+
 import pytest
 
 from alsh_spark.spark import memory
@@ -27,8 +29,16 @@ def test_room_on_a_cluster(monkeypatch, settings, expected):
         sparkContext = type("Context", (), {"master": settings["spark.master"]})
 
     monkeypatch.setattr(memory, "machine_bytes", lambda: 64 * GB)
-    assert Memory.of(Session(), GB) == expected
+    assert Memory.of(Session(), GB) == replace(expected, has_executors="spark.executor.pyspark.memory" not in settings)
 
 
 def test_only_a_session_with_a_context_shares_an_index(spark):
     assert (Memory.of(spark, GB).shared > 0) == (not CONNECT)
+
+
+def test_a_session_that_hides_its_memory_gets_the_documented_limit():
+    class Serverless:
+        def __getattr__(self, name):
+            raise RuntimeError("[CONFIG_NOT_AVAILABLE]")
+
+    assert Memory.of(Serverless(), GB) == Memory(GB)

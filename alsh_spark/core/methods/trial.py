@@ -33,7 +33,7 @@ class Trial:
     queries: Queries
     """The whole sample, with its rules."""
     rows: Array
-    """(n,) the rows of the sample's users who come here and are searched by hashing. The next five fields are about them."""
+    """(n,) the rows of the sample's users who come here and are searched by hashing. The next fields are about them."""
     directions: Matrix
     """(n, d) their unit vectors."""
     answers: Matrix

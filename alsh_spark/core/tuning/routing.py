@@ -74,7 +74,7 @@ def _on_node(starts: Array, are_tables: bool, first_nodes: Array, brief: Brief, 
         return result
     is_first = first_nodes == node.number
     early = early_thresholds(node.tables, brief.trial(node, is_first, is_first))
-    needs = Needs.of(node.tables, brief.trial(node, is_here.any(axis=1), is_first))
+    needs = Needs.of(node.tables, brief.trial(node, np.asarray(is_here.any(axis=1)), is_first))
     return Whereabouts(cells, np.where(is_first, early, NO_SCORE), needs, node.tables.first_count(brief.settings.k))
 
 

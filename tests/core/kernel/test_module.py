@@ -7,13 +7,16 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from alsh_spark.config.settings import Settings
 from alsh_spark.core import kernel
 from alsh_spark.core.data.arrays import Ragged
 from alsh_spark.core.data.catalogue import Catalogue
 from alsh_spark.core.data.queries import Queries
-from alsh_spark.core.methods.cells.fitting import FittedCells
+from alsh_spark.core.methods.cells.fitting import fit_cells
+from alsh_spark.core.methods.cells.probes import Probes
 from alsh_spark.core.search.costs import Costs
 from alsh_spark.core.search.find import find_top_k
+from alsh_spark.core.search.scoring import Scorer
 from tests.core.harness import as_lists, pairs_of
 from tests.reference import assert_promises, best_lists, factors, true_scores
 
@@ -22,7 +25,7 @@ compiled = pytest.mark.skipif(kernel.native is None, reason="the kernel is not b
 
 def fitted(users, items):
     catalogue = Catalogue.of(items)
-    return catalogue, FittedCells.of(catalogue, users, 10**6, Costs(items.shape[1], 1), np.random.default_rng(0)).cells
+    return catalogue, fit_cells(catalogue, users, 10**6, Settings(), Costs(items.shape[1], 1))
 
 
 def on_each_back_end(search):
@@ -57,15 +60,18 @@ def test_exact_cells_miss_nothing(seed, shape, k, scales, seen_share):
         assert lists == best_lists(true_scores(users, items, ~seen), k)
 
 
+@pytest.mark.parametrize("rank_weight", [0, 0.05])
 @pytest.mark.parametrize("kept", [8, 0])
-def test_a_mixed_cluster_gives_the_same_lists(kept):
+def test_a_mixed_cluster_gives_the_same_lists(kept, rank_weight):
     users, items = factors(700, 6000, dimensions=24, unit_items=True)
     catalogue, cells = fitted(users, items)
-    tables = replace(cells, z=0.1, kept_columns=kept, margin=0.2)
-    first, *others = on_each_back_end(lambda: find_top_k(catalogue, Queries.of(users), 10, tables))
-    assert 0.5 < assert_promises(first, true_scores(users, items), 10).mean() < 0.999
-    for lists in others:
-        assert [dict(pairs).keys() for pairs in lists] == [dict(pairs).keys() for pairs in first]
+    tables = replace(cells, z=0.1, rank_weight=rank_weight, kept_columns=kept, margin=0.2)
+    found = on_each_back_end(lambda: find_top_k(catalogue, Queries.of(users), 10, tables))
+    *compiled_lists, in_numpy = ([dict(pairs).keys() for pairs in lists] for lists in found)
+    first, last = (assert_promises(found[at], true_scores(users, items), 10).mean() for at in (0, -1))
+    # NumPy scans the same cells with all columns, and so finds no less.
+    assert 0.5 < first <= last + 0.005 < 0.999
+    assert all(lists == (compiled_lists[0] if kept else in_numpy) for lists in compiled_lists)
 
 
 @compiled
@@ -86,9 +92,20 @@ def test_damaged_cells_are_an_error(harm, monkeypatch):
     monkeypatch.delenv("ALSH_SPARK_KERNEL", raising=False)
     users, items = factors(20, 2000)
     catalogue, cells = fitted(users, items)
-    damaged = replace(cells, buckets=replace(cells.buckets, members=harm(cells.buckets.members)))
+    damaged = replace(cells, item_codes=replace(cells.codes, members=harm(cells.codes.members)))
     with pytest.raises(ValueError, match="the kernel was given wrong"):
         find_top_k(catalogue, Queries.of(users), 3, damaged)
+
+
+@compiled
+@pytest.mark.parametrize(("user", "cell"), [(20, 0), (-1, 0), (0, 10**6), (0, -1)])
+def test_a_probe_of_no_user_or_of_no_cell_is_an_error(user, cell, monkeypatch):
+    monkeypatch.delenv("ALSH_SPARK_KERNEL", raising=False)
+    users, items = factors(20, 2000)
+    catalogue, cells = fitted(users, items)
+    visitors = cells._visitors(Scorer(catalogue, Queries.of(users), 3), np.arange(20))
+    with pytest.raises(ValueError, match="the kernel was given wrong probes"):
+        visitors.scan(Probes(np.int32([user]), np.int32([cell]), np.float32([0])))
 
 
 @compiled

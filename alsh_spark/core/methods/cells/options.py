@@ -45,10 +45,9 @@ def swept_options(
     found = {}
     for sweep in swept:
         cells = sweep.cells[-1]
-        prices = costs.scan(sweep.items, columns.kept, cells) + costs.probes(
-            sweep.cells, bool(sweep.rank_weight) * cells
-        )
-        prices += costs.rescore(columns.passing * sweep.items + 5 * settings.k) + costs.pairs(costs.dimensions)
+        prices = np.asarray(costs.scan(sweep.items, columns.kept, cells))
+        prices += costs.probes(sweep.cells, bool(sweep.rank_weight) * cells) + costs.pairs(costs.dimensions)
+        prices += costs.rescore(columns.passing * sweep.items + 5 * settings.k)
         prices[-1] = _exact_cost(items, cells, settings, costs)
         build = partial(_build, cells_of, replace(sweep, needed=sweep.needed[:0]), columns)
         found[option_name(sweep)] = Option(sweep.efforts, sweep.needed, prices, build, True, columns.loss)

@@ -1,0 +1,115 @@
+"""Every method under every plan with every rule, alone and together, against brute force. No Spark is needed."""
+
+import numpy as np
+import pyarrow as pa
+import pytest
+
+from alsh_spark.config.settings import Settings
+from alsh_spark.core.search.node import VectorSpace
+from tests import without_spark
+from tests.core.harness import only_layout
+from tests.reference import assert_promises, best_lists, factors, under_quota, vector_table
+
+USERS, ITEMS, K, TARGET = 360, 1600, 5, 0.9
+RULES = ("seen", "groups", "quota", "min_score", "biases", "blocked", "copies", "euclidean", "cosine", "candidates")
+METHODS = ["user lists", "norm order", "item cells", "exact", "l2", "sign"]
+PLANS = {"broadcast": 1, "sharded": 3, "by length": 3, "by direction": 4}
+
+
+def lists_in(matrix):
+    return pa.array([np.flatnonzero(row) for row in matrix], pa.list_(pa.int64()))
+
+
+def case(rules, unit_items, seed):
+    """The users, the items, their space and settings, and the true scores with -inf for each pair that is barred."""
+    rng = np.random.default_rng(seed)
+    users, items = factors(USERS, ITEMS, dimensions=8, seed=seed, unit_items=unit_items)
+    own, theirs, space, values = {}, {}, {}, {}
+    if "copies" in rules:
+        items[rng.permutation(ITEMS)[:500]] = items[0]
+    q, x = users.astype(float), items.astype(float)
+    if "cosine" in rules:
+        q, x = (side / np.linalg.norm(side, axis=1, keepdims=True) for side in (q, x))
+        space["cosine"] = True
+    scores = q @ x.T
+    if "euclidean" in rules and not {"cosine", "biases"} & set(rules):
+        scores = -np.linalg.norm(q[:, None] - x, axis=2)
+        space |= {"centre": (0.0,) * 8, "distance_unit": 1.0}
+    if "biases" in rules:
+        own["bias"], theirs["bias"] = rng.random(USERS), 0.1 * rng.random(ITEMS)
+        scores += own["bias"][:, None] + theirs["bias"] + 3
+        space |= {"has_item_bias": True, "global_mean": 3.0}
+    allowed = np.ones(scores.shape, bool)
+    if "min_score" in rules:
+        values["min_score"] = float(np.median(np.sort(scores)[:, -K])) + 1e-3
+        own["min_score"] = np.full(USERS, values["min_score"])
+        allowed &= scores >= values["min_score"]
+    if "seen" in rules:
+        seen = (-scores).argsort().argsort() < rng.integers(12, size=(USERS, 1))
+        own["seen"], allowed = lists_in(seen), allowed & ~seen
+    if "groups" in rules:
+        user_groups, item_groups = (rng.random((count, 3)) < [0.7, 0.4, 0.02] for count in (USERS, ITEMS))
+        own["groups"], theirs["groups"] = (lists_in(m).cast(pa.list_(pa.string())) for m in (user_groups, item_groups))
+        allowed &= user_groups @ item_groups.T
+        space["has_groups"] = True
+    if "candidates" in rules:
+        candidates = rng.random(scores.shape) < 0.05
+        own["candidates"], allowed = lists_in(candidates), allowed & candidates
+    if "blocked" in rules:
+        own["blocked"] = rng.random(USERS) < 0.1
+        allowed &= ~own["blocked"][:, None]
+    scores = np.where(allowed, scores, -np.inf)
+    if "quota" in rules:
+        theirs["category"] = np.arange(ITEMS) % 4
+        space["quota"], values = 2, values | {"quota": 2, "quota_col": "c"}
+    return vector_table(users, **own), vector_table(items, **theirs), VectorSpace(8, **space), values, scores
+
+
+def check(method, plan, rules, seed):
+    users, items, space, values, scores = case(rules, plan != "by length", seed)
+    is_layout = " " in method
+    settings = Settings(K, method="learned" if is_layout else method, recall=TARGET, **values)
+    with only_layout(method if is_layout else None):
+        outcome = without_spark.run(users, items, space, settings, "routed" if "by" in plan else plan, PLANS[plan])
+
+    if "quota" in rules:
+        ruled = under_quota(scores, np.arange(ITEMS) % 4, 2)
+        assert all(np.bincount([item % 4 for item, _ in pairs], minlength=1).max() <= 2 for pairs in outcome.lists)
+    else:
+        ruled = scores
+    if method == "exact" or not {"quota", "min_score"} & set(rules):
+        assert_promises(outcome.lists, ruled, K)
+    recalls = []
+    for pairs, row, best in zip(outcome.lists, scores, best_lists(ruled, K), strict=True):
+        found = row[[item for item, _ in pairs]]
+        assert np.allclose([score for _, score in pairs], found, atol=1e-4)
+        assert len(dict(pairs)) == len(pairs) and (len(pairs) == len(best) or "min_score" in rules)
+        recalls += [(found >= best[-1][1] - 1e-5).sum() / len(best)] if best else []
+    assert np.mean(recalls) >= (1 if method == "exact" else TARGET - 0.02)
+    if method != "exact" and "candidates" not in rules:
+        assert outcome.rehearsal.could_miss.mean() > 0.25
+    # The audit rehearses the very search that the job runs.
+    rehearsed = np.array(outcome.rehearsal.found.padded(K).ids.to_pylist()).reshape(USERS, K)
+    is_same = [set(dict(pairs)) <= set(ids) for pairs, ids in zip(outcome.lists, rehearsed, strict=True)]
+    assert np.mean(is_same) > (0.6 if "copies" in rules else 0.99)
+
+
+@pytest.mark.parametrize("plan", PLANS)
+@pytest.mark.parametrize("rule", RULES)
+def test_each_rule_alone(plan, rule):
+    turn = RULES.index(rule) + list(PLANS).index(plan)
+    for method in ("exact", [method for method in METHODS if method != "exact"][turn % 5]):
+        check(method, plan, [rule], turn)
+
+
+@pytest.mark.parametrize("plan", PLANS)
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("draw", [0, *(pytest.param(draw, marks=pytest.mark.thorough) for draw in (1, 2))])
+def test_rules_together(method, plan, draw):
+    seed = 100 * draw + 10 * METHODS.index(method) + list(PLANS).index(plan)
+    check(
+        method,
+        plan,
+        [rule for rule in RULES[:-1] if np.random.default_rng([seed, len(rule), ord(rule[2])]).random() < 0.5],
+        seed,
+    )
