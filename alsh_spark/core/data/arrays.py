@@ -15,7 +15,7 @@ _SAFE_SQUARES = (1e-25, 1e35)
 _ROWS_AT_ONCE = 4096
 _BAND_BYTES = 2**27
 _MOST_BANDS = 8
-_WHOLE_BITS = 18
+_LEAST_EXPONENT = -126
 
 
 def row_norms(vectors: Matrix) -> Array:
@@ -39,13 +39,15 @@ def unit_rows(vectors: Matrix) -> Matrix:
     return np.divide(vectors, divisors, out=np.empty(vectors.shape, np.float32), casting="same_kind")
 
 
-def whole_rows(vectors: Matrix) -> tuple[Matrix, Array]:
+def whole_rows(vectors: Matrix, bits: int) -> tuple[Matrix, Array]:
     """Return each row's leading bits as whole numbers, and the power of two that restores the row.
 
-    float64 sums their products exactly, and so gives the same result in any order and on any machine.
+    Sums of their products are exact while they fit a float, and so are the same in any order and on any machine.
     """
-    exponents = np.frexp(np.abs(vectors).max(axis=1, initial=0))[1] - _WHOLE_BITS
-    return np.rint(vectors * 2.0 ** -exponents[:, None]), exponents
+    largest = np.maximum(vectors.max(axis=1, initial=0), -vectors.min(axis=1, initial=0))
+    exponents = np.maximum(np.frexp(largest)[1] - bits, _LEAST_EXPONENT)
+    scaled = vectors * np.ldexp(np.float32(1), -exponents)[:, None]
+    return np.rint(scaled, out=scaled), exponents
 
 
 def reorder_rows(matrix: Matrix, order: Array) -> None:

@@ -109,8 +109,8 @@ class Split:
 
 
 def _squared_lengths(vectors: Matrix) -> Array:
-    whole, exponents = whole_rows(vectors)
-    return np.ldexp(np.einsum("ij,ij->i", whole, whole), 2 * exponents)
+    whole, exponents = whole_rows(vectors, 16)
+    return np.ldexp(np.einsum("ij,ij->i", whole, whole, dtype=np.float64), 2 * exponents)
 
 
 def _visits_by_length(pilot: Pilot, job: Job) -> float:

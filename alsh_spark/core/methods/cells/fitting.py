@@ -24,7 +24,7 @@ _FEWEST_PILOT_USERS = 60
 _ITEMS_AT_ONCE = 4096
 # A second cell must cut the scan to this share, and save more time than storing each value once more takes.
 _WORTH_A_SECOND_CELL = 0.9
-_NANOSECONDS_PER_STORED_VALUE = 20
+_NANOSECONDS_PER_STORED_VALUE = 8
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ hosts and all retries agree, however Spark cuts its batches, and no item is lost
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -32,6 +33,7 @@ _FITTED_PER_DIMENSION = 12
 # Points are scaled so that 99% are shorter than the first length, and none is longer than the second. Their products
 # then stay below 2^23.
 _USUAL_LENGTH, _GREATEST_LENGTH = 1000, 2000
+_ITEM_BITS = 8
 _NO_CENTRE = -(2.0**23)
 # The candidates for an item's second cell are the nearest centre in each of this many sets of centres.
 _CANDIDATES = 32
@@ -108,9 +110,16 @@ class CellModel:
         """Return the clustered columns of P(x - origin) in float64, by products of whole numbers."""
         if not self.item_map.size:
             return (vectors - self.origin).astype(np.float64)
-        offsets, exponents = whole_rows(vectors - self.origin)
-        columns, column_exponents = whole_rows(self.item_map[:, : clustered_columns(len(self.origin))].T)
-        return offsets @ columns.T * 2.0 ** exponents[:, None] * 2.0**column_exponents
+        offsets, exponents = whole_rows(vectors - self.origin, _ITEM_BITS)
+        columns, units = self._whole_columns
+        return offsets @ columns * (2.0 ** exponents[:, None] * units)
+
+    @cached_property
+    def _whole_columns(self) -> tuple[Matrix, Array]:
+        """The clustered columns of P as whole numbers, whose product with an item is below 2^24, and their units."""
+        columns = self.item_map[:, : clustered_columns(len(self.origin))].astype(np.float64)
+        units = 2.0 ** (np.frexp(np.abs(columns).sum(axis=0))[1] + _ITEM_BITS - 24)
+        return np.trunc(columns / units).astype(np.float32), units
 
 
 def _two_cells(points: Matrix, centres: Matrix, closeness: Matrix) -> Matrix:

@@ -31,6 +31,9 @@ FIRST_CELLS_ONLY = -np.inf
 # The first cells hold about this many items, but no more than this share of all, and at least this many times k.
 _FIRST_ITEMS, _FIRST_SHARE, _FIRST_TIMES_K = 2000, 0.015, 15
 _ITEMS_IN_THE_SIGNAL = 6
+# The means' scores are needed before and after the first cells. Keeping them means taking fewer users at once. With
+# many cells, too few would then share the reading of a cell, and the scores are worked out twice.
+_KEPT_PRODUCTS, _MOST_KEPT_CELLS = 2**24, 4096
 
 
 @dataclass(frozen=True)
@@ -121,11 +124,12 @@ class ItemCells(Tables):
             return rows
         may_repeat = scorer.may_repeat
         scorer.may_repeat |= not self.is_exact and bool(self.buckets.tables.any())
-        visitors = self._visitors(scorer, rows)
-        if scorer.queries.cells is None or self.is_exact:
-            self._scan_own_choice(visitors, scorer, rows)
+        if scorer.queries.cells is not None and not self.is_exact:
+            self._scan_given_cells(self._visitors(scorer, rows), scorer.queries.cells.take(rows))
         else:
-            self._scan_given_cells(visitors, scorer.queries.cells.take(rows))
+            parts = -(-len(rows) * len(self.means) // _KEPT_PRODUCTS) if len(self.means) <= _MOST_KEPT_CELLS else 1
+            for part in np.array_split(rows, parts):
+                self._scan_own_choice(self._visitors(scorer, part), scorer, part)
         scorer.may_repeat = may_repeat
         return scorer.unfilled(rows)
 
@@ -158,7 +162,9 @@ class ItemCells(Tables):
     def _scan_own_choice(self, visitors: Visitors, scorer: Scorer, rows: Array) -> None:
         first = np.empty((len(rows), self.first_count(scorer.best.k)), np.int32)
         first_products = np.empty(first.shape, np.float32)
+        kept = []
         for part, products in products_in_parts(visitors.vectors, self.means):
+            kept += [(part, products)] if len(self.means) <= _MOST_KEPT_CELLS else []
             first[part] = best_cells(products, first.shape[1])
             first_products[part] = np.take_along_axis(products, first[part], axis=1)
         # The best cell goes first, since its k-th score spares most true scores in the others.
@@ -177,7 +183,8 @@ class ItemCells(Tables):
             return Probes(*(values[is_new] for values in found))
 
         if self.z != FIRST_CELLS_ONLY:
-            for probes in in_batches(later_probes(*both) for both in products_in_parts(visitors.vectors, self.means)):
+            again = kept or products_in_parts(visitors.vectors, self.means)
+            for probes in in_batches(later_probes(*both) for both in again):
                 visitors.scan(probes)
         if scorer.signals is not None and not self.is_exact:
             self._note_signals(visitors, scorer, rows, first_products[:, 0])
