@@ -4,18 +4,21 @@ That is a new index, or the caller's own if it suits them. Whichever it is, the 
 that the promise is broken, the effort is raised in steps. If that does not help, every user is searched exactly.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 from alsh_spark.config.settings import Settings
 from alsh_spark.core.routing.split import Job
 from alsh_spark.core.search.costs import Costs
+from alsh_spark.core.search.node import Node
 from alsh_spark.core.tuning.answers import Answers, heavy_history
 from alsh_spark.core.tuning.choice import FEWEST_USERS
 from alsh_spark.core.tuning.guarding import guarded
+from alsh_spark.core.tuning.nodes import HeldNodes
 from alsh_spark.core.tuning.tuner import Tuner
 from alsh_spark.inputs.checks.users import CheckedUsers
 from alsh_spark.job.audit import Audit, audit
-from alsh_spark.pipeline.transform import user_vectors
+from alsh_spark.pipeline.transform import history_of, user_vectors
 from alsh_spark.plans.base import Plan, Tuning
 from alsh_spark.plans.broadcast import Broadcast
 from alsh_spark.plans.building import build_routed
@@ -73,14 +76,7 @@ def tuned_and_audited(
     if given is not None and (kept := _given_if_it_serves(given, items, users, settings, stages)):
         return kept
     stage = "tune and build" if given is None else "tune again for these users"
-    index, measured = _tuned_until_it_holds(items.compacted(), users, settings, is_kept, stages, stage)
-    nodes = index.items.nodes
-    if items.awaited is not None and isinstance(nodes, Sharded):
-        with stages(stage):
-            node = nodes.node_at(0, items.space.index_bytes(items.count))
-        held = replace(index.items, nodes=Broadcast(items.ids.sparkSession, node), awaited=None, rows=None)
-        index = replace(index, items=held)
-    return index, measured
+    return _tuned_until_it_holds(items.compacted(), users, settings, is_kept, stages, stage)
 
 
 def _given_if_it_serves(
@@ -103,13 +99,13 @@ def _tuned_until_it_holds(
     items: PlacedItems, users: CheckedUsers, settings: Settings, is_kept: bool, stages: Stages, stage: str
 ) -> tuple[BuiltIndex, Audit]:
     """Tune for the target, and for stricter ones while the audit finds a shortfall. Each audit takes other users."""
-    with stages(stage):
-        tuner = _tuner(items, users, settings, is_kept)
+    attempts = _ever_stricter(items, users, settings, is_kept)
     audited = 0
-    for share in (1, *_STRICTER_SHARES):
+    for _ in range(1 + len(_STRICTER_SHARES)):
         with stages(stage):
-            nodes, nanoseconds = tuner.tuned(None if share == 1 else 1 - share * (1 - settings.recall))
-        index = BuiltIndex(replace(items, nodes=nodes), _tuning(tuner, users, nanoseconds), settings)
+            nodes, nanoseconds = next(attempts)
+        placed = replace(items, nodes=nodes, awaited=None, rows=None)
+        index = BuiltIndex(placed, _tuning(users, settings, is_kept, nanoseconds), settings)
         with stages("audit"):
             measured = audit(index, users, settings, settings.fixed_effort is None, skipped=audited)
         if settings.fixed_effort is not None or (measured.is_measured and not measured.needs_more_effort):
@@ -122,25 +118,47 @@ def _tuned_until_it_holds(
         return _searched_exactly(index, users, settings, measured.broken_promise or "recall could not be measured")
 
 
-def _tuner(items: PlacedItems, users: CheckedUsers, settings: Settings, is_kept: bool) -> Tuner[Plan]:
+def _ever_stricter(
+    items: PlacedItems, users: CheckedUsers, settings: Settings, is_kept: bool
+) -> Iterator[tuple[Plan, float]]:
+    """Yield the nodes as tuned for the target and then for each stricter one, with the nanoseconds for a user."""
     sample, crowd_sizes, fitting = users.sample.for_tuning(items.space)
-    if "candidates" in users.sample.tuning.column_names:
-        # Every candidate is scored, so no hash is worth fitting.
-        fitting = fitting[:0]
+    has_candidates = "candidates" in users.sample.tuning.column_names
+    if has_candidates or _are_few(users, settings, is_kept):
         settings = _exact(settings)
-    elif _are_few(users, settings, is_kept):
-        settings = _exact(settings)
-    return Tuner.of(items.nodes, sample, crowd_sizes, fitting, _expected_users(users, is_kept), items.count, settings)
+    # Every candidate is scored, so no hash is worth fitting.
+    brief = (
+        sample,
+        crowd_sizes,
+        fitting[:0] if has_candidates else fitting,
+        _expected_users(users, is_kept),
+        items.count,
+        settings,
+    )
+
+    def tune_in_a_task(node: Node) -> tuple[HeldNodes, float]:
+        return Tuner.of(HeldNodes((node,)), *brief).tuned()
+
+    if items.awaited is not None and isinstance(items.nodes, Sharded):
+        held, nanoseconds = items.nodes.fetch(0, tune_in_a_task, items.space.index_bytes(items.count))
+        nodes: Plan = Broadcast(items.ids.sparkSession, held.held[0])
+        yield nodes, nanoseconds
+        tuner = Tuner.of(nodes, *brief)
+    else:
+        tuner = Tuner.of(items.nodes, *brief)
+        yield tuner.tuned()
+    for share in _STRICTER_SHARES:
+        yield tuner.tuned(1 - share * (1 - settings.recall))
 
 
-def _tuning(tuner: Tuner[Plan], users: CheckedUsers, nanoseconds: float) -> Tuning:
-    brief = tuner.brief
+def _tuning(users: CheckedUsers, settings: Settings, is_kept: bool, nanoseconds: float) -> Tuning:
+    sample = users.sample.tuning
     return Tuning(
-        k=brief.settings.k,
-        with_exclusions="seen" in users.sample.tuning.column_names,
-        heavy_history=heavy_history(brief.users.bare.history),
+        k=settings.k,
+        with_exclusions="seen" in sample.column_names,
+        heavy_history=heavy_history(history_of(sample)),
         seconds_per_user=nanoseconds / 1e9,
-        users=brief.job_users if len(users.sample.tuning) >= 2 * FEWEST_USERS else users.count,
+        users=_expected_users(users, is_kept) if len(sample) >= 2 * FEWEST_USERS else users.count,
         is_guarded=True,
     )
 

@@ -57,7 +57,7 @@ class Routed(Sharded):
 
         if router.split_by == BY_LENGTH:
             # Everyone starts with the longest items, so that node is broadcast and the users stay where they are.
-            node = self.node_at(router.longest_node, space.index_bytes(int(router.balls.sizes[0])))
+            node = self.fetch(router.longest_node, lambda node: node, space.index_bytes(int(router.balls.sizes[0])))
             messages = Broadcast(users.frame.sparkSession, node).with_users(
                 users, lambda node, rows: join(node, rows, rounds.send_after_first), MESSAGES
             )

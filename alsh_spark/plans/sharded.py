@@ -8,7 +8,6 @@ import itertools
 import uuid
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 from operator import add
 from typing import Any, ClassVar, TypeVar
 
@@ -33,7 +32,7 @@ from alsh_spark.spark.capabilities import parallelism
 from alsh_spark.spark.failures import input_changed
 from alsh_spark.spark.reuse import reusable
 from alsh_spark.spark.transport import blobs, shuffle
-from alsh_spark.spark.transport.folding import RESULTS, folded, result_rows
+from alsh_spark.spark.transport.folding import RESULTS, fetched, folded, result_rows
 
 Self = TypeVar("Self", bound="Sharded")
 Assemble = Callable[[int, shuffle.Parts], Node]
@@ -118,10 +117,10 @@ class Sharded(Plan):
         kept = parts.where(F.col("part") == "node")
         return replace(self, parts=kept, assemble=unpack, is_in_place=True, has_new_steps=False), list(results)
 
-    def node_at(self, number: int, expected_bytes: int) -> Node:
-        """Bring one node to the driver."""
+    def fetch(self, number: int, work: Callable[[Node], Result], expected_bytes: int) -> Result:
+        """Run `work` on one node, and bring its result, which may be as large as the node, to the driver."""
         only = replace(self, parts=self.parts.where(F.col("node") == number), count=number + 1)
-        return folded(only.to_dataframe(partial(result_rows, 0), RESULTS, number), 1, add, expected_bytes)
+        return fetched(only.to_dataframe(lambda node: result_rows(0, work(node)), RESULTS, number), expected_bytes)
 
     def to_dataframe(self, work: Callable[[Node], Batches], schema: StructType | str, first: int = 0) -> DataFrame:
         """Return the rows that `work` makes of each node, from the `first` on."""

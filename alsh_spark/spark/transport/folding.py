@@ -11,6 +11,7 @@ from pyspark.sql import DataFrame
 
 from alsh_spark.spark.arrow import Batches
 from alsh_spark.spark.capabilities import collect_arrow
+from alsh_spark.spark.reuse import reusable
 from alsh_spark.spark.transport import blobs
 from alsh_spark.spark.transport.shuffle import PAYLOAD_BYTES
 
@@ -20,6 +21,7 @@ RESULTS = "number int, start long, bytes binary"
 _CHUNKS_PER_BATCH = 64
 # Up to this many results are merged on the driver, which spares a shuffle.
 _FEW_RESULTS = 4
+_BYTES_PER_TASK = 2**24
 
 
 def result_rows(number: int, result: Any) -> Batches:
@@ -35,15 +37,21 @@ def result_rows(number: int, result: Any) -> Batches:
         yield pa.record_batch(columns, names=["number", "start", "bytes"])
 
 
-def folded(rows: DataFrame, count: int, merge: Callable[[Any, Any], Any], expected_bytes: int = 0) -> Any:
+def folded(rows: DataFrame, count: int, merge: Callable[[Any, Any], Any]) -> Any:
     """Return the merge, in the order of their numbers, of the `count` results that some rows of `RESULTS` hold."""
     if count > _FEW_RESULTS:
         in_order = rows.repartition(1).sortWithinPartitions("number")
         rows = in_order.mapInArrow(lambda batches: result_rows(0, reduce(merge, _results(batches))), RESULTS)
-    table = collect_arrow(rows, expected_bytes)
-    batches = (table.sort_by("number") if 1 < count <= _FEW_RESULTS else table).to_batches()
-    del table
-    return reduce(merge, _results(batches.pop(0) for _ in range(len(batches))))
+    return reduce(merge, _results(iter(collect_arrow(rows).sort_by("number").to_batches())))
+
+
+def fetched(rows: DataFrame, expected_bytes: int) -> Any:
+    """Return one large result. It comes from many tasks, since the driver's heap holds a task's rows several times."""
+    if expected_bytes > _BYTES_PER_TASK:
+        rows = rows.repartition(expected_bytes // _BYTES_PER_TASK + 1, "start")
+        rows = reusable(rows) or rows
+    tables = [pa.Table.from_batches([batch]) for batch in collect_arrow(rows, expected_bytes).to_batches()]
+    return blobs.from_tables(tables)
 
 
 def _results(batches: Iterator[pa.RecordBatch]) -> Iterator[Any]:
