@@ -1,5 +1,6 @@
 """One real Spark session for the whole run. ALSH_TEST_CONNECT=1 makes it a Spark Connect session."""
 
+import math
 import os
 import sys
 from collections import Counter
@@ -77,8 +78,8 @@ def released_few_users():
     with pytest.MonkeyPatch.context() as patch:
         released = tune.FEW_USERS
         patch.setattr(tune, "FEW_USERS", 100)
-        patch.setattr(choice, "_SPARE_SHARE", 0)
-        patch.setattr(choice, "_EXACT_SHARE", 0)
+        patch.setattr(choice, "_SPARE_SHARE", -math.inf)
+        patch.setattr(choice, "_EXACT_SHARE", -math.inf)
         yield released
 
 

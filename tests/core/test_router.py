@@ -76,7 +76,7 @@ def test_nodes_are_even_however_skewed_the_cells_are(seed, nodes, cells, evennes
 def test_the_split_with_fewer_visits_is_chosen(split):
     outcome, recalls = routed(*factors(1500, 12_000, unit_items=split == "direction"), 16, recall=0.95)
     assert (outcome.nodes.router.split_by, recalls.mean() >= 0.95) == (split, True)
-    assert outcome.visits < 3 and outcome.rehearsal.could_miss.mean() > 0.9
+    assert outcome.visits < (3 if split == "length" else 5) and outcome.rehearsal.could_miss.mean() > 0.9
 
 
 def test_slightly_uneven_lengths_are_still_split_by_direction():

@@ -96,10 +96,13 @@ class Router:
         assert queries.is_exact is not None
         thresholds = queries.least_scores()
         firsts = self.starts[np.flatnonzero(np.diff(self.starts))].astype(np.int32)
+        apart = np.flatnonzero(self.balls.sizes == 0)
         for part, products in products_in_parts(queries.vectors, self.balls.means):
             is_certain = queries.is_exact[part] | (self.rule is None)
             if self.rule is not None:
                 reaches = row_norms(mapped(queries.vectors[part], self.user_map)).astype(np.float32)
+                # A set of duplicates is found whenever it can matter, so its ball gets the certain bound for everyone.
+                products[:, apart] += queries.lengths[part, None] * self.balls.spans[apart]
                 likely = np.where(is_certain, np.inf, thresholds[part])
                 yield self.rule.probes(products, reaches, self.balls.radii, likely, part.start)
             rows = part.start + np.flatnonzero(is_certain)
@@ -130,7 +133,9 @@ def balls_of(node: Node, split_by: str, has_model: bool) -> Balls:
     slack = np.float32(4 * rounding(vectors.shape[1]) * catalogue.norms.max(initial=0))
     if has_model:
         points = vectors[catalogue.duplicates.values[catalogue.duplicates.offsets[:-1]]]
-        apart = Balls(points, np.full(len(points), slack), np.full(len(points), 2 * slack), np.zeros(len(points), int))
+        apart = Balls(
+            points, np.zeros(len(points), np.float32), np.full(len(points), 2 * slack), np.zeros(len(points), int)
+        )
         return Balls.joined([node.tables.balls(), apart]) if isinstance(node.tables, ItemCells) else apart
     means = np.zeros_like(vectors[:1])
     if split_by == BY_DIRECTION and len(vectors):

@@ -23,6 +23,8 @@ class Whereabouts:
 
     cells: Matrix
     """(users, k, 2) each answer's first and second cell by the router's numbers, with -1 for none."""
+    is_duplicate: Matrix
+    """(users, k) true for an answer that is in no cell, and that the router cannot miss."""
     early: Array
     """(users,) the k-th score after the first few cells."""
     needs: Needs | None
@@ -46,7 +48,7 @@ class Whereabouts:
         found = []
         for sweep in sweeps(router.balls, router.starts, router.user_map, users, self.first_count, weights):
             needed = np.zeros(answers.best.scores.shape, np.int16)
-            needed[rows] = sweep.needed * np.isfinite(answers.best.scores[rows])
+            needed[rows] = sweep.needed * (np.isfinite(answers.best.scores) & ~self.is_duplicate)[rows]
             found.append(replace(sweep, needed=needed))
         return found
 
@@ -57,15 +59,13 @@ def _on_node(starts: Array, are_tables: bool, first_nodes: Array, brief: Brief, 
     is_here = numbers >= 0
     start, end = starts[node.number : node.number + 2]
     cells = np.full((*numbers.shape, 2), -1, np.int32)
-    result = Whereabouts(cells, np.full(len(numbers), NO_SCORE), None, starts[-1])
+    is_duplicate = np.zeros(numbers.shape, bool)
+    result = Whereabouts(cells, is_duplicate, np.full(len(numbers), NO_SCORE), None, starts[-1])
     if end - start == 1 and not are_tables:
         cells[is_here, 0] = start
         return result
 
-    # The sets of duplicates have the node's last balls.
-    duplicates = node.catalogue.duplicates
-    for number in range(len(duplicates)):
-        cells[np.isin(numbers, duplicates[number]), 0] = end - len(duplicates) + number
+    is_duplicate[:] = np.isin(numbers, node.catalogue.duplicates.values)
     if not isinstance(node.tables, ItemCells):
         return result
     own = cells_of_answers(node.tables, numbers, is_here)
@@ -75,10 +75,17 @@ def _on_node(starts: Array, are_tables: bool, first_nodes: Array, brief: Brief, 
     is_first = first_nodes == node.number
     early = early_thresholds(node.tables, brief.trial(node, is_first, is_first))
     needs = Needs.of(node.tables, brief.trial(node, np.asarray(is_here.any(axis=1)), is_first))
-    return Whereabouts(cells, np.where(is_first, early, NO_SCORE), needs, node.tables.first_count(brief.settings.k))
+    first_count = node.tables.first_count(brief.settings.k)
+    return Whereabouts(cells, is_duplicate, np.where(is_first, early, NO_SCORE), needs, first_count)
 
 
 def _merged(one: Whereabouts, other: Whereabouts) -> Whereabouts:
     needs = one.needs + other.needs if one.needs and other.needs else one.needs or other.needs
     first_count = min(one.first_count, other.first_count)
-    return Whereabouts(np.maximum(one.cells, other.cells), np.maximum(one.early, other.early), needs, first_count)
+    return Whereabouts(
+        np.maximum(one.cells, other.cells),
+        one.is_duplicate | other.is_duplicate,
+        np.maximum(one.early, other.early),
+        needs,
+        first_count,
+    )
