@@ -34,7 +34,7 @@ def lists_with_fallback(
     `find_lists` searches for the users who have a vector. `given` is the caller's fallback list, as rows of `id` and
     `place`. Without it, the items that are most often recommended to the other users come first.
     """
-    owner, item = spec.names
+    item = spec.names[1]
     lists = find_lists(replace(users, frame=users.frame.where("not cold")))
     cold = users.frame.where("cold").drop("blocked", "bias", "min_score")
     count = cold.count()
@@ -42,7 +42,7 @@ def lists_with_fallback(
         return lists.withColumn(IS_FALLBACK, F.lit(False))
     if given is None:
         # The lists are read twice: to count the recommendations, and as the result.
-        lists = reusable(lists.repartition(owner)) or lists
+        lists = reusable(lists) or lists
         priorities = lists.select(F.explode(f"recommendations.{item}").alias("id")).groupBy("id").count()
     else:
         rank = F.row_number().over(Window.orderBy(F.col("place").desc_nulls_first(), F.col("id").desc()))

@@ -16,7 +16,7 @@ from alsh_spark.report.summary import recall_lines
 from alsh_spark.spark.batch_sizes import BatchSizes
 from alsh_spark.spark.failures import unwrap_task_errors
 from alsh_spark.spark.progress import Stages, collecting_warnings, log
-from alsh_spark.spark.reuse import caching_allowed
+from alsh_spark.spark.reuse import running_to_the_end
 
 
 def run(
@@ -30,7 +30,7 @@ def run(
     stages = Stages()
     with unwrap_task_errors(), collecting_warnings() as warnings, ExitStack() as held:
         if publish is not None:
-            held.enter_context(caching_allowed())
+            held.enter_context(running_to_the_end())
         batch_sizes = BatchSizes(sources.session())
         held.callback(batch_sizes.restore)
         batch_sizes.fit(MAX_DIMENSIONS)

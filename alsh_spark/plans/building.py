@@ -31,11 +31,11 @@ from alsh_spark.plans.sample import HASH_RANGE
 from alsh_spark.spark.arrow import Batches, from_ipc
 from alsh_spark.spark.capabilities import collect_arrow
 from alsh_spark.spark.failures import input_changed
-from alsh_spark.spark.reuse import reusable
+from alsh_spark.spark.reuse import release, reusable
 from alsh_spark.spark.transport import shuffle
 from alsh_spark.spark.transport.folding import RESULTS, folded, result_rows
 
-_ASSIGNED = "key long, payload binary, counts array<long>"
+_ASSIGNED = "payload binary, counts array<long>"
 _PAYLOADS_AT_ONCE = 256
 
 
@@ -62,6 +62,7 @@ def build_routed(items: DataFrame, space: VectorSpace, fitting: Matrix, job: Job
         space=space,
     )
     nodes, found = nodes.stored_with(partial(_summary, split.by, maps is not None))
+    release(assigned)
     balls, counts = zip(*found, strict=True)
     if sum(counts) != job.items:
         raise input_changed(space.items_name, "it now has another number of rows")
@@ -94,7 +95,7 @@ def _fitted_split(items: DataFrame, space: VectorSpace, fitting: Matrix, job: Jo
 def _assigned(items: DataFrame, space: VectorSpace, split: Split) -> DataFrame:
     """Return the items with their cells, packed as payloads, and each task's count of the items in each cell.
 
-    They are kept in a shuffle's files where Spark can, so that the items are read and assigned only once.
+    Spark keeps them where it can, so that the items are read and assigned only once.
     """
 
     def assign(batches: Batches) -> Batches:
@@ -103,17 +104,16 @@ def _assigned(items: DataFrame, space: VectorSpace, split: Split) -> DataFrame:
             rows = with_buckets(pa.Table.from_batches([batch]), split, space)
             counts += np.bincount(buckets_of(rows).ravel(), minlength=len(counts))
             payloads = shuffle.packed(rows, np.zeros(len(rows), np.int32))[1]
-            keys = rows["id_hash"].to_numpy()[: len(payloads)]
-            yield _assigned_rows(keys, payloads, [None] * len(payloads))
-        yield _assigned_rows(np.zeros(1, np.int64), [None], [counts])
+            yield _assigned_rows(payloads, [None] * len(payloads))
+        yield _assigned_rows([None], [counts])
 
     rows = items.withColumn("id_hash", F.xxhash64("id")).mapInArrow(assign, _ASSIGNED)
-    return reusable(rows.repartition(split.nodes, "key")) or rows
+    return reusable(rows) or rows
 
 
-def _assigned_rows(keys: Array, payloads: list[Any], counts: list[Any]) -> pa.RecordBatch:
-    columns = [keys, pa.array(payloads, pa.binary()), pa.array(counts, pa.list_(pa.int64()))]
-    return pa.record_batch(columns, names=["key", "payload", "counts"])
+def _assigned_rows(payloads: list[Any], counts: list[Any]) -> pa.RecordBatch:
+    columns = [pa.array(payloads, pa.binary()), pa.array(counts, pa.list_(pa.int64()))]
+    return pa.record_batch(columns, names=["payload", "counts"])
 
 
 def _counts(assigned: DataFrame, split: Split) -> Array:

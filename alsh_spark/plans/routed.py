@@ -63,6 +63,6 @@ class Routed(Sharded):
             )
         else:
             messages = users.frame.mapInArrow(lambda batches: rounds.to_first_nodes(batches, space), MESSAGES)
-            messages = shuffle.cogroup(self.parts, rounds.first_slices, messages, first_round, MESSAGES)
+            messages = self.cogroup(rounds.first_slices, messages, first_round, MESSAGES)
         # The first round's lists pass through the second in the tasks of one more node, which has no items.
-        return shuffle.cogroup(self.parts, [*rounds.later_slices, rounds.merges], messages, second_round, MESSAGES)
+        return self.cogroup([*rounds.later_slices, rounds.merges], messages, second_round, MESSAGES)

@@ -13,6 +13,7 @@ from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 import pyarrow as pa
+from pyspark import TaskContext
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql.pandas.types import to_arrow_schema
@@ -50,7 +51,7 @@ class Sharded(Plan):
     assemble: Assemble
     router: Router | None = None
     is_in_place: bool = False
-    """Whether each node's parts are together in a shuffle's files, which later passes read as they are."""
+    """Whether Spark keeps each node as the partition of `parts` that has its number."""
     has_new_steps: bool = True
     """Whether `assemble` does more than unpack what was stored."""
 
@@ -89,33 +90,36 @@ class Sharded(Plan):
         return self.stored_with(lambda _: None)[0] if self.has_new_steps else self
 
     def stored_with(self: Self, work: Callable[[Node], Result]) -> tuple[Self, list[Result]]:
-        """Assemble every node once, keep it in a shuffle's files, and return a small result of each beside it.
+        """Assemble every node once, have Spark keep it, and return a small result of each beside it.
 
         Where Spark can keep nothing, or loses what it kept, a node is assembled again. Its items must be the same.
         """
 
         def summary_and_node_rows(node: Node) -> Batches:
             fingerprint = node.fingerprint()
-            summary = map(to_ipc, result_rows(node.number, [(fingerprint, work(node))]))
+            summary = map(
+                to_ipc, result_rows(node.number, [(fingerprint, work(node), TaskContext.get().partitionId())])
+            )  # type: ignore[union-attr]
             whole = map(to_ipc, blobs.Blob((fingerprint, node)).tables(shuffle.PAYLOAD_BYTES))
-            for part, payloads in (("summary", summary), ("node", whole)):
+            for part, payloads in (("summary", summary), (shuffle.BLOB, whole)):
                 while batch := list(itertools.islice(payloads, _PAYLOADS_PER_BATCH)):
                     yield shuffle.part_rows(np.full(len(batch), node.number), part, batch)
 
-        parts = reusable(shuffle.by_node(self.to_dataframe(summary_and_node_rows, shuffle.PARTS), self.count))
+        parts = reusable(self.to_dataframe(summary_and_node_rows, shuffle.PARTS))
         if parts is None:
             fingerprints, results = zip(*self.collect(lambda node: (node.fingerprint(), work(node))), strict=True)
             nodes = self.map(lambda node: _unchanged(fingerprints, node.fingerprint(), node))
             return replace(nodes, has_new_steps=False), list(results)
 
         summaries = parts.where(F.col("part") == "summary").mapInArrow(_unpacked, RESULTS)
-        fingerprints, results = zip(*folded(summaries, self.count, add), strict=True)
+        fingerprints, results, partitions = zip(*folded(summaries, self.count, add), strict=True)
 
         def unpack(_: int, own: shuffle.Parts) -> Node:
-            return _unchanged(fingerprints, *blobs.from_tables(own.pop("node")))
+            return _unchanged(fingerprints, *own.pop(shuffle.BLOB)[0].value())
 
-        kept = parts.where(F.col("part") == "node")
-        return replace(self, parts=kept, assemble=unpack, is_in_place=True, has_new_steps=False), list(results)
+        kept = parts.where(F.col("part") == shuffle.BLOB)
+        is_in_place = partitions == tuple(range(self.count))
+        return replace(self, parts=kept, assemble=unpack, is_in_place=is_in_place, has_new_steps=False), list(results)
 
     def fetch(self, number: int, work: Callable[[Node], Result], expected_bytes: int) -> Result:
         """Run `work` on one node, and bring its result, which may be as large as the node, to the driver."""
@@ -141,7 +145,11 @@ class Sharded(Plan):
             return work(assemble(number, parts), batches)
 
         addressed = shuffle.to_every_node(users.frame, self.count, slices)
-        return shuffle.cogroup(self.parts, [slices] * self.count, addressed, task, schema)
+        return self.cogroup([slices] * self.count, addressed, task, schema)
+
+    def cogroup(self, slices: list[int], rows: DataFrame, task: shuffle.Task, schema: StructType | str) -> DataFrame:
+        """Run `task` on each node with each slice of the rows that are addressed to it."""
+        return shuffle.cogroup(self.parts, slices, rows, task, schema, self.count if self.is_in_place else 0)
 
     def visit(self, users: PartitionedUsers, join: Join, spec: ListSpec) -> DataFrame:
         """Send every user to every node at once, and return messages that hold the nodes' maxima."""

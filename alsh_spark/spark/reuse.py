@@ -3,17 +3,20 @@
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
+from typing import Any
 
+from pyspark import StorageLevel
 from pyspark.sql import DataFrame
 
 from alsh_spark.spark.capabilities import spark_context
 
+_CACHED = "_alsh_spark_cached"
 _releases: ContextVar[ExitStack | None] = ContextVar("releases", default=None)
 
 
 @contextmanager
-def caching_allowed() -> Iterator[None]:
-    """Let `reusable` use Spark's cache, which is released when the block ends. No lazy result may outlive the block."""
+def running_to_the_end() -> Iterator[None]:
+    """Promise that no lazy result outlives the block. What `reusable` keeps in it is released when it ends."""
     with ExitStack() as releases:
         token = _releases.set(releases)
         try:
@@ -22,27 +25,38 @@ def caching_allowed() -> Iterator[None]:
             _releases.reset(token)
 
 
-def reusable(shuffled: DataFrame) -> DataFrame | None:
-    """Return a DataFrame that ends in a shuffle as one that later queries need not compute again, or None.
+def runs_to_the_end() -> bool:
+    """Return whether every DataFrame that is made now will be computed before the caller gets anything back."""
+    return _releases.get() is not None
 
-    Classic Spark keeps the shuffle's files. Unlike a cache they need no release, and unlike a local checkpoint they
-    survive the loss of an executor. Spark Connect has only the cache, and serverless not even that.
+
+def reusable(frame: DataFrame) -> DataFrame | None:
+    """Return the same rows in the same partitions as a DataFrame that later queries need not compute again, or None.
+
+    Classic Spark keeps them on the disks of the executors that made them. It makes a lost partition again, and frees
+    them all once nothing refers to them. Spark Connect's cache must be released, and serverless has none.
     """
-    spark = shuffled.sparkSession
-    if spark_context(spark) is not None:
-        return DataFrame(spark._jsparkSession.createDataFrame(shuffled._jdf.rdd(), shuffled._jdf.schema()), spark)
+    spark = frame.sparkSession
     releases = _releases.get()
-    if releases is None:
+    cached: Any = frame
+    if (context := spark_context(spark)) is not None:
+        cached = frame._jdf.rdd().persist(context._getJavaStorageLevel(StorageLevel.DISK_ONLY))
+        frame = DataFrame(spark._jsparkSession.createDataFrame(cached, frame._jdf.schema()), spark)
+    elif releases is None:
         return None
-    try:
-        shuffled.persist()
-    except Exception:
-        return None
-    releases.callback(_release, shuffled)
-    return shuffled
+    else:
+        try:
+            frame.persist()
+        except Exception:
+            return None
+    vars(frame)[_CACHED] = cached
+    if releases is not None:
+        releases.callback(release, frame)
+    return frame
 
 
-def _release(frame: DataFrame) -> None:
+def release(frame: DataFrame) -> None:
+    """Free what `reusable` has kept of a DataFrame, if anything."""
     # A server that has gone must not hide the run's own outcome.
     with suppress(Exception):
-        frame.unpersist()
+        vars(frame).pop(_CACHED).unpersist(False)

@@ -42,9 +42,9 @@ class Blob:
             yield b"".join(held)
 
     def tables(self, size: int) -> Iterator[pa.Table]:
-        """Yield each chunk as a table with one row of (start, bytes), so that the chunks can travel in any order."""
+        """Yield each chunk as a table with one row of (start, size, bytes), for `Assembly`."""
         for number, chunk in enumerate(self.chunks(size)):
-            yield pa.table({"start": [number * size], "bytes": [chunk]})
+            yield pa.table({"start": [number * size], "size": [self.size], "bytes": [chunk]})
 
 
 def from_bytes(buffer: Any) -> Any:
@@ -59,18 +59,23 @@ def from_bytes(buffer: Any) -> Any:
     return pickle.loads(views[1], buffers=views[2:])
 
 
-def from_tables(tables: list[pa.Table]) -> Any:
-    """Return the object that rows of (start, bytes) hold.
+class Assembly:
+    """The bytes of a blob, which are put in place as its chunks arrive in any order."""
 
-    The list is emptied on the way, so that the bytes are held only once.
-    """
-    whole = np.empty(sum(chunk.as_buffer().size for table in tables for chunk in table["bytes"]), np.uint8)
-    while tables:
-        table = tables.pop()
-        for start, chunk in zip(table["start"].to_pylist(), table["bytes"], strict=True):
+    def __init__(self) -> None:
+        self._whole = np.empty(0, np.uint8)
+
+    def add(self, rows: pa.Table | pa.RecordBatch) -> None:
+        """Copy in some rows of (start, size, bytes), where the size is that of the whole blob."""
+        for start, size, chunk in zip(rows["start"].to_pylist(), rows["size"].to_pylist(), rows["bytes"], strict=True):
+            if not len(self._whole):
+                self._whole = np.empty(size, np.uint8)
             values = np.frombuffer(chunk.as_buffer(), np.uint8)
-            whole[start : start + len(values)] = values
-    return from_bytes(whole)
+            self._whole[start : start + len(values)] = values
+
+    def value(self) -> Any:
+        """Return the object, once all chunks are there."""
+        return from_bytes(self._whole)
 
 
 def _padding(size: int) -> memoryview:

@@ -11,11 +11,11 @@ from pyspark.sql import DataFrame
 
 from alsh_spark.spark.arrow import Batches
 from alsh_spark.spark.capabilities import collect_arrow
-from alsh_spark.spark.reuse import reusable
+from alsh_spark.spark.reuse import release, reusable
 from alsh_spark.spark.transport import blobs
 from alsh_spark.spark.transport.shuffle import PAYLOAD_BYTES
 
-RESULTS = "number int, start long, bytes binary"
+RESULTS = "number int, start long, size long, bytes binary"
 """The rows in which a numbered result travels, a chunk at a time."""
 
 _CHUNKS_PER_BATCH = 64
@@ -26,15 +26,10 @@ _BYTES_PER_TASK = 2**24
 
 def result_rows(number: int, result: Any) -> Batches:
     """Yield a result as rows of `RESULTS`."""
-    chunks = enumerate(blobs.Blob(result).chunks(PAYLOAD_BYTES))
-    while batch := list(itertools.islice(chunks, _CHUNKS_PER_BATCH)):
-        starts, payloads = zip(*batch, strict=True)
-        columns = [
-            np.full(len(batch), number, np.int32),
-            np.array(starts) * PAYLOAD_BYTES,
-            pa.array(payloads, pa.binary()),
-        ]
-        yield pa.record_batch(columns, names=["number", "start", "bytes"])
+    chunks = blobs.Blob(result).tables(PAYLOAD_BYTES)
+    while tables := list(itertools.islice(chunks, _CHUNKS_PER_BATCH)):
+        rows = pa.concat_tables(tables).add_column(0, "number", pa.array(np.full(len(tables), number, np.int32)))
+        yield from rows.combine_chunks().to_batches()
 
 
 def folded(rows: DataFrame, count: int, merge: Callable[[Any, Any], Any]) -> Any:
@@ -50,11 +45,16 @@ def fetched(rows: DataFrame, expected_bytes: int) -> Any:
     if expected_bytes > _BYTES_PER_TASK:
         rows = rows.repartition(expected_bytes // _BYTES_PER_TASK + 1, "start")
         rows = reusable(rows) or rows
-    tables = [pa.Table.from_batches([batch]) for batch in collect_arrow(rows, expected_bytes).to_batches()]
-    return blobs.from_tables(tables)
+    whole = blobs.Assembly()
+    whole.add(collect_arrow(rows, expected_bytes))
+    release(rows)
+    return whole.value()
 
 
 def _results(batches: Iterator[pa.RecordBatch]) -> Iterator[Any]:
-    rows = (pa.Table.from_batches([batch.slice(row, 1)]) for batch in batches for row in range(len(batch)))
+    rows = (batch.slice(row, 1) for batch in batches for row in range(len(batch)))
     for _, own in itertools.groupby(rows, key=lambda row: row["number"][0].as_py()):
-        yield blobs.from_tables(list(own))
+        whole = blobs.Assembly()
+        for row in own:
+            whole.add(row)
+        yield whole.value()

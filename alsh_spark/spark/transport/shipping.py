@@ -41,9 +41,9 @@ def map_with_value(
         return frame.mapInArrow(lambda batches: work(blobs.from_bytes(whole), batches), schema)
 
     def task(_: int, parts: shuffle.Parts, batches: Batches) -> Batches:
-        return work(blobs.from_tables(parts.pop("blob")), batches)
+        return work(parts.pop(shuffle.BLOB)[0].value(), batches)
 
-    rows = [(0, "blob", to_ipc(table)) for table in blob.tables(shuffle.PAYLOAD_BYTES)]
+    rows = [(0, shuffle.BLOB, to_ipc(table)) for table in blob.tables(shuffle.PAYLOAD_BYTES)]
     slices = parallelism(spark)
     parts = spark.createDataFrame(rows, shuffle.PARTS)
     return shuffle.cogroup(parts, [slices], shuffle.to_every_node(frame, 1, slices), task, schema)

@@ -8,6 +8,7 @@ gets a copy of the parts.
 import itertools
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -18,15 +19,22 @@ from pyspark.sql.types import StructType
 from alsh_spark.core.data.arrays import Array, offsets_of, run_offsets
 from alsh_spark.spark.arrow import Batches, from_ipc, to_ipc
 from alsh_spark.spark.capabilities import collect_arrow
+from alsh_spark.spark.transport import blobs
+from alsh_spark.spark.transport.pairing import can_pair_partitions, paired_partitions
 
 PARTS = "node int, part string, payload binary"
 # Spark 3.5 ends a batch at 10,000 rows whatever their size, and Arrow allows a column 2 GiB.
 PAYLOAD_BYTES = 2**17
 
+_IN_PLACE = -1
 _partition_keys: dict[int, Array] = {}
 
-Parts = dict[str, list[pa.Table]]
-"""One node's payloads, by the name of their part."""
+BLOB = "blob"
+"""The name of a part whose payloads are the chunks of one object."""
+
+Parts = dict[str, list[Any]]
+"""One node's payloads as tables, by the name of their part. Those of `BLOB` are gathered in one `blobs.Assembly`."""
+Piece = tuple[int, bool, pa.RecordBatch]
 Task = Callable[[int, Parts, Batches], Batches]
 """Takes a node's number, its parts and the user rows of one slice, and yields the task's rows."""
 
@@ -70,13 +78,8 @@ def to_every_node(rows: DataFrame, nodes: int, slices: int) -> DataFrame:
     )
 
 
-def by_node(parts: DataFrame, nodes: int) -> DataFrame:
-    """Put each node's parts into one partition, so that `in_place` needs no further shuffle."""
-    return parts.repartition(nodes, _own_partition(parts.sparkSession, F.col("node"), nodes))
-
-
 def in_place(parts: DataFrame, task: Task, schema: StructType | str) -> DataFrame:
-    """Run `task` once for each node, with no user rows, on parts that `by_node` has placed."""
+    """Run `task` once for each node, with no user rows, on parts that have each node's in one partition."""
 
     def run(batches: Batches) -> Batches:
         gathered: dict[int, Parts] = defaultdict(lambda: defaultdict(list))
@@ -92,7 +95,12 @@ def in_place(parts: DataFrame, task: Task, schema: StructType | str) -> DataFram
 
 
 def cogroup(
-    parts: DataFrame, slices: Sequence[int], rows: DataFrame | None, task: Task, schema: StructType | str
+    parts: DataFrame,
+    slices: Sequence[int],
+    rows: DataFrame | None,
+    task: Task,
+    schema: StructType | str,
+    nodes_in_place: int = 0,
 ) -> DataFrame:
     """Run `task` once for each slice of each node, on the node's parts and the slice's rows.
 
@@ -105,18 +113,20 @@ def cogroup(
         rows: user rows, addressed by the columns `_node` and `_slice`.
         task: what to run.
         schema: the schema of the task's rows.
+        nodes_in_place: the number of nodes, if Spark keeps each as the partition of `parts` that has its number.
+            They may then stay where they are.
     """
     spark = parts.sparkSession
     firsts = offsets_of(np.array(slices))
     first, end = (_looked_up(firsts, F.col("node") + step) for step in (0, 1))
     # An empty part for every node, so that one with no items still has its tasks.
     roll = spark.range(0, len(slices), 1, 1).select(F.col("id").cast("int").alias("node"), F.lit("").alias("part"))
-    routed = parts.unionByName(roll, allowMissingColumns=True).select(
-        F.explode(F.when(first < end, F.sequence(first, end - 1))).alias("_task"),
-        F.lit(False).alias("_is_row"),
-        F.col("part").alias("_part"),
-        F.col("payload").alias("_payload"),
+    is_in_place = (
+        nodes_in_place > 0 and can_pair_partitions(spark, sum(slices)) and _has_own_partitions(spark, sum(slices))
     )
+    part_columns = (F.lit(False).alias("_is_row"), F.col("part").alias("_part"), F.col("payload").alias("_payload"))
+    moving = (parts.limit(0) if is_in_place else parts).unionByName(roll, allowMissingColumns=True)
+    routed = moving.select(F.explode(F.when(first < end, F.sequence(first, end - 1))).alias("_task"), *part_columns)
     names = [] if rows is None else [name for name in rows.columns if name not in ("_node", "_slice")]
     if rows is not None:
         address = (_looked_up(firsts, F.col("_node")) + F.col("_slice")).alias("_task")
@@ -124,9 +134,13 @@ def cogroup(
             rows.select(*names, address, F.lit(True).alias("_is_row")), allowMissingColumns=True
         )
 
+    without_parts = int(firsts[min(len(slices), nodes_in_place)])
+
     def run(batches: Batches) -> Batches:
-        for number, pieces in itertools.groupby(_pieces(batches), key=lambda piece: piece[0]):
-            gathered: Parts = defaultdict(list)
+        staying: Parts = defaultdict(list)
+        moved = _after_parts_in_place(_pieces(batches), staying, without_parts) if is_in_place else _pieces(batches)
+        for number, pieces in itertools.groupby(moved, key=lambda piece: piece[0]):
+            gathered: Parts = staying if is_in_place else defaultdict(list)
             first = []
             for _, is_row, batch in pieces:
                 if is_row:
@@ -142,10 +156,33 @@ def cogroup(
     # One long sorts fastest. Its low bits fix the rows' order, so that a retried task repeats its
     # multiplies, and with them their rounding, whatever order the shuffle delivers.
     place = F.when(F.col("_is_row"), F.pmod(F.xxhash64(*names[:1] or ["_task"]), F.lit(2**39)) + 1).otherwise(0)
-    return spread.sortWithinPartitions(F.col("_task").cast("long") * 2**40 + place).mapInArrow(run, schema)
+    spread = spread.sortWithinPartitions(F.col("_task").cast("long") * 2**40 + place)
+    if is_in_place:
+        kept = parts.select(F.lit(_IN_PLACE).alias("_task"), *part_columns).unionByName(spread.limit(0), True)
+        spread = paired_partitions(
+            kept.select(spread.columns), np.repeat(np.arange(len(slices)), slices).tolist(), spread
+        )
+    return spread.mapInArrow(run, schema)
 
 
-def _pieces(batches: Batches) -> Iterator[tuple[int, bool, pa.RecordBatch]]:
+def _after_parts_in_place(pieces: Iterator[Piece], parts: Parts, without_parts: int) -> Iterator[Piece]:
+    """Gather the parts that stayed in place, and then yield the other pieces.
+
+    Spark puts the parts first, unless it has lost them. The other pieces must then wait in memory. The tasks from
+    `without_parts` on have none to wait for.
+    """
+    waiting = []
+    for piece in pieces:
+        if piece[0] == _IN_PLACE:
+            _unpack(piece[2]["_part"], piece[2]["_payload"], parts)
+            continue
+        waiting.append(piece)
+        if parts or piece[0] >= without_parts:
+            break
+    yield from itertools.chain(waiting, pieces)
+
+
+def _pieces(batches: Batches) -> Iterator[Piece]:
     """Cut batches wherever the task or the kind of row changes, and yield (task, whether it is user rows, piece)."""
     for batch in batches:
         labels = batch["_task"].to_numpy() * 2 + batch["_is_row"].to_numpy(zero_copy_only=False)
@@ -155,7 +192,10 @@ def _pieces(batches: Batches) -> Iterator[tuple[int, bool, pa.RecordBatch]]:
 
 def _unpack(parts: pa.Array, payloads: pa.Array, gathered: Parts) -> None:
     for part, payload in zip(parts.to_pylist(), payloads, strict=True):
-        if part:
+        if part == BLOB:
+            gathered[part] = gathered[part] or [blobs.Assembly()]
+            gathered[part][0].add(from_ipc(payload.as_buffer()))
+        elif part:
             # A copy: a payload may start at any byte of the batch, and NumPy wants it aligned.
             gathered[part].append(from_ipc(payload.as_py()))
 
@@ -166,13 +206,22 @@ def _own_partition(spark: SparkSession, task: Column, count: int) -> Column:
     The task numbers themselves would collide, and leave some cores two nodes and others none. Only the balance rests on
     this, since a partition with several tasks runs them in turn.
     """
+    return _looked_up(_keys_of_partitions(spark, count), task)
+
+
+def _has_own_partitions(spark: SparkSession, count: int) -> bool:
+    return bool((_keys_of_partitions(spark, count) >= 0).all())
+
+
+def _keys_of_partitions(spark: SparkSession, count: int) -> Array:
+    """Return a number that Spark hashes to each partition, or -1 where none was found."""
     if count not in _partition_keys:
         partitions = F.pmod(F.hash(F.col("id").cast("int")), F.lit(count)).alias("partition")
         hashed = collect_arrow(spark.range(0, count * 24, 1, 1).select(partitions))["partition"].to_numpy()
-        keys = np.arange(count)
+        keys = np.full(count, -1)
         keys[hashed] = np.arange(len(hashed))
         _partition_keys[count] = keys
-    return _looked_up(_partition_keys[count], task)
+    return _partition_keys[count]
 
 
 def _looked_up(values: Array, place: Column) -> Column:
