@@ -49,7 +49,7 @@ def guarded(nodes: SomeNodes, users: Users, crowd_sizes: Array, answers: Answers
     """
     count = len(users) - len(crowd_sizes)
     search = Search(settings.k, settings.quota, heavy_history(users.bare.history))
-    tried = rehearse(nodes.map(partial(_with_guard, np.full(SIGNAL_COUNT, np.inf), None)), users, search)
+    tried = rehearse(nodes.map(partial(_with_guard, np.full(SIGNAL_COUNT, np.inf), None)), users, search, answers)
     if nodes.router is not None and tried.later_visits is not None and len(users):
         first_visits = np.bincount(nodes.router.first(users.bare.vectors), minlength=nodes.count)
         first, later = (tuple((visits / len(users)).tolist()) for visits in (first_visits, tried.later_visits))

@@ -13,6 +13,7 @@ from alsh_spark.core.routing.router import Router, Visit, after_first
 from alsh_spark.core.search.find import EVERYONE, Found, find_top_k, is_exact_search
 from alsh_spark.core.search.guard import SIGNAL_COUNT
 from alsh_spark.core.search.node import Node
+from alsh_spark.core.tuning.answers import Answers
 from alsh_spark.core.tuning.nodes import Nodes, Users, starts_at
 from alsh_spark.core.tuning.ranked import Ranked
 
@@ -57,21 +58,31 @@ class Search:
     """The length of the lists of an exact search beside the real one, or 0 for none."""
 
 
-def rehearse(nodes: Nodes, users: Users, search: Search) -> Rehearsal:
-    """Search the nodes for these users."""
+def rehearse(nodes: Nodes, users: Users, search: Search, answers: Answers | None = None) -> Rehearsal:
+    """Search the nodes for these users.
+
+    With their `answers`, one pass does both rounds. Each user then goes on with the exact k-th score of its first node,
+    and so to no more cells than in the job.
+    """
     router = nodes.router
     first_nodes = nodes.first_nodes(users.bare.vectors)
     merge = partial(_merged, search)
-    first = nodes.fold(partial(_first_round, users, first_nodes, nodes.count, search), merge)
+    first_round = partial(_first_round, users, first_nodes, nodes.count, search)
     if router is None or first_nodes is None:
-        return first
-    visits = visits_by_node(router, users, first.reached, first.goes_on_exactly, first_nodes)
+        return nodes.fold(first_round, merge)
+    if answers is None:
+        result = nodes.fold(first_round, merge)
+        reached, is_exact = result.reached, result.goes_on_exactly
+    else:
+        reached, is_exact = answers.reached, ~answers.is_hashed
+    visits = visits_by_node(router, users, reached, is_exact, first_nodes)
+    later_round = partial(_later_round, users, reached, is_exact, visits, router.are_tables, search)
+    if answers is not None:
+        result = nodes.fold(lambda node: merge(first_round(node), later_round(node)), merge)
+    elif visits:
+        result = merge(result, nodes.fold(later_round, merge))
     counts = np.array([len(visits[node].rows) if node in visits else 0 for node in range(nodes.count)])
-    result = replace(first, later_visits=counts)
-    if not visits:
-        return result
-    later = partial(_later_round, users, first.reached, first.goes_on_exactly, visits, router.are_tables, search)
-    return merge(result, nodes.fold(later, merge))
+    return replace(result, later_visits=counts)
 
 
 def visits_by_node(router: Router, users: Users, reached: Array, is_exact: Array, first: Array) -> dict[int, Visit]:
@@ -150,5 +161,4 @@ def _merged(search: Search, one: Rehearsal, other: Rehearsal) -> Rehearsal:
         are_tables_exact=one.are_tables_exact and other.are_tables_exact,
         tuned_values=other.tuned_values if one.are_tables_exact > other.are_tables_exact else one.tuned_values,
         some_items=np.concatenate([one.some_items, other.some_items]),
-        later_visits=one.later_visits,
     )
