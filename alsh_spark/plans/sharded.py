@@ -97,9 +97,8 @@ class Sharded(Plan):
 
         def summary_and_node_rows(node: Node) -> Batches:
             fingerprint = node.fingerprint()
-            summary = map(
-                to_ipc, result_rows(node.number, [(fingerprint, work(node), TaskContext.get().partitionId())])
-            )  # type: ignore[union-attr]
+            task = TaskContext.get()
+            summary = map(to_ipc, result_rows(node.number, [(fingerprint, work(node), task and task.partitionId())]))
             whole = map(to_ipc, blobs.Blob((fingerprint, node)).tables(shuffle.PAYLOAD_BYTES))
             for part, payloads in (("summary", summary), (shuffle.BLOB, whole)):
                 while batch := list(itertools.islice(payloads, _PAYLOADS_PER_BATCH)):

@@ -92,6 +92,7 @@ def test_an_item_on_two_nodes_is_listed_once_and_counted_once(monkeypatch):
     outcome, recalls = routed(*factors(900, 8000, dimensions=24, unit_items=True), 40, recall=0.95)
     assert sizes_of(outcome).sum() > 8000 == sum(len(node.catalogue.residents()) for node in outcome.nodes.held)
     assert recalls.mean() >= 0.95 and outcome.rehearsal.could_miss.mean() > 0.9
+    assert outcome.rehearsal.was_doubted.mean() < 0.1 and outcome.rehearsal.pairs_scored < 0.15 * 900 * 8000
 
 
 @pytest.mark.thorough

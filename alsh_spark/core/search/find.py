@@ -168,7 +168,8 @@ def _search_hashed_items(scorer: Scorer, tables: Tables | None, is_exact: Array)
     rows = np.flatnonzero(is_wide & ~is_exact)
     if tables is None or not len(rows) or not len(catalogue.by_norm):
         return _found_exactly(scorer)
-    if len(tables.signal_limits):
+    # Users who bring their cells have been judged on their first node.
+    if len(tables.signal_limits) and queries.cells is None:
         scorer.signals = np.zeros((len(queries), guard.SIGNAL_COUNT))
     unfilled = tables.probe(scorer, rows)
     rows = np.setdiff1d(rows, unfilled, assume_unique=True) if len(unfilled) else rows
