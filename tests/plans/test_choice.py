@@ -53,7 +53,7 @@ def test_a_cluster_builds_a_broadcast_index_in_a_task_where_that_pays_and_fits(i
 def test_an_index_that_is_built_in_a_task_is_broadcast_in_the_end(world, monkeypatch):
     monkeypatch.setattr(choice, "_BUILT_IN_A_TASK", (0, 1))
     monkeypatch.setattr(Memory, "of", lambda *_: Memory(GB, GB, has_executors=True))
-    lists = alsh_spark.recommend(world.users, world.items, exclude=world.seen, recall=0.9)
+    lists = alsh_spark.recommend(world.users, world.items, exclude=world.seen, recall=0.9, method="sign")
     assert assert_promises(list(lists_of(lists).values()), world.scores, 10).mean() >= 0.9
     assert_hashed(alsh_spark.report_of(lists))
     assert alsh_spark.report_of(lists)["plan"]["name"] == "broadcast"
