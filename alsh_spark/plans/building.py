@@ -34,6 +34,7 @@ from alsh_spark.spark.failures import input_changed
 from alsh_spark.spark.reuse import release, reusable
 from alsh_spark.spark.transport import shuffle
 from alsh_spark.spark.transport.folding import RESULTS, folded, result_rows
+from alsh_spark.spark.transport.streaming import map_batches
 
 _ASSIGNED = "payload binary, counts array<long>"
 _PAYLOADS_AT_ONCE = 256
@@ -54,7 +55,7 @@ def build_routed(items: DataFrame, space: VectorSpace, fitting: Matrix, job: Job
 
     maps = None if split.model is None else (split.model.user_map, split.model.item_map)
     empty = to_arrow_schema(items.schema).empty_table()
-    parts = assigned.where(F.col("payload").isNotNull()).select("payload").mapInArrow(exploded, shuffle.PARTS)
+    parts = map_batches(assigned.where(F.col("payload").isNotNull()).select("payload"), exploded, shuffle.PARTS)
     nodes = Routed(
         split.nodes,
         parts,
@@ -107,7 +108,7 @@ def _assigned(items: DataFrame, space: VectorSpace, split: Split) -> DataFrame:
             yield _assigned_rows(payloads, [None] * len(payloads))
         yield _assigned_rows([None], [counts])
 
-    rows = items.withColumn("id_hash", F.xxhash64("id")).mapInArrow(assign, _ASSIGNED)
+    rows = map_batches(items.withColumn("id_hash", F.xxhash64("id")), assign, _ASSIGNED)
     return reusable(rows) or rows
 
 

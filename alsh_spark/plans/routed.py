@@ -20,6 +20,7 @@ from alsh_spark.plans.rounds import MESSAGES, forward_to_the_merge, rows_in
 from alsh_spark.plans.sharded import Sharded, with_id_hash
 from alsh_spark.spark.arrow import Batches
 from alsh_spark.spark.transport import shuffle
+from alsh_spark.spark.transport.streaming import map_batches
 
 _NO_SPACE = VectorSpace(0)
 
@@ -62,7 +63,7 @@ class Routed(Sharded):
                 users, lambda node, rows: join(node, rows, rounds.send_after_first), MESSAGES
             )
         else:
-            messages = users.frame.mapInArrow(lambda batches: rounds.to_first_nodes(batches, space), MESSAGES)
+            messages = map_batches(users.frame, lambda batches: rounds.to_first_nodes(batches, space), MESSAGES)
             messages = self.cogroup(rounds.first_slices, messages, first_round, MESSAGES)
         # The first round's lists pass through the second in the tasks of one more node, which has no items.
         return self.cogroup([*rounds.later_slices, rounds.merges], messages, second_round, MESSAGES)

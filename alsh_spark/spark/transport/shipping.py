@@ -17,6 +17,7 @@ from pyspark.sql.types import StructType
 from alsh_spark.spark.arrow import Batches, to_ipc
 from alsh_spark.spark.capabilities import can_share_files, is_local, parallelism, spark_context
 from alsh_spark.spark.transport import blobs, host_files, shuffle
+from alsh_spark.spark.transport.streaming import map_batches
 
 # A closure travels in Spark Connect's plan, whose limit is 128 MiB.
 CLOSURE_BYTES = 48 * 2**20
@@ -34,11 +35,11 @@ def map_with_value(
     spark = frame.sparkSession
     if spark_context(spark) is not None:
         load = _loader(spark, value)
-        return frame.mapInArrow(lambda batches: work(load(), batches), schema)
+        return map_batches(frame, lambda batches: work(load(), batches), schema)
     blob = blobs.Blob(value)
     if blob.size <= CLOSURE_BYTES:
         (whole,) = blob.chunks(blob.size)
-        return frame.mapInArrow(lambda batches: work(blobs.from_bytes(whole), batches), schema)
+        return map_batches(frame, lambda batches: work(blobs.from_bytes(whole), batches), schema)
 
     def task(_: int, parts: shuffle.Parts, batches: Batches) -> Batches:
         return work(parts.pop(shuffle.BLOB)[0].value(), batches)

@@ -21,6 +21,7 @@ from alsh_spark.spark.arrow import Batches, from_ipc, to_ipc
 from alsh_spark.spark.capabilities import collect_arrow
 from alsh_spark.spark.transport import blobs
 from alsh_spark.spark.transport.pairing import can_pair_partitions, paired_partitions
+from alsh_spark.spark.transport.streaming import map_batches
 
 PARTS = "node int, part string, payload binary"
 # Spark 3.5 ends a batch at 10,000 rows whatever their size, and Arrow allows a column 2 GiB.
@@ -47,7 +48,7 @@ def to_parts(frame: DataFrame, part: str, nodes_of: Callable[[pa.RecordBatch], A
             nodes, payloads = packed(batch, batch["node"].to_numpy() if nodes_of is None else nodes_of(batch))
             yield part_rows(nodes, part, payloads)
 
-    return frame.mapInArrow(pack, PARTS)
+    return map_batches(frame, pack, PARTS)
 
 
 def packed(rows: pa.RecordBatch | pa.Table, labels: Array, size: int = PAYLOAD_BYTES) -> tuple[Array, list[bytes]]:
@@ -162,7 +163,7 @@ def cogroup(
         spread = paired_partitions(
             kept.select(spread.columns), np.repeat(np.arange(len(slices)), slices).tolist(), spread
         )
-    return spread.mapInArrow(run, schema)
+    return map_batches(spread, run, schema)
 
 
 def _after_parts_in_place(pieces: Iterator[Piece], parts: Parts, without_parts: int) -> Iterator[Piece]:

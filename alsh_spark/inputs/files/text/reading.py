@@ -25,6 +25,7 @@ from alsh_spark.inputs.files.text.dialect import NETFLIX_HEADING, Dialect
 from alsh_spark.inputs.files.text.lines import SCHEMA, LineSplitter, as_text
 from alsh_spark.spark.arrow import Batches
 from alsh_spark.spark.progress import notice
+from alsh_spark.spark.transport.streaming import map_batches
 
 _FIRST_LINES = 200
 _LINES_AT_ONCE = 5000
@@ -60,7 +61,7 @@ def read_fields(spark: SparkSession, listing: Listing, name: str, sniff: Sniffer
     if not dialects:
         notice(f"{name}: {listing.pattern} is blank")
         return spark.createDataFrame([], SCHEMA), None
-    return lines.mapInArrow(cut, SCHEMA), next(iter(dialects.values()))
+    return map_batches(lines, cut, SCHEMA), next(iter(dialects.values()))
 
 
 def _by_block(batches: Batches, name: str) -> Iterator[tuple[tuple[str, int], Iterator[pa.Array]]]:
