@@ -61,7 +61,7 @@ def _held_items(vectors: Vectors, invalid: InvalidRows) -> Node:
         rows = vectors.cleaned(dimensions, invalid).collect(count, dimensions)
     if rows is None:
         raise input_changed("items", "invalid rows came and went")
-    return transform_items(0, rows, VectorSpace(dimensions))
+    return transform_items(0, [rows], VectorSpace(dimensions))
 
 
 def _say_what_is_unknown(ratings: DataFrame, items: DataFrame) -> None:

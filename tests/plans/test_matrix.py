@@ -23,7 +23,9 @@ def lists_in(matrix):
 def case(rules, unit_items, seed):
     """The users, the items, their space and settings, and the true scores with -inf for each pair that is barred."""
     rng = np.random.default_rng(seed)
-    users, items = factors(USERS, ITEMS, dimensions=8, seed=seed, unit_items=unit_items)
+    # Half of the users have no answer under min_score, and tuning needs enough who do.
+    count = 2 * USERS if "min_score" in rules else USERS
+    users, items = factors(count, ITEMS, dimensions=8, seed=seed, unit_items=unit_items)
     own, theirs, space, values = {}, {}, {}, {}
     if "copies" in rules:
         items[rng.permutation(ITEMS)[:500]] = items[0]
@@ -36,19 +38,19 @@ def case(rules, unit_items, seed):
         scores = -np.linalg.norm(q[:, None] - x, axis=2)
         space |= {"centre": (0.0,) * 8, "distance_unit": 1.0}
     if "biases" in rules:
-        own["bias"], theirs["bias"] = rng.random(USERS), 0.1 * rng.random(ITEMS)
+        own["bias"], theirs["bias"] = rng.random(count), 0.1 * rng.random(ITEMS)
         scores += own["bias"][:, None] + theirs["bias"] + 3
         space |= {"has_item_bias": True, "global_mean": 3.0}
     allowed = np.ones(scores.shape, bool)
     if "min_score" in rules:
         values["min_score"] = float(np.median(np.sort(scores)[:, -K])) + 1e-3
-        own["min_score"] = np.full(USERS, values["min_score"])
+        own["min_score"] = np.full(count, values["min_score"])
         allowed &= scores >= values["min_score"]
     if "seen" in rules:
-        seen = (-scores).argsort().argsort() < rng.integers(12, size=(USERS, 1))
+        seen = (-scores).argsort().argsort() < rng.integers(12, size=(count, 1))
         own["seen"], allowed = lists_in(seen), allowed & ~seen
     if "groups" in rules:
-        user_groups, item_groups = (rng.random((count, 3)) < [0.7, 0.4, 0.02] for count in (USERS, ITEMS))
+        user_groups, item_groups = (rng.random((count, 3)) < [0.7, 0.4, 0.02] for count in (count, ITEMS))
         own["groups"], theirs["groups"] = (lists_in(m).cast(pa.list_(pa.string())) for m in (user_groups, item_groups))
         allowed &= user_groups @ item_groups.T
         space["has_groups"] = True
@@ -56,7 +58,7 @@ def case(rules, unit_items, seed):
         candidates = rng.random(scores.shape) < 0.05
         own["candidates"], allowed = lists_in(candidates), allowed & candidates
     if "blocked" in rules:
-        own["blocked"] = rng.random(USERS) < 0.1
+        own["blocked"] = rng.random(count) < 0.1
         allowed &= ~own["blocked"][:, None]
     scores = np.where(allowed, scores, -np.inf)
     if "quota" in rules:
@@ -89,7 +91,7 @@ def check(method, plan, rules, seed):
     if method != "exact" and "candidates" not in rules:
         assert outcome.rehearsal.could_miss.mean() > 0.25
     # The audit rehearses the very search that the job runs.
-    rehearsed = np.array(outcome.rehearsal.found.padded(K).ids.to_pylist()).reshape(USERS, K)
+    rehearsed = np.array(outcome.rehearsal.found.padded(K).ids.to_pylist()).reshape(-1, K)
     is_same = [set(dict(pairs)) <= set(ids) for pairs, ids in zip(outcome.lists, rehearsed, strict=True)]
     assert np.mean(is_same) > (0.6 if "copies" in rules else 0.99)
 
