@@ -37,11 +37,9 @@ def means(points: Matrix, labels: Array) -> Matrix:
     return np.stack([points[order[start:end]].mean(axis=0) for start, end in runs])
 
 
-def fit_centres(points: Matrix, count: int, rounds: int, spherical: bool, rng: np.random.Generator) -> Matrix:
-    """Return at most `count` centres after some rounds of k-means. A centre that loses all its points is dropped."""
+def fit_directions(points: Matrix, count: int, rounds: int, rng: np.random.Generator) -> Matrix:
+    """Return at most `count` unit centres after some rounds of k-means. One that loses all its points is dropped."""
     centres = points[rng.permutation(len(points))[:count]]
     for _ in range(rounds):
-        centres = means(points, nearest(points, centres, spherical)[0])
-        if spherical:
-            centres = unit_rows(centres)
+        centres = unit_rows(means(points, nearest(points, centres, spherical=True)[0]))
     return centres

@@ -16,7 +16,7 @@ import numpy as np
 from alsh_spark.core.data.arrays import Array, Matrix, Ragged, split_by, unit_rows
 from alsh_spark.core.data.buckets import Buckets
 from alsh_spark.core.data.catalogue import ROUNDING, Catalogue
-from alsh_spark.core.data.kmeans import fit_centres, nearest
+from alsh_spark.core.data.kmeans import fit_directions, nearest
 from alsh_spark.core.data.queries import Queries
 from alsh_spark.core.data.topk import items_of, pack
 from alsh_spark.core.methods.trial import BuiltOnce, Option, Trial, sample_mean
@@ -206,9 +206,7 @@ def option(trial: Trial, fitting: Matrix) -> Option:
             min(trial.costs.batch // _BATCH_USERS_PER_BUCKET, len(fitting) // _FITTED_USERS_PER_BUCKET), 1, _MAX_BUCKETS
         )
     )
-    centres = unit_rows(
-        fit_centres(fitting, count, rounds=4, spherical=True, rng=np.random.default_rng(trial.settings.seed))
-    )
+    centres = unit_rows(fit_directions(fitting, count, rounds=4, rng=np.random.default_rng(trial.settings.seed)))
     labels, cosines = nearest(fitting, centres, spherical=True)
     sizes = np.maximum(np.bincount(labels, minlength=len(centres)), 1)
     typical = np.clip(np.bincount(labels, cosines, len(centres)) / sizes, 0, 1)

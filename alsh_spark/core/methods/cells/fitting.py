@@ -123,4 +123,4 @@ def fit_cells(catalogue: Catalogue, fitting: Matrix, users: int, settings: Setti
     pilot = Pilot.of(catalogue.vectors[drawn[:first]], fitting, settings.k, items)
     parts = np.array_split(drawn[first : first + more], more // _ITEMS_AT_ONCE + 1)
     model = fit_model(pilot, (catalogue.vectors[part] for part in parts), fitting, cells, items, users, settings, costs)
-    return ItemCells.of(catalogue, model)
+    return ItemCells.explode(catalogue, model.assign(catalogue.vectors), (model.user_map, model.item_map))

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from alsh_spark.core.data.arrays import Array, Matrix, row_norms, unit_rows, whole_rows
-from alsh_spark.core.data.kmeans import fit_centres
+from alsh_spark.core.methods.cells.centres import Centres, fit_whole_centres
 from alsh_spark.core.methods.cells.transforms import MOST_DIMENSIONS, fit_transforms
 from alsh_spark.core.search.costs import Costs
 
@@ -34,12 +34,11 @@ _FITTED_PER_DIMENSION = 12
 # then stay below 2^23.
 _USUAL_LENGTH, _GREATEST_LENGTH = 1000, 2000
 _ITEM_BITS = 8
-_NO_CENTRE = -(2.0**23)
-# The candidates for an item's second cell are the nearest centre in each of this many sets of centres.
-_CANDIDATES = 32
+# An item's second cell is one of this many nearest.
+_CANDIDATES = 12
 # How much a second cell is marked down for lying off the item in the same direction as the first.
 _PARALLEL_PENALTY = 1.5
-_SCORES_AT_ONCE = 2**21
+_ITEMS_AT_ONCE = 2048
 
 
 @dataclass(frozen=True)
@@ -73,7 +72,7 @@ class CellModel:
             parts.append(model.points(first).astype(np.int16))
         points = np.concatenate(parts, dtype=np.float32)
         del parts
-        return replace(model, centres=np.rint(fit_centres(points, cells, _ROUNDS, False, np.random.default_rng(seed))))
+        return replace(model, centres=fit_whole_centres(points, cells, _ROUNDS, np.random.default_rng(seed)))
 
     def __len__(self) -> int:
         return len(self.centres)
@@ -86,25 +85,18 @@ class CellModel:
 
     def assign(self, vectors: Matrix) -> Matrix:
         """Return the (n, cells_per_item) cells of (n, d) items. The first is the one with the nearest centre."""
-        # Neighbours may have consecutive numbers, so the centres are dealt out to the sets of candidates in turn.
-        numbers = np.arange(-(-len(self) // _CANDIDATES) * _CANDIDATES).reshape(-1, _CANDIDATES).T.ravel()
-        centres = self.centres.take(numbers, axis=0, mode="clip")
-        halves = np.where(numbers < len(self), -np.einsum("ij,ij->i", centres, centres) / 2, _NO_CENTRE)
-        columns = np.ascontiguousarray(np.column_stack([centres, halves]).T, np.float32)
         cells = np.empty((len(vectors), self.cells_per_item), np.int32)
-        step = int(np.clip(_SCORES_AT_ONCE // len(numbers), 128, 2048))
-        closeness = np.empty((step, len(numbers)), np.float32)
-        for start in range(0, len(vectors), step):
-            points = self.points(vectors[start : start + step])
-            np.matmul(
-                np.column_stack([points, np.ones(len(points), np.float32)]), columns, out=closeness[: len(points)]
+        for start in range(0, len(vectors), _ITEMS_AT_ONCE):
+            points = self.points(vectors[start : start + _ITEMS_AT_ONCE])
+            near = self._indexed_centres.nearest(points, 1 if self.cells_per_item == 1 else _CANDIDATES)
+            cells[start : start + len(points)] = (
+                near if self.cells_per_item == 1 else _two_cells(points, self.centres, near)
             )
-            if self.cells_per_item == 1:
-                places = closeness[: len(points)].argmax(axis=1)[:, None]
-            else:
-                places = _two_cells(points, centres, closeness[: len(points)])
-            cells[start : start + step] = np.minimum(numbers[places], len(self) - 1)
         return cells
+
+    @cached_property
+    def _indexed_centres(self) -> Centres:
+        return Centres.of(self.centres)
 
     def _mapped(self, vectors: Matrix) -> Matrix:
         """Return the clustered columns of P(x - origin) in float64, by products of whole numbers."""
@@ -122,22 +114,22 @@ class CellModel:
         return np.trunc(columns / units).astype(np.float32), units
 
 
-def _two_cells(points: Matrix, centres: Matrix, closeness: Matrix) -> Matrix:
+def _two_cells(points: Matrix, centres: Matrix, near: Matrix) -> Matrix:
     """Return each point's nearest centre and a second one, as in SOAR (Sun et al. 2023).
 
     A user misses an item in its first cell if it points along the item's offset from that centre. So the second centre
-    is one that is near, and from which the item lies off in another direction. `closeness` is x.c - |c|^2 / 2.
+    is one that is near, and from which the item lies off in another direction.
+
+    Args:
+        points: (n, columns).
+        centres: (cells, columns).
+        near: (n, candidates) each point's nearest centres, in order.
     """
-    rows = np.arange(len(points))[:, None]
-    sets = closeness.reshape(len(points), _CANDIDATES, -1)
-    near = sets.argmax(axis=2) + np.arange(_CANDIDATES) * sets.shape[2]
-    distances = np.einsum("ij,ij->i", points, points)[:, None] - 2 * closeness[rows, near].astype(np.float64)
-    first = distances.argmin(axis=1)[:, None]
-    offsets = points - centres[near[rows, first][:, 0]]
-    along = np.einsum("ij,ij->i", offsets, points)[:, None] - (centres[near] @ offsets[:, :, None])[..., 0]
-    costs = distances + _PARALLEL_PENALTY * along.astype(np.float64) ** 2 / np.maximum(distances[rows, first], 1)
-    costs[rows, first] = np.inf
-    return near[rows, np.hstack([first, costs.argmin(axis=1)[:, None]])]
+    offsets = points[:, None] - centres[near]
+    distances = np.einsum("ijk,ijk->ij", offsets, offsets).astype(np.float64)
+    along = np.einsum("ijk,ik->ij", offsets, offsets[:, 0]).astype(np.float64)
+    costs = distances + _PARALLEL_PENALTY * along**2 / np.maximum(distances[:, :1], 1)
+    return np.column_stack([near[:, 0], near[np.arange(len(near)), 1 + costs[:, 1:].argmin(axis=1)]])
 
 
 def cell_count(items: int, size: int, users: int, costs: Costs) -> int:

@@ -17,7 +17,6 @@ from alsh_spark.core.data.queries import Queries
 from alsh_spark.core.data.topk import items_of, scores_of
 from alsh_spark.core.methods.cells import codes
 from alsh_spark.core.methods.cells.codes import REACH, TAIL, ItemCodes
-from alsh_spark.core.methods.cells.model import CellModel
 from alsh_spark.core.methods.cells.probes import Balls, Probes, Rule, best_cells, in_batches, products_in_parts
 from alsh_spark.core.methods.cells.transforms import IDENTITY
 from alsh_spark.core.methods.cells.visitors import Visitors
@@ -81,11 +80,6 @@ class ItemCells(Tables):
         made = cls(buckets, means, np.zeros(0), 1.0, *maps).restored(catalogue)
         # The second term keeps a cell of identical items in reach when their score ties with the k-th.
         return replace(made, radii=(made.codes.radii + made.codes.float_errors).astype(np.float32))
-
-    @classmethod
-    def of(cls, catalogue: Catalogue, model: CellModel) -> "ItemCells":
-        """Put all items of a catalogue into the cells that a model gives them."""
-        return cls.explode(catalogue, model.assign(catalogue.vectors), (model.user_map, model.item_map))
 
     def restored(self, catalogue: Catalogue) -> "ItemCells":
         buckets = self.buckets
