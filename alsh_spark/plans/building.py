@@ -62,8 +62,7 @@ def build_routed(items: DataFrame, space: VectorSpace, fitting: Matrix, job: Job
         lambda number, own: build_segment(number, own.pop("items", [empty]), space, maps),
         space=space,
     )
-    nodes, found = nodes.stored_with(partial(_summary, split.by, maps is not None))
-    release(assigned)
+    nodes, found = nodes.stored_with(partial(_summary, split.by, maps is not None), lambda: release(assigned))
     balls, counts = zip(*found, strict=True)
     if sum(counts) != job.items:
         raise input_changed(space.items_name, "it now has another number of rows")

@@ -1,7 +1,7 @@
 """The sharded plan, which is the paper's Parallelization section: items are split over nodes, and users visit each.
 
-The driver never holds a node. A node's data is DataFrame rows (see `spark.transport.shuffle`), from which each task
-that needs the node assembles it.
+The driver never holds a node. A node's data is DataFrame rows (see `spark.transport.shuffle`), from which a task
+assembles it. `stored` spares later tasks that work, by the best means that the session has.
 """
 
 import itertools
@@ -13,7 +13,6 @@ from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 import pyarrow as pa
-from pyspark import TaskContext
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql.pandas.types import to_arrow_schema
@@ -31,9 +30,11 @@ from alsh_spark.plans.rounds import MESSAGES, Rounds, slices_for
 from alsh_spark.spark.arrow import Batches, from_ipc, to_ipc
 from alsh_spark.spark.capabilities import parallelism
 from alsh_spark.spark.failures import input_changed
-from alsh_spark.spark.reuse import reusable
+from alsh_spark.spark.reuse import at_the_end, reusable
 from alsh_spark.spark.transport import blobs, shuffle
 from alsh_spark.spark.transport.folding import RESULTS, fetched, folded, result_rows
+from alsh_spark.spark.transport.node_files import NodeFiles
+from alsh_spark.spark.transport.placement import Placement
 
 Self = TypeVar("Self", bound="Sharded")
 Assemble = Callable[[int, shuffle.Parts], Node]
@@ -50,8 +51,8 @@ class Sharded(Plan):
     parts: DataFrame
     assemble: Assemble
     router: Router | None = None
-    is_in_place: bool = False
-    """Whether Spark keeps each node as the partition of `parts` that has its number."""
+    placement: Placement | None = None
+    """Where hosts keep the nodes. It has taken over the rows that `parts` had by then."""
     has_new_steps: bool = True
     """Whether `assemble` does more than unpack what was stored."""
 
@@ -84,21 +85,63 @@ class Sharded(Plan):
             return step(assemble(number, parts), pa.concat_tables(parts.pop(part_name, [empty])))
 
         parts = self.parts.unionByName(for_every_node)
-        return replace(self, parts=parts, assemble=assemble_and_step, is_in_place=False, has_new_steps=True)
+        return replace(self, parts=parts, assemble=assemble_and_step, has_new_steps=True)
 
     def stored(self: Self) -> Self:
         return self.stored_with(lambda _: None)[0] if self.has_new_steps else self
 
-    def stored_with(self: Self, work: Callable[[Node], Result]) -> tuple[Self, list[Result]]:
-        """Assemble every node once, have Spark keep it, and return a small result of each beside it.
+    def stored_with(
+        self: Self, work: Callable[[Node], Result], after_shuffle: Callable[[], None] = lambda: None
+    ) -> tuple[Self, list[Result]]:
+        """Assemble every node once, have it kept, and return a small result of each beside it.
 
-        Where Spark can keep nothing, or loses what it kept, a node is assembled again. Its items must be the same.
+        Where nothing can be kept, or what was kept is lost, a node is assembled again. Its items must be the same.
+        `after_shuffle` is called once the rows that the parts are made from are no longer needed, if that happens.
         """
+        grouped = self.placement.parts if self.placement else shuffle.by_node(self.parts, self.count)
+        if grouped is not None:
+            after_shuffle()
+            return self._stored_in_files(grouped, work)
+        if stored := self._stored_in_the_cache(work):
+            after_shuffle()
+            return stored
+        fingerprints, results = zip(*self.collect(lambda node: (node.fingerprint(), work(node))), strict=True)
+        nodes = self.map(lambda node: _unchanged(fingerprints, node.fingerprint(), node))
+        return replace(nodes, has_new_steps=False), list(results)
 
+    def _stored_in_files(self: Self, grouped: DataFrame, work: Callable[[Node], Result]) -> tuple[Self, list[Result]]:
+        assemble, unwritten = self.assemble, NodeFiles()
+
+        def keep(number: int, parts: shuffle.Parts, _: Batches) -> Batches:
+            node = assemble(number, parts)
+            fingerprint = node.fingerprint()
+            return result_rows(number, [(fingerprint, work(node), unwritten.keep(number, (fingerprint, node)))])
+
+        if self.placement is None:
+            anchors = reusable(shuffle.in_place(grouped, keep, RESULTS))
+        else:
+            anchors = reusable(self.cogroup([1] * self.count, None, keep, RESULTS))
+        assert anchors is not None
+        fingerprints, results, paths = zip(*folded(anchors, self.count, add), strict=True)
+        files = replace(unwritten, paths=paths)
+        placement = Placement(grouped, anchors, files)
+        at_the_end(placement.remove_files)
+
+        def load_or_assemble(number: int, parts: shuffle.Parts) -> Node:
+            if (kept := files.load(number)) is None:
+                node = assemble(number, parts)
+                kept = (node.fingerprint(), node)
+                files.keep(number, kept)
+            return _unchanged(fingerprints, *kept)
+
+        moving = self.parts if self.placement else self.parts.limit(0)
+        nodes = replace(self, parts=moving, assemble=load_or_assemble, placement=placement, has_new_steps=False)
+        return nodes, list(results)
+
+    def _stored_in_the_cache(self: Self, work: Callable[[Node], Result]) -> tuple[Self, list[Result]] | None:
         def summary_and_node_rows(node: Node) -> Batches:
             fingerprint = node.fingerprint()
-            task = TaskContext.get()
-            summary = map(to_ipc, result_rows(node.number, [(fingerprint, work(node), task and task.partitionId())]))
+            summary = map(to_ipc, result_rows(node.number, [(fingerprint, work(node))]))
             whole = map(to_ipc, blobs.Blob((fingerprint, node)).tables(shuffle.PAYLOAD_BYTES))
             for part, payloads in (("summary", summary), (shuffle.BLOB, whole)):
                 while batch := list(itertools.islice(payloads, _PAYLOADS_PER_BATCH)):
@@ -106,19 +149,15 @@ class Sharded(Plan):
 
         parts = reusable(self.to_dataframe(summary_and_node_rows, shuffle.PARTS))
         if parts is None:
-            fingerprints, results = zip(*self.collect(lambda node: (node.fingerprint(), work(node))), strict=True)
-            nodes = self.map(lambda node: _unchanged(fingerprints, node.fingerprint(), node))
-            return replace(nodes, has_new_steps=False), list(results)
-
+            return None
         summaries = parts.where(F.col("part") == "summary").mapInArrow(_unpacked, RESULTS)
-        fingerprints, results, partitions = zip(*folded(summaries, self.count, add), strict=True)
+        fingerprints, results = zip(*folded(summaries, self.count, add), strict=True)
 
         def unpack(_: int, own: shuffle.Parts) -> Node:
             return _unchanged(fingerprints, *own.pop(shuffle.BLOB)[0].value())
 
         kept = parts.where(F.col("part") == shuffle.BLOB)
-        is_in_place = partitions == tuple(range(self.count))
-        return replace(self, parts=kept, assemble=unpack, is_in_place=is_in_place, has_new_steps=False), list(results)
+        return replace(self, parts=kept, assemble=unpack, has_new_steps=False), list(results)
 
     def fetch(self, number: int, work: Callable[[Node], Result], expected_bytes: int) -> Result:
         """Run `work` on one node, and bring its result, which may be as large as the node, to the driver."""
@@ -132,9 +171,7 @@ class Sharded(Plan):
         def task(number: int, node_parts: shuffle.Parts, _: Batches) -> Batches:
             return work(assemble(number, node_parts))
 
-        if self.is_in_place:
-            return shuffle.in_place(self.parts, task, schema)
-        return shuffle.cogroup(self.parts, [0] * first + [1] * (self.count - first), None, task, schema)
+        return self.cogroup([0] * first + [1] * (self.count - first), None, task, schema)
 
     def with_users(self, users: PartitionedUsers, work: UserWork, schema: StructType | str) -> DataFrame:
         assemble = self.assemble
@@ -146,9 +183,11 @@ class Sharded(Plan):
         addressed = shuffle.to_every_node(users.frame, self.count, slices)
         return self.cogroup([slices] * self.count, addressed, task, schema)
 
-    def cogroup(self, slices: list[int], rows: DataFrame, task: shuffle.Task, schema: StructType | str) -> DataFrame:
+    def cogroup(
+        self, slices: list[int], rows: DataFrame | None, task: shuffle.Task, schema: StructType | str
+    ) -> DataFrame:
         """Run `task` on each node with each slice of the rows that are addressed to it."""
-        return shuffle.cogroup(self.parts, slices, rows, task, schema, self.count if self.is_in_place else 0)
+        return shuffle.cogroup(self.parts, slices, rows, task, schema, self.placement)
 
     def visit(self, users: PartitionedUsers, join: Join, spec: ListSpec) -> DataFrame:
         """Send every user to every node at once, and return messages that hold the nodes' maxima."""

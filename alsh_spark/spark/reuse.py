@@ -1,6 +1,6 @@
 """Computing a DataFrame once for several queries, such as the nodes that tuning, the audit and the search all read."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
 from typing import Any
@@ -30,6 +30,20 @@ def runs_to_the_end() -> bool:
     return _releases.get() is not None
 
 
+def at_the_end(clean_up: Callable[[], None]) -> None:
+    """Call a function when the run ends, if no lazy result outlives it."""
+    if (releases := _releases.get()) is not None:
+        releases.callback(clean_up)
+
+
+def with_shuffles_run(frame: DataFrame) -> DataFrame:
+    """Return the same rows as a DataFrame whose queries all read one run of its shuffles. This needs classic Spark."""
+    spark = frame.sparkSession
+    frame = DataFrame(spark._jsparkSession.createDataFrame(frame._jdf.rdd(), frame._jdf.schema()), spark)
+    frame.isEmpty()
+    return frame
+
+
 def reusable(frame: DataFrame) -> DataFrame | None:
     """Return the same rows in the same partitions as a DataFrame that later queries need not compute again, or None.
 
@@ -37,12 +51,11 @@ def reusable(frame: DataFrame) -> DataFrame | None:
     them all once nothing refers to them. Spark Connect's cache must be released, and serverless has none.
     """
     spark = frame.sparkSession
-    releases = _releases.get()
     cached: Any = frame
     if (context := spark_context(spark)) is not None:
         cached = frame._jdf.rdd().persist(context._getJavaStorageLevel(StorageLevel.DISK_ONLY))
         frame = DataFrame(spark._jsparkSession.createDataFrame(cached, frame._jdf.schema()), spark)
-    elif releases is None:
+    elif not runs_to_the_end():
         return None
     else:
         try:
@@ -50,8 +63,7 @@ def reusable(frame: DataFrame) -> DataFrame | None:
         except Exception:
             return None
     vars(frame)[_CACHED] = cached
-    if releases is not None:
-        releases.callback(release, frame)
+    at_the_end(lambda: release(frame))
     return frame
 
 

@@ -23,14 +23,14 @@ class Blob:
         pickled = cloudpickle.dumps(value, protocol=5, buffer_callback=buffers.append)
         views = [memoryview(pickled), *(buffer.raw() for buffer in buffers)]
         header = np.array([len(views), *map(len, views)], "<i8").tobytes()
-        self._views = [part for view in (memoryview(header), *views) for part in (view, _padding(len(view)))]
-        self.size = sum(map(len, self._views))
+        self.views = [part for view in (memoryview(header), *views) for part in (view, _padding(len(view)))]
+        self.size = sum(map(len, self.views))
 
     def chunks(self, size: int) -> Iterator[bytes]:
         """Yield the bytes in order, `size` at a time."""
         held: list[memoryview] = []
         room = size
-        for view in self._views:
+        for view in self.views:
             while len(view) >= room:
                 yield b"".join([*held, view[:room]])
                 held = []

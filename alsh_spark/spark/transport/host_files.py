@@ -31,7 +31,7 @@ def map_file(file: HostFile) -> mmap.mmap:
     """Return a file's bytes, mapped and not read. This is called in a task."""
     import fcntl
 
-    folder = _own_folder()
+    folder = own_folder()
     path = folder / file.name
     with open(folder / "lock", "w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
@@ -52,19 +52,20 @@ def _remove_all_but_the_last_used(paths: set[Path]) -> None:
             path.unlink()
 
 
-def write(path: Path, chunks: Iterable[bytes]) -> None:
+def write(path: Path, chunks: Iterable[bytes | memoryview]) -> None:
     """Write a file that only its owner can read."""
     with open(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600), "wb") as file:
         file.writelines(chunks)
 
 
-def mapped(path: Path) -> mmap.mmap:
-    """Return a file's bytes, mapped and not read."""
+def mapped(path: Path, is_read_whole: bool = False) -> mmap.mmap:
+    """Return a file's bytes, mapped. With `is_read_whole` the system reads them in one go, and not page by page."""
     with open(path, "rb") as file:
-        return mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+        flags = mmap.MAP_SHARED | getattr(mmap, "MAP_POPULATE", 0) * is_read_whole
+        return mmap.mmap(file.fileno(), 0, flags, mmap.PROT_READ)
 
 
-def _own_folder() -> Path:
+def own_folder() -> Path:
     """Return a private folder that Spark removes when the application ends."""
     scratch = Path(os.environ["SPARK_LOCAL_DIRS"].split(",")[0])
     folder = (scratch.parent if scratch.parent.name.startswith(_APPLICATION_FOLDERS) else scratch) / "alsh-spark"

@@ -1,42 +1,55 @@
-"""Joining two DataFrames partition by partition, so that large rows that Spark keeps in place need not be shuffled.
+"""Joining DataFrames partition by partition, so that a task runs where its node is and reads it only if it must.
 
-DataFrames have no such operation, so it is put together from classic Spark's RDDs in the JVM. Making an RDD runs the
-stages before it at once, which is why this serves only a run that keeps nothing lazy.
+DataFrames have no such operation, so it is put together from classic Spark's RDDs in the JVM.
 """
 
 from typing import Any
 
-from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import DataFrame
 
-from alsh_spark.spark.capabilities import spark_context
+from alsh_spark.spark.capabilities import setting, spark_context
 from alsh_spark.spark.reuse import runs_to_the_end
 
-# Every task is sent the RDDs of all tasks.
-_MOST_PAIRS = 2048
+MOST_PAIRS = 4096
+"""Every task is sent the RDDs of all tasks, so their number is limited."""
+
+_ADAPTIVE = "spark.sql.adaptive.enabled"
 
 
-def can_pair_partitions(spark: SparkSession, count: int) -> bool:
-    """Return whether `paired_partitions` may be used now, for this many partitions."""
-    return spark_context(spark) is not None and runs_to_the_end() and count <= _MOST_PAIRS
+def paired_partitions(wanted: DataFrame, kept: DataFrame, owners: list[int], others: DataFrame) -> DataFrame:
+    """Return a DataFrame whose partition n has partition n of `others`, and perhaps partition `owners[n]` of `kept`.
 
-
-def paired_partitions(kept: DataFrame, owners: list[int], others: DataFrame) -> DataFrame:
-    """Return a DataFrame whose partition n has partition `owners[n]` of `kept`, if any, and partition n of `others`.
-
-    Both must have the same columns.
+    Args:
+        wanted: has one row in each partition whose namesake in `kept` is to be read, and none in the others. A task
+            is placed where Spark would compute this partition.
+        kept: has the same columns as `others`. An owner beyond its partitions stands for none.
+        owners: one number for each partition of `others`.
+        others: the rows that are always read.
     """
     spark = others.sparkSession
     jvm = spark_context(spark)._jvm
-    kept_rows, other_rows = kept._jdf.rdd(), others._jdf.rdd()
+    wanted_rows, kept_rows, other_rows = map(_lazy_rdd, (wanted, kept, others))
     assert other_rows.getNumPartitions() == len(owners)
 
     def partition(rows: Any, number: int) -> Any:
         # A Scala set is a function that says whether it holds a value.
-        return jvm.org.apache.spark.rdd.PartitionPruningRDD.create(rows, jvm.PythonUtils.toSeq([number]).toSet())
+        is_chosen = jvm.PythonUtils.toSeq([number]).toSet()
+        return jvm.org.apache.spark.rdd.PartitionPruningRDD.create(rows, is_chosen).toJavaRDD()
 
-    pairs = [
-        partition(kept_rows, owner).union(partition(other_rows, number)).toJavaRDD().coalesce(1).rdd()
-        for number, owner in enumerate(owners)
-    ]
+    # A Cartesian product reads its right side once for each row on its left.
+    if_wanted = {n: partition(wanted_rows, n).cartesian(partition(kept_rows, n)).values() for n in set(owners)}
+    pairs = [if_wanted[owner].union(partition(other_rows, n)).coalesce(1).rdd() for n, owner in enumerate(owners)]
     whole = other_rows.context().union(jvm.PythonUtils.toSeq(pairs), other_rows.elementClassTag())
     return DataFrame(spark._jsparkSession.createDataFrame(whole, others._jdf.schema().asNullable()), spark)
+
+
+def _lazy_rdd(frame: DataFrame) -> Any:
+    """Return the rows as an RDD. An adaptive plan would run its shuffles at once, which a lazy result must not."""
+    spark = frame.sparkSession
+    if runs_to_the_end() or setting(spark, _ADAPTIVE, "true").lower() != "true":
+        return frame._jdf.rdd()
+    spark.conf.set(_ADAPTIVE, "false")
+    try:
+        return frame._jdf.rdd()
+    finally:
+        spark.conf.set(_ADAPTIVE, "true")

@@ -18,16 +18,18 @@ from pyspark.sql.types import StructType
 
 from alsh_spark.core.data.arrays import Array, offsets_of, run_offsets
 from alsh_spark.spark.arrow import Batches, from_ipc, to_ipc
-from alsh_spark.spark.capabilities import collect_arrow
+from alsh_spark.spark.capabilities import can_share_files, collect_arrow
+from alsh_spark.spark.reuse import with_shuffles_run
 from alsh_spark.spark.transport import blobs
-from alsh_spark.spark.transport.pairing import can_pair_partitions, paired_partitions
+from alsh_spark.spark.transport.pairing import MOST_PAIRS
+from alsh_spark.spark.transport.placement import Placement
 from alsh_spark.spark.transport.streaming import map_batches
 
 PARTS = "node int, part string, payload binary"
 # Spark 3.5 ends a batch at 10,000 rows whatever their size, and Arrow allows a column 2 GiB.
 PAYLOAD_BYTES = 2**17
 
-_IN_PLACE = -1
+_UNMOVED = -1
 _partition_keys: dict[int, Array] = {}
 
 BLOB = "blob"
@@ -79,8 +81,17 @@ def to_every_node(rows: DataFrame, nodes: int, slices: int) -> DataFrame:
     )
 
 
+def by_node(parts: DataFrame, nodes: int) -> DataFrame | None:
+    """Shuffle the parts of node n into partition n, or return None where hosts cannot keep the nodes."""
+    spark = parts.sparkSession
+    if not (can_share_files(spark) and _has_own_partitions(spark, nodes)):
+        return None
+    parts = parts.unionByName(_roll(spark, nodes), allowMissingColumns=True)
+    return with_shuffles_run(parts.repartition(nodes, _own_partition(spark, F.col("node"), nodes)))
+
+
 def in_place(parts: DataFrame, task: Task, schema: StructType | str) -> DataFrame:
-    """Run `task` once for each node, with no user rows, on parts that have each node's in one partition."""
+    """Run `task` once for each node, with no user rows, on the parts that `by_node` has returned."""
 
     def run(batches: Batches) -> Batches:
         gathered: dict[int, Parts] = defaultdict(lambda: defaultdict(list))
@@ -101,7 +112,7 @@ def cogroup(
     rows: DataFrame | None,
     task: Task,
     schema: StructType | str,
-    nodes_in_place: int = 0,
+    placement: Placement | None = None,
 ) -> DataFrame:
     """Run `task` once for each slice of each node, on the node's parts and the slice's rows.
 
@@ -114,19 +125,15 @@ def cogroup(
         rows: user rows, addressed by the columns `_node` and `_slice`.
         task: what to run.
         schema: the schema of the task's rows.
-        nodes_in_place: the number of nodes, if Spark keeps each as the partition of `parts` that has its number.
-            They may then stay where they are.
+        placement: where the nodes are kept, if they are. A task that finds its node's file gets none of its parts.
     """
     spark = parts.sparkSession
     firsts = offsets_of(np.array(slices))
     first, end = (_looked_up(firsts, F.col("node") + step) for step in (0, 1))
-    # An empty part for every node, so that one with no items still has its tasks.
-    roll = spark.range(0, len(slices), 1, 1).select(F.col("id").cast("int").alias("node"), F.lit("").alias("part"))
-    is_in_place = (
-        nodes_in_place > 0 and can_pair_partitions(spark, sum(slices)) and _has_own_partitions(spark, sum(slices))
-    )
+    if placement is not None and not (sum(slices) <= MOST_PAIRS and _has_own_partitions(spark, sum(slices))):
+        parts, placement = parts.unionByName(placement.parts.where(F.col("node") < len(slices))), None
     part_columns = (F.lit(False).alias("_is_row"), F.col("part").alias("_part"), F.col("payload").alias("_payload"))
-    moving = (parts.limit(0) if is_in_place else parts).unionByName(roll, allowMissingColumns=True)
+    moving = parts.unionByName(_roll(spark, len(slices)), allowMissingColumns=True)
     routed = moving.select(F.explode(F.when(first < end, F.sequence(first, end - 1))).alias("_task"), *part_columns)
     names = [] if rows is None else [name for name in rows.columns if name not in ("_node", "_slice")]
     if rows is not None:
@@ -135,13 +142,19 @@ def cogroup(
             rows.select(*names, address, F.lit(True).alias("_is_row")), allowMissingColumns=True
         )
 
-    without_parts = int(firsts[min(len(slices), nodes_in_place)])
+    files = placement and placement.files
+
+    def node_of(number: int) -> int:
+        return int(np.searchsorted(firsts, number, side="right")) - 1
+
+    def lacks_file(number: int) -> bool:
+        return files is not None and node_of(number) < len(files.paths) and files.find(node_of(number)) is None
 
     def run(batches: Batches) -> Batches:
-        staying: Parts = defaultdict(list)
-        moved = _after_parts_in_place(_pieces(batches), staying, without_parts) if is_in_place else _pieces(batches)
+        unmoved: Parts = defaultdict(list)
+        moved = _after_unmoved_parts(_pieces(batches), unmoved, lacks_file)
         for number, pieces in itertools.groupby(moved, key=lambda piece: piece[0]):
-            gathered: Parts = staying if is_in_place else defaultdict(list)
+            gathered: Parts = unmoved if files else defaultdict(list)
             first = []
             for _, is_row, batch in pieces:
                 if is_row:
@@ -150,37 +163,40 @@ def cogroup(
                 _unpack(batch["_part"], batch["_payload"], gathered)
             batch = None
             remaining = itertools.chain(first, (piece[2] for piece in pieces))  # noqa: B031
-            node = int(np.searchsorted(firsts, number, side="right")) - 1
-            yield from task(node, gathered, (piece.select(names) for piece in remaining))
+            yield from task(node_of(number), gathered, (piece.select(names) for piece in remaining))
 
     spread = routed.repartition(sum(slices), _own_partition(spark, F.col("_task"), sum(slices)))
     # One long sorts fastest. Its low bits fix the rows' order, so that a retried task repeats its
     # multiplies, and with them their rounding, whatever order the shuffle delivers.
     place = F.when(F.col("_is_row"), F.pmod(F.xxhash64(*names[:1] or ["_task"]), F.lit(2**39)) + 1).otherwise(0)
     spread = spread.sortWithinPartitions(F.col("_task").cast("long") * 2**40 + place)
-    if is_in_place:
-        kept = parts.select(F.lit(_IN_PLACE).alias("_task"), *part_columns).unionByName(spread.limit(0), True)
-        spread = paired_partitions(
+    if placement is not None:
+        kept = placement.parts.select(F.lit(_UNMOVED).alias("_task"), *part_columns).unionByName(spread.limit(0), True)
+        spread = placement.paired(
             kept.select(spread.columns), np.repeat(np.arange(len(slices)), slices).tolist(), spread
         )
     return map_batches(spread, run, schema)
 
 
-def _after_parts_in_place(pieces: Iterator[Piece], parts: Parts, without_parts: int) -> Iterator[Piece]:
-    """Gather the parts that stayed in place, and then yield the other pieces.
+def _roll(spark: SparkSession, nodes: int) -> DataFrame:
+    """Return an empty part for every node, so that one with no items still has its tasks."""
+    return spark.range(0, nodes, 1, 1).select(F.col("id").cast("int").alias("node"), F.lit("").alias("part"))
 
-    Spark puts the parts first, unless it has lost them. The other pieces must then wait in memory. The tasks from
-    `without_parts` on have none to wait for.
+
+def _after_unmoved_parts(pieces: Iterator[Piece], parts: Parts, lacks_file: Callable[[int], bool]) -> Iterator[Piece]:
+    """Gather the parts that come from a `Placement`, and then yield the other pieces.
+
+    Spark puts those parts first, unless it has lost the node's host. The other pieces must then wait in memory.
     """
     waiting = []
     for piece in pieces:
-        if piece[0] == _IN_PLACE:
+        if piece[0] == _UNMOVED:
             _unpack(piece[2]["_part"], piece[2]["_payload"], parts)
             continue
         waiting.append(piece)
-        if parts or piece[0] >= without_parts:
+        if len(waiting) == 1 and (parts or not lacks_file(piece[0])):
             break
-    yield from itertools.chain(waiting, pieces)
+    yield from itertools.chain(waiting, (piece for piece in pieces if piece[0] != _UNMOVED))
 
 
 def _pieces(batches: Batches) -> Iterator[Piece]:
