@@ -13,7 +13,7 @@ from alsh_spark.job.read import read
 from alsh_spark.job.result import Result
 from alsh_spark.job.tune import built_for, tuned_and_audited
 from alsh_spark.report.summary import recall_lines
-from alsh_spark.spark.batch_sizes import BatchSizes
+from alsh_spark.spark.batch_sizes import BatchSizes, small_arrow_batches
 from alsh_spark.spark.failures import unwrap_task_errors
 from alsh_spark.spark.progress import Stages, collecting_warnings, log
 from alsh_spark.spark.reuse import running_to_the_end
@@ -31,6 +31,7 @@ def run(
     with unwrap_task_errors(), collecting_warnings() as warnings, ExitStack() as held:
         if publish is not None:
             held.enter_context(running_to_the_end())
+            held.enter_context(small_arrow_batches(sources.session()))
         batch_sizes = BatchSizes(sources.session())
         held.callback(batch_sizes.restore)
         batch_sizes.fit(MAX_DIMENSIONS)

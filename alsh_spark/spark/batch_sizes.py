@@ -4,7 +4,8 @@ Spark sizes its batches in rows. 4,096 vectors of 16,384 dimensions, or as many 
 heap. Only the session's settings can change that, and a session that refuses them, as serverless does, is left alone.
 """
 
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 
 from pyspark.sql import SparkSession
 
@@ -19,6 +20,23 @@ _USUAL_ROWS = {
 }
 _VALUES_PER_BATCH = 2**22
 _FEWEST_ROWS = 16
+_ARROW_BYTES = "spark.sql.execution.arrow.maxBytesPerBatch"
+
+
+@contextmanager
+def small_arrow_batches(spark: SparkSession) -> Iterator[None]:
+    """Limit Spark 4's Arrow batches to 4 MB in the block. Their memory is then reused, and bulk moves are quicker."""
+    is_set = False
+    with suppress(Exception):
+        if not setting(spark, _ARROW_BYTES):
+            spark.conf.set(_ARROW_BYTES, str(2**22))
+            is_set = True
+    try:
+        yield
+    finally:
+        with suppress(Exception):
+            if is_set:
+                spark.conf.unset(_ARROW_BYTES)
 
 
 class BatchSizes:
