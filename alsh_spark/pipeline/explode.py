@@ -16,7 +16,7 @@ from alsh_spark.core.routing.packing import Packing
 from alsh_spark.core.routing.split import Split
 from alsh_spark.core.search.node import Node, VectorSpace
 from alsh_spark.pipeline import transform
-from alsh_spark.spark.arrow import Batches
+from alsh_spark.spark.arrow import Batches, take_rows
 
 BUCKET_COLUMNS = ("bucket_0", "bucket_1")
 """The columns with an item's bucket in each table. In a node's rows, a bucket that is on another node is -1."""
@@ -33,14 +33,15 @@ def with_buckets(rows: pa.Table, split: Split, space: VectorSpace) -> pa.Table:
 
 
 def explode_items(rows: pa.Table, packing: Packing) -> tuple[pa.Table, Array]:
-    """Return a row of each item for each node that holds one of its buckets, and the node of each such row."""
+    """Return a row of each item for each node that holds one of its buckets, and the rising node of each row."""
     cells = buckets_of(rows)
     nodes = packing.nodes_of(cells, rows["id_hash"].to_numpy())
     is_new = np.ones(nodes.shape, bool)
     is_new[:, 1:] = nodes[:, 1:] != nodes[:, :1]
     items, tables = is_new.nonzero()
-    own_nodes = nodes[items, tables]
-    exploded = rows.drop(["id_hash", *BUCKET_COLUMNS[: cells.shape[1]]]).take(items)
+    by_node = np.argsort(nodes[items, tables], kind="stable")
+    items, own_nodes = items[by_node], nodes[items, tables][by_node]
+    exploded = take_rows(rows.drop(["id_hash", *BUCKET_COLUMNS[: cells.shape[1]]]), items)
     for name, column in zip(
         BUCKET_COLUMNS, np.where(nodes[items] == own_nodes[:, None], cells[items], -1).T, strict=False
     ):

@@ -37,7 +37,8 @@ from alsh_spark.spark.transport.folding import RESULTS, folded, result_rows
 from alsh_spark.spark.transport.streaming import map_batches
 
 _ASSIGNED = "payload binary, counts array<long>"
-_PAYLOADS_AT_ONCE = 256
+_BYTES_AT_ONCE_PER_NODE = 2**18
+_MOST_BYTES_AT_ONCE = 2**25
 
 
 def build_routed(items: DataFrame, space: VectorSpace, fitting: Matrix, job: Job) -> Routed:
@@ -46,10 +47,12 @@ def build_routed(items: DataFrame, space: VectorSpace, fitting: Matrix, job: Job
     assigned = _assigned(items, space, split)
     packing = Packing.of(_counts(assigned, split), split.nodes)
 
+    at_once = min(_MOST_BYTES_AT_ONCE, _BYTES_AT_ONCE_PER_NODE * split.nodes) // shuffle.PAYLOAD_BYTES
+
     def exploded(batches: Batches) -> Batches:
         payloads = (payload.as_py() for batch in batches for payload in batch["payload"])
-        while tables := list(map(from_ipc, itertools.islice(payloads, _PAYLOADS_AT_ONCE))):
-            rows, nodes = explode_items(pa.concat_tables(tables).combine_chunks(), packing)
+        while tables := list(map(from_ipc, itertools.islice(payloads, at_once))):
+            rows, nodes = explode_items(pa.concat_tables(tables), packing)
             nodes, packed = shuffle.packed(rows, nodes)
             yield shuffle.part_rows(nodes, "items", packed)
 

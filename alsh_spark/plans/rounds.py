@@ -21,7 +21,7 @@ from alsh_spark.core.search.node import Node, VectorSpace
 from alsh_spark.pipeline.join import ListSpec
 from alsh_spark.pipeline.reduce import Reduce
 from alsh_spark.pipeline.transform import UserBatch, bare_queries
-from alsh_spark.spark.arrow import Batches, from_ipc
+from alsh_spark.spark.arrow import Batches, from_ipc, take_rows
 from alsh_spark.spark.transport import shuffle
 
 MESSAGES = "payload binary, kind string, slice int, _node int, _slice int"
@@ -93,7 +93,7 @@ class Rounds:
         queries = replace(users.queries.above(reached), is_exact=is_exact)
         for visit in self.router.later(queries, np.full(len(hashes), node.number)):
             is_open[visit.rows] = True
-            rows = onward.take(visit.rows)
+            rows = take_rows(onward, visit.rows)
             if self.router.are_tables and self.router.rule is not None:
                 rows = rows.append_column(
                     "cells", pa.ListArray.from_arrays(visit.cells.offsets.astype(np.int32), visit.cells.values)

@@ -34,6 +34,21 @@ def record_batch(columns: Iterable[Any], schema: StructType) -> pa.RecordBatch:
     return pa.RecordBatch.from_arrays(arrays, names=target.names)
 
 
+def take_rows(rows: pa.Table | pa.RecordBatch, places: np.ndarray) -> pa.Table:
+    """Do `rows.take(places)`. Vectors are copied a row at a time, where Arrow would go value by value."""
+    return pa.table([_taken(column, places) for column in rows.columns], schema=rows.schema)
+
+
+def _taken(column: pa.Array | pa.ChunkedArray, places: np.ndarray) -> pa.Array:
+    if isinstance(column, pa.ChunkedArray):
+        column = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+    if pa.types.is_list(column.type) and pa.types.is_floating(column.type.value_type) and len(column):
+        values, lengths = column.flatten(), np.diff(column.offsets)
+        if not column.null_count and not values.null_count and lengths.min() == lengths.max() > 0:
+            return vector_column(values.to_numpy().reshape(len(column), -1).take(places, axis=0)).cast(column.type)
+    return column.take(places)
+
+
 def vector_column(vectors: np.ndarray) -> pa.ListArray:
     """Return an (n, d) matrix as a column of n lists."""
     offsets = np.arange(len(vectors) + 1, dtype=np.int32) * vectors.shape[1]

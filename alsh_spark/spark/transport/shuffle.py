@@ -17,7 +17,7 @@ from pyspark.sql import functions as F
 from pyspark.sql.types import StructType
 
 from alsh_spark.core.data.arrays import Array, offsets_of, run_offsets
-from alsh_spark.spark.arrow import Batches, from_ipc, to_ipc
+from alsh_spark.spark.arrow import Batches, from_ipc, take_rows, to_ipc
 from alsh_spark.spark.capabilities import can_share_files, collect_arrow
 from alsh_spark.spark.reuse import with_shuffles_run
 from alsh_spark.spark.transport import blobs
@@ -57,7 +57,7 @@ def packed(rows: pa.RecordBatch | pa.Table, labels: Array, size: int = PAYLOAD_B
     """Pack rows into payloads of about `size` bytes that each have one label. Return those labels and the payloads."""
     if (labels[1:] < labels[:-1]).any():
         order = np.argsort(labels, kind="stable")
-        rows = rows.take(order)
+        rows = take_rows(rows, order)
         labels = labels[order]
     step = max(1, size * len(rows) // max(1, rows.nbytes))
     starts = np.union1d(run_offsets(labels), np.arange(0, len(rows), step))
