@@ -78,8 +78,9 @@ class Rounds:
     def to_first_nodes(self, batches: Batches, space: VectorSpace) -> Batches:
         """Address user rows to the nodes that hold their best cells."""
         assert self.router is not None
+        first_nodes_of = self.router.first_finder()
         for batch in batches:
-            nodes = self.router.first(bare_queries(pa.Table.from_batches([batch]), space).vectors)
+            nodes = first_nodes_of(bare_queries(pa.Table.from_batches([batch]), space).vectors)
             yield _messages(batch, _USERS, nodes, batch["id_hash"].to_numpy() % np.array(self.first_slices)[nodes])
 
     def send_after_first(self, node: Node, users: UserBatch, found: Found) -> Batches:

@@ -4,7 +4,7 @@ The router is just the cells of all nodes, with the rule that chooses among them
 ball around the origin. A user whom its first node has searched exactly goes wherever the certain bound allows.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -13,6 +13,7 @@ import numpy as np
 from alsh_spark.core.data.arrays import Array, Matrix, Ragged, offsets_of, row_norms, run_offsets, split_by
 from alsh_spark.core.data.queries import Queries
 from alsh_spark.core.data.topk import NO_SCORE
+from alsh_spark.core.methods.cells.centres import Centres
 from alsh_spark.core.methods.cells.codes import rounding
 from alsh_spark.core.methods.cells.probes import Balls, Probes, Rule, in_batches, products_in_parts
 from alsh_spark.core.methods.cells.tables import ItemCells
@@ -67,10 +68,14 @@ class Router:
 
     def first(self, vectors: Matrix) -> Array:
         """Return each user's first node. Under a split by length it is the one with the longest items."""
-        if self.split_by == BY_LENGTH or not len(vectors):
-            return np.full(len(vectors), self.longest_node)
-        parts = products_in_parts(vectors, self.balls.means)
-        return self._nodes_of(np.concatenate([products.argmax(axis=1) for _, products in parts]))
+        return self.first_finder()(vectors)
+
+    def first_finder(self) -> Callable[[Matrix], Array]:
+        """Return `first` as a function that has done its preparing, for many calls."""
+        if self.split_by == BY_LENGTH:
+            return lambda vectors: np.full(len(vectors), self.longest_node)
+        means = Centres.of(self.balls.means)
+        return lambda vectors: self._nodes_of(means.best(vectors, 1)[:, 0])
 
     def later(self, queries: Queries, first: Array) -> Iterator[Visit]:
         """Yield the visits of users who come from their `first` nodes, as `after_first` gives them.

@@ -1,8 +1,4 @@
-"""Finding points' nearest centres among thousands, by the same exact search that finds users' items.
-
-The nearest centre c of a point x has the largest x.c - |c|^2 / 2, which is an inner product with one more column. Both
-sides are whole numbers, so float32 holds every such product exactly, and all back ends agree.
-"""
+"""Finding the best of thousands of centres for many points, by the same exact search that finds users' items."""
 
 from dataclasses import dataclass
 
@@ -32,29 +28,42 @@ class Centres:
 
     @classmethod
     def of(cls, centres: Matrix) -> "Centres":
-        """Index (n, d) centres, which are whole numbers."""
-        last = np.einsum("ij,ij->i", centres, centres) / np.float32(-2 * _LAST_COLUMN)
-        catalogue = Catalogue.of(np.column_stack([centres, last]), duplicated=np.zeros(0, int))
-        rough = means(centres, nearest(centres, centres[::_CENTRES_PER_CELL], spherical=False)[0])
-        cells = nearest(centres, rough, spherical=False)[0][:, None]
+        """Index (n, d) centres."""
+        catalogue = Catalogue.of(centres, duplicated=np.zeros(0, int))
+        cells = nearest(centres, centres[::_CENTRES_PER_CELL], spherical=False)[0][:, None]
         return cls(catalogue, ItemCells.explode(catalogue, cells, (IDENTITY, IDENTITY)).exact())
 
-    def nearest(self, points: Matrix, count: int) -> Matrix:
-        """Return the numbers of each point's `count` nearest centres, the nearest first."""
+    def best(self, points: Matrix, count: int) -> Matrix:
+        """Return the numbers of the `count` centres that have the largest inner products with each point, in order."""
         count = min(count, len(self.catalogue))
         found = np.empty((len(points), count), np.int32)
         for start in range(0, len(points), _POINTS_AT_ONCE):
-            part = points[start : start + _POINTS_AT_ONCE]
-            queries = Queries.of(np.column_stack([part, np.full(len(part), _LAST_COLUMN, np.float32)]))
-            found[start : start + len(part)] = find_top_k(self.catalogue, queries, count, self.tables).best.padded(
-                count
-            )[1]
+            part = slice(start, start + _POINTS_AT_ONCE)
+            found[part] = find_top_k(self.catalogue, Queries.of(points[part]), count, self.tables).best.padded(count)[1]
         return found
+
+
+class WholeCentres:
+    """Centres of whole numbers, among which the nearest are wanted.
+
+    The nearest centre c of a point x has the largest x.c - |c|^2 / 2, which is an inner product with one more column.
+    Float32 holds every such product of whole numbers exactly, so all back ends agree.
+    """
+
+    def __init__(self, centres: Matrix) -> None:
+        last = np.einsum("ij,ij->i", centres, centres) / np.float32(-2 * _LAST_COLUMN)
+        self._centres = Centres.of(np.column_stack([centres, last]))
+
+    def nearest(self, points: Matrix, count: int) -> Matrix:
+        """Return the numbers of each point's `count` nearest centres, the nearest first."""
+        return self._centres.best(np.column_stack([points, np.full(len(points), _LAST_COLUMN, np.float32)]), count)
 
 
 def fit_whole_centres(points: Matrix, count: int, rounds: int, rng: np.random.Generator) -> Matrix:
     """Return at most `count` centres after some rounds of k-means, as whole numbers."""
     centres = points[rng.permutation(len(points))[:count]]
     for _ in range(rounds):
-        centres = np.rint(means(points, Centres.of(centres).nearest(points, 1)[:, 0]))
+        indexed = WholeCentres(centres)
+        parts = np.array_split(points, len(points) // _POINTS_AT_ONCE + 1)
+        centres = np.rint(means(points, np.concatenate([indexed.nearest(part, 1)[:, 0] for part in parts])))
     return centres

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from alsh_spark.core.data.arrays import Array, Matrix, row_norms, unit_rows, whole_rows
-from alsh_spark.core.methods.cells.centres import Centres, fit_whole_centres
+from alsh_spark.core.methods.cells.centres import WholeCentres, fit_whole_centres
 from alsh_spark.core.methods.cells.transforms import MOST_DIMENSIONS, fit_transforms
 from alsh_spark.core.search.costs import Costs
 
@@ -95,8 +95,8 @@ class CellModel:
         return cells
 
     @cached_property
-    def _indexed_centres(self) -> Centres:
-        return Centres.of(self.centres)
+    def _indexed_centres(self) -> WholeCentres:
+        return WholeCentres(self.centres)
 
     def _mapped(self, vectors: Matrix) -> Matrix:
         """Return the clustered columns of P(x - origin) in float64, by products of whole numbers."""
@@ -125,9 +125,11 @@ def _two_cells(points: Matrix, centres: Matrix, near: Matrix) -> Matrix:
         centres: (cells, columns).
         near: (n, candidates) each point's nearest centres, in order.
     """
-    offsets = points[:, None] - centres[near]
-    distances = np.einsum("ijk,ijk->ij", offsets, offsets).astype(np.float64)
-    along = np.einsum("ijk,ik->ij", offsets, offsets[:, 0]).astype(np.float64)
+    first_offsets = points - centres[near[:, 0]]
+    products = centres.take(near, axis=0) @ np.stack([points, first_offsets], axis=2)
+    squares = np.einsum("ij,ij->i", centres, centres)[near].astype(np.float64)
+    distances = squares + np.einsum("ij,ij->i", points, points)[:, None] - 2 * products[..., 0]
+    along = np.einsum("ij,ij->i", first_offsets, points)[:, None] - products[..., 1].astype(np.float64)
     costs = distances + _PARALLEL_PENALTY * along**2 / np.maximum(distances[:, :1], 1)
     return np.column_stack([near[:, 0], near[np.arange(len(near)), 1 + costs[:, 1:].argmin(axis=1)]])
 
