@@ -9,7 +9,7 @@ from alsh_spark.core.tuning import choice
 from alsh_spark.core.tuning.choice import Judge, choose
 from alsh_spark.core.tuning.survey import Survey
 
-JUDGE = Judge(np.ones((2000, 10), bool), np.full(2000, 10), np.zeros(2000))
+JUDGE = Judge(np.ones((2000, 10), bool), np.full(2000, 10), np.zeros(2000), np.zeros(2000))
 
 
 def option(needed=0, costs=(1000, 2000, 9000)):

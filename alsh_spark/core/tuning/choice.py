@@ -22,6 +22,8 @@ _EXACT_SHARE = 0.1
 _FIXED_NANOSECONDS = 2e10
 # A user falls far short if its recall is this much below the target.
 _FAR_SHORT = 0.25
+# The guard's limits are set for a smaller allowance than is promised, since a sample shows a kind's recall roughly.
+_GUARDED_ALLOWANCE = 0.025
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,8 @@ class Judge:
     """(users,) how many answers each user has."""
     history: Array
     """(users,) how many items each has seen."""
+    low_scores: Array
+    """(users,) the guard's signal `LOW_SCORE`."""
 
     @property
     def is_vouched(self) -> bool:
@@ -60,6 +64,20 @@ class Judge:
         recalls = recalls_by_step((needed * self.at_risk)[asking], self.wanted[asking], steps)
         return least_step(recalls, self.history[asking], target, ends_exact)
 
+    def doubted_shares(self, needed: Matrix, steps: int, target: float) -> Array:
+        """Return the share of the users whom the guard would doubt for their low scores, at each step."""
+        if not self.is_vouched:
+            return np.zeros(steps)
+        rows = np.flatnonzero(self.at_risk.any(axis=1))
+        rows = rows[np.argsort(-self.low_scores[rows], kind="stable")]
+        excess = 1 - recalls_by_step((needed * self.at_risk)[rows], self.wanted[rows], steps) - allowed_misses(target)
+        return np.vstack([np.zeros(steps), excess.cumsum(axis=0)]).argmax(axis=0) / len(self.at_risk)
+
+
+def allowed_misses(target: float) -> float:
+    """Return the share of their answers that users may miss before the guard doubts their kind."""
+    return 1 - target + _GUARDED_ALLOWANCE
+
 
 def choose(options: dict[str, Option], judge: Judge, target: float, costs: Costs, users: int, items: int) -> Choice:
     """Return the cheapest option and effort that reach the target, or an exact one if that costs little more.
@@ -71,8 +89,13 @@ def choose(options: dict[str, Option], judge: Judge, target: float, costs: Costs
         step, shortfall = judge.least_step(option.needed, len(option.efforts), target + option.loss, option.ends_exact)
         cost = float(option.costs[step])
         if option.ends_exact:
-            is_affordable = option.costs[step:] < cost + _SPARE_SHARE * costs.read_and_write
-            step += int(np.flatnonzero(is_affordable).max(initial=0))
+            # A user whom the guard doubts is searched again, exactly. More effort for all may cost less than that.
+            doubted = judge.doubted_shares(option.needed, len(option.efforts), target)
+            with_guard = (option.costs + doubted * option.costs[-1])[step:]
+            cost = float(with_guard.min())
+            step += int(
+                np.flatnonzero(with_guard < cost + _SPARE_SHARE * costs.read_and_write).max(initial=with_guard.argmin())
+            )
         ranked.append((shortfall, cost, name, step))
     *_, name, step = min(ranked, key=lambda entry: entry[:2])
 

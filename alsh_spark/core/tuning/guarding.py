@@ -18,6 +18,7 @@ from alsh_spark.core.search.guard import SIGNAL_COUNT
 from alsh_spark.core.search.node import Node
 from alsh_spark.core.tuning.answers import Answers, heavy_history
 from alsh_spark.core.tuning.audit import TIE
+from alsh_spark.core.tuning.choice import allowed_misses
 from alsh_spark.core.tuning.nodes import Nodes, Users
 from alsh_spark.core.tuning.rehearsal import Search, rehearse
 
@@ -26,8 +27,6 @@ SomeNodes = TypeVar("SomeNodes", bound=Nodes)
 SEGMENT_ALLOWANCE = 0.05
 """The promise: no kind of user has a mean recall that is more than this below the target."""
 
-# Limits are set for a smaller allowance than is promised, since a sample shows a kind's recall only roughly.
-_GUARDED_ALLOWANCE = 0.025
 # This share of the users with the highest values of a signal is doubted even if it missed nothing. A kind of user
 # that is too rare to be in the sample lies among them.
 _ALWAYS_DOUBTED = 0.003
@@ -84,11 +83,6 @@ def _with_guard(limits: Array, rescued_ids: pa.Array | None, node: Node) -> Node
     rescued = np.setdiff1d(rescued[rescued >= 0], node.catalogue.duplicates.values).astype(np.int32)
     by_norm = rescued[np.argsort(-node.catalogue.norms[rescued], kind="stable")]
     return replace(node, tables=replace(node.tables, signal_limits=limits, rescued=by_norm))
-
-
-def allowed_misses(target: float) -> float:
-    """Return the share of their answers that users may miss before the guard doubts their kind."""
-    return 1 - target + _GUARDED_ALLOWANCE
 
 
 def signal_limits(signals: Matrix, excess: Array) -> Array:

@@ -150,7 +150,9 @@ class Tuner(Generic[SomeNodes]):
     def _judge(self, at_risk: Matrix) -> Judge:
         counts = np.arange(len(at_risk)) < len(at_risk) - len(self.crowd_sizes)
         wanted = np.isfinite(self.brief.answers.best.scores).sum(axis=1)
-        return Judge(at_risk & counts[:, None], wanted, self.brief.users.bare.history)
+        users = self.brief.users.bare
+        low_scores = -self.brief.answers.reached / np.maximum(users.lengths, 1e-100, dtype=np.float64)
+        return Judge(at_risk & counts[:, None], wanted, users.history, low_scores)
 
 
 def tuned_node(items: Matrix, sample: Matrix, users: int, settings: Settings) -> Node:
