@@ -48,6 +48,7 @@ def test_any_text_stays_text_in_sql(spark):
     assert spark.sql(f"SELECT {quoted_text(text)}").first()[0] == text
 
 
+@pytest.mark.each_spark
 @pytest.mark.thorough
 def test_external_table_keeps_its_location_and_properties(cli, spark, tiny, tmp_path):
     columns = "user_id int, recommendations array<struct<item_id: long, score: float>>"
@@ -107,6 +108,7 @@ def test_next_run_finishes_filling_a_partitioned_table(spark, monkeypatch):
         assert sorted(map(tuple, spark.table("parted").collect())) == [(10, 0), (11, 1)]
 
 
+@pytest.mark.each_spark
 @pytest.mark.thorough
 def test_fields_are_matched_by_name_or_the_table_is_refused(spark, tiny):
     items = tiny.items.selectExpr("*", "concat('title ', id) as title", "concat('supplier ', id) as supplier")
@@ -120,6 +122,7 @@ def test_fields_are_matched_by_name_or_the_table_is_refused(spark, tiny):
         alsh_spark.publish(tiny.users, tiny.items, direction="users", output_table="alike", overwrite=True)
 
 
+@pytest.mark.each_spark
 @pytest.mark.thorough
 def test_kept_number_that_does_not_fit_is_refused(spark, tiny):
     pair = "struct<item_id: long, score: float, stock: int>"

@@ -14,6 +14,7 @@ def server_with_a_cache(spark, monkeypatch):
         monkeypatch.setattr(type(spark.range(1)), name, method)
 
 
+@pytest.mark.each_spark
 @pytest.mark.thorough
 def test_nodes_are_built_once_and_the_fallback_searches_once(spark, tiny, tmp_path, monkeypatch, server_with_a_cache):
     def note(word):

@@ -35,6 +35,7 @@ def test_object_above_the_closure_limit_reaches_the_tasks(spark):
     assert sorted(row.value for row in found) == sorted(numbers[-5:])
 
 
+@pytest.mark.each_spark
 @pytest.mark.thorough
 def test_repeated_calls_leave_no_cached_data_or_broadcasts(spark, classic, tiny):
     def call():
@@ -52,6 +53,7 @@ def test_repeated_calls_leave_no_cached_data_or_broadcasts(spark, classic, tiny)
     assert lists_of(kept) == {1: tiny.top_two[1]}
 
 
+@pytest.mark.each_spark
 @pytest.mark.thorough
 @pytest.mark.parametrize("as_on_a_cluster", [False, True])
 def test_workers_map_one_private_file(spark, classic, monkeypatch, as_on_a_cluster):
