@@ -10,12 +10,13 @@ import pytest
 import alsh_spark
 from alsh_spark.core.routing.split import Split
 from alsh_spark.plans import building, sharded
+from alsh_spark.spark.transport import host_files
 from tests.reference import assert_hashed, assert_promises, factors, lists_of, true_scores, vector_table, write_table
 
 
 @pytest.mark.thorough
 @pytest.mark.parametrize("split", ["length", "direction"])
-@pytest.mark.parametrize("recall", [0.95, 1])
+@pytest.mark.parametrize("recall", [pytest.param(0.95, marks=pytest.mark.each_spark), 1])
 def test_users_skip_most_nodes(spark, tmp_path, split, recall):
     users, items = factors(1500, 6000, unit_items=split == "direction")
     users[0] = 0
@@ -52,6 +53,32 @@ def test_each_node_is_built_once(world, classic, tmp_path, monkeypatch, plan):
     lists = alsh_spark.recommend(world.users, world.items, plan=plan, nodes=3)
     assert lists.count() == lists.count() == 1200
     assert sorted((tmp_path / "builds").read_text().split()) == ["0", "1", "2"]
+
+
+def node_files(context):
+    (folder,) = context.range(1, numSlices=1).map(lambda _: host_files.own_folder()).collect()
+    return set(folder.glob("*.node"))
+
+
+@pytest.mark.each_spark
+@pytest.mark.thorough
+def test_nodes_whose_files_are_lost_are_built_again_and_a_published_run_leaves_none(world, classic, tmp_path):
+    before = node_files(classic)
+    lists = alsh_spark.recommend(world.users, world.items, nodes=3)
+    expected = lists_of(lists)
+    made = node_files(classic) - before
+    assert len(made) >= 3 and {path.stat().st_mode & 0o777 for path in made} == {0o600}
+
+    index = alsh_spark.build_index(world.items, world.users, nodes=3)
+    first = lists_of(index.recommend(world.users))
+    for path in node_files(classic) - before:
+        path.unlink()
+    assert lists_of(index.recommend(world.users)) == first
+
+    before = node_files(classic)
+    alsh_spark.publish(world.users, world.items, nodes=3, output=str(tmp_path / "lists"))
+    assert lists_of(world.users.sparkSession.read.parquet(str(tmp_path / "lists"))) == expected
+    assert node_files(classic) <= before
 
 
 def test_two_cells_an_item_survive_saving_with_every_rule_of_a_query(spark, tmp_path, monkeypatch):

@@ -142,7 +142,7 @@ def cogroup(
             rows.select(*names, address, F.lit(True).alias("_is_row")), allowMissingColumns=True
         )
 
-    files = placement and placement.files
+    files = None if placement is None else placement.files
 
     def node_of(number: int) -> int:
         return int(np.searchsorted(firsts, number, side="right")) - 1
