@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from alsh_spark.core.data.arrays import Array, Matrix, Ragged
+from alsh_spark.core.data.arrays import Array, Matrix, Ragged, offsets_of
 from alsh_spark.core.data.topk import NO_SCORE
 from alsh_spark.core.routing.router import Router, Visit, after_first
 from alsh_spark.core.search.find import EVERYONE, Found, find_top_k, is_exact_search
@@ -86,16 +86,17 @@ def rehearse(nodes: Nodes, users: Users, search: Search, answers: Answers | None
 
 
 def visits_by_node(router: Router, users: Users, reached: Array, is_exact: Array, first: Array) -> dict[int, Visit]:
-    """Return the second round's visits to each node that has any. Their `cells` have a list for every user."""
+    """Return the second round's visits to each node that has any."""
     parts = defaultdict(list)
     for visit in router.later(replace(users.bare.above(reached), is_exact=is_exact), first):
         parts[visit.node].append(visit)
-    return {
-        node: Visit(
-            node, np.concatenate(rows := [v.rows for v in own]), Ragged.joined([v.cells for v in own], rows, len(users))
-        )
-        for node, own in parts.items()
-    }
+    return {node: _joined(own) for node, own in parts.items()}
+
+
+def _joined(visits: list[Visit]) -> Visit:
+    lengths = np.concatenate([np.diff(visit.cells.offsets) for visit in visits])
+    cells = Ragged(offsets_of(lengths), np.concatenate([visit.cells.values for visit in visits]))
+    return Visit(visits[0].node, np.concatenate([visit.rows for visit in visits]), cells)
 
 
 def _first_round(users: Users, first_nodes: Array | None, count: int, search: Search, node: Node) -> Rehearsal:
@@ -124,7 +125,7 @@ def _later_round(
 ) -> Rehearsal:
     visit = visits.get(node.number)
     comes = np.isin(np.arange(len(users)), visit.rows if visit else [])
-    cells = visit.cells if visit and has_cells else None
+    cells = Ragged.joined([visit.cells], [visit.rows], len(users)) if visit and has_cells else None
     queries = replace(users.on(node).above(reached).only(comes), is_exact=is_exact, cells=cells)
     return _outcome(node, node.top_k(queries, search.k, search.heavy_history))
 
