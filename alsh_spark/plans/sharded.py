@@ -115,16 +115,17 @@ class Sharded(Plan):
         def keep(number: int, parts: shuffle.Parts, _: Batches) -> Batches:
             node = assemble(number, parts)
             fingerprint = node.fingerprint()
-            return result_rows(number, [(fingerprint, work(node), unwritten.keep(number, (fingerprint, node)))])
+            path = unwritten.keep(number, (fingerprint, node))
+            return result_rows(number, [(fingerprint, work(node), path, node.catalogue.vectors.nbytes)])
 
         if self.placement is None:
             anchors = reusable(shuffle.in_place(grouped, keep, RESULTS))
         else:
             anchors = reusable(self.cogroup([1] * self.count, None, keep, RESULTS))
         assert anchors is not None
-        fingerprints, results, paths = zip(*folded(anchors, self.count, add), strict=True)
+        fingerprints, results, paths, sizes = zip(*folded(anchors, self.count, add), strict=True)
         files = replace(unwritten, paths=paths)
-        placement = Placement(grouped, anchors, files)
+        placement = Placement(grouped, anchors, files, sum(sizes) / self.count)
         at_the_end(placement.remove_files)
 
         def load_or_assemble(number: int, parts: shuffle.Parts) -> Node:

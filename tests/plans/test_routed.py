@@ -10,7 +10,7 @@ import pytest
 import alsh_spark
 from alsh_spark.core.routing.split import Split
 from alsh_spark.plans import building, sharded
-from alsh_spark.spark.transport import host_files
+from alsh_spark.spark.transport import host_files, placement
 from tests.reference import assert_hashed, assert_promises, factors, lists_of, true_scores, vector_table, write_table
 
 
@@ -79,6 +79,15 @@ def test_nodes_whose_files_are_lost_are_built_again_and_a_published_run_leaves_n
     alsh_spark.publish(world.users, world.items, nodes=3, output=str(tmp_path / "lists"))
     assert lists_of(world.users.sparkSession.read.parquet(str(tmp_path / "lists"))) == expected
     assert node_files(classic) <= before
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("plan", ["routed", "sharded"])
+def test_nodes_give_the_same_lists_where_they_stay_and_where_they_are_shuffled(world, monkeypatch, plan):
+    index = alsh_spark.build_index(world.items, world.users, plan=plan, nodes=3)
+    staying = lists_of(index.recommend(world.users, deny=[3, 4]))
+    monkeypatch.setattr(placement, "_MOST_PAIRS", 0)
+    assert lists_of(index.recommend(world.users, deny=[3, 4])) == staying
 
 
 def test_two_cells_an_item_survive_saving_with_every_rule_of_a_query(spark, tmp_path, monkeypatch):

@@ -10,9 +10,6 @@ from pyspark.sql import DataFrame
 from alsh_spark.spark.capabilities import setting, spark_context
 from alsh_spark.spark.reuse import runs_to_the_end
 
-MOST_PAIRS = 4096
-"""Every task is sent the RDDs of all tasks, so their number is limited."""
-
 _ADAPTIVE = "spark.sql.adaptive.enabled"
 
 
@@ -31,15 +28,16 @@ def paired_partitions(wanted: DataFrame, kept: DataFrame, owners: list[int], oth
     wanted_rows, kept_rows, other_rows = map(_lazy_rdd, (wanted, kept, others))
     assert other_rows.getNumPartitions() == len(owners)
 
+    pruned, as_sequence = jvm.org.apache.spark.rdd.PartitionPruningRDD.create, jvm.PythonUtils.toSeq
+
     def partition(rows: Any, number: int) -> Any:
         # A Scala set is a function that says whether it holds a value.
-        is_chosen = jvm.PythonUtils.toSeq([number]).toSet()
-        return jvm.org.apache.spark.rdd.PartitionPruningRDD.create(rows, is_chosen).toJavaRDD()
+        return pruned(rows, as_sequence([number]).toSet()).toJavaRDD()
 
     # A Cartesian product reads its right side once for each row on its left.
     if_wanted = {n: partition(wanted_rows, n).cartesian(partition(kept_rows, n)).values() for n in set(owners)}
     pairs = [if_wanted[owner].union(partition(other_rows, n)).coalesce(1).rdd() for n, owner in enumerate(owners)]
-    whole = other_rows.context().union(jvm.PythonUtils.toSeq(pairs), other_rows.elementClassTag())
+    whole = other_rows.context().union(as_sequence(pairs), other_rows.elementClassTag())
     return DataFrame(spark._jsparkSession.createDataFrame(whole, others._jdf.schema().asNullable()), spark)
 
 

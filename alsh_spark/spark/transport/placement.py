@@ -12,6 +12,10 @@ from alsh_spark.spark.capabilities import parallelism
 from alsh_spark.spark.transport.node_files import NodeFiles
 from alsh_spark.spark.transport.pairing import paired_partitions
 
+# Each paired task is sent the RDDs of all tasks, and one of those takes as long as shuffling this many bytes of a node.
+_BYTES_PER_PAIR = 2**13
+_FEW_PAIRS, _MOST_PAIRS = 64, 4096
+
 
 @dataclass(frozen=True)
 class Placement:
@@ -22,6 +26,12 @@ class Placement:
     anchors: DataFrame
     """Has rows with the `number` n in partition n, which Spark has cached on the host that built node n."""
     files: NodeFiles
+    node_bytes: float
+    """The mean size of the nodes' vectors."""
+
+    def pays_for(self, tasks: int) -> bool:
+        """Return whether `paired` is quicker for this many tasks than shuffling the parts to them."""
+        return tasks <= min(_MOST_PAIRS, max(_FEW_PAIRS, self.node_bytes / _BYTES_PER_PAIR))
 
     def paired(self, parts: DataFrame, nodes: Sequence[int], others: DataFrame) -> DataFrame:
         """Put before each partition of `others` the `parts` of one of the `nodes`, if the host lacks its file.

@@ -21,7 +21,6 @@ from alsh_spark.spark.arrow import Batches, from_ipc, take_rows, to_ipc
 from alsh_spark.spark.capabilities import can_share_files, collect_arrow
 from alsh_spark.spark.reuse import with_shuffles_run
 from alsh_spark.spark.transport import blobs
-from alsh_spark.spark.transport.pairing import MOST_PAIRS
 from alsh_spark.spark.transport.placement import Placement
 from alsh_spark.spark.transport.streaming import map_batches
 
@@ -130,7 +129,7 @@ def cogroup(
     spark = parts.sparkSession
     firsts = offsets_of(np.array(slices))
     first, end = (_looked_up(firsts, F.col("node") + step) for step in (0, 1))
-    if placement is not None and not (sum(slices) <= MOST_PAIRS and _has_own_partitions(spark, sum(slices))):
+    if placement is not None and not (placement.pays_for(sum(slices)) and _has_own_partitions(spark, sum(slices))):
         parts, placement = parts.unionByName(placement.parts.where(F.col("node") < len(slices))), None
     part_columns = (F.lit(False).alias("_is_row"), F.col("part").alias("_part"), F.col("payload").alias("_payload"))
     moving = parts.unionByName(_roll(spark, len(slices)), allowMissingColumns=True)
