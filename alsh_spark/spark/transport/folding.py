@@ -11,7 +11,6 @@ from pyspark.sql import DataFrame
 
 from alsh_spark.spark.arrow import Batches
 from alsh_spark.spark.capabilities import collect_arrow
-from alsh_spark.spark.reuse import release, reusable
 from alsh_spark.spark.transport import blobs
 from alsh_spark.spark.transport.shuffle import PAYLOAD_BYTES
 
@@ -42,12 +41,9 @@ def folded(rows: DataFrame, count: int, merge: Callable[[Any, Any], Any]) -> Any
 
 def fetched(rows: DataFrame, expected_bytes: int) -> Any:
     """Return one large result. It comes from many tasks, since the driver's heap holds a task's rows several times."""
-    if expected_bytes > _BYTES_PER_TASK:
-        rows = rows.repartition(expected_bytes // _BYTES_PER_TASK + 1, "start")
-        rows = reusable(rows) or rows
     whole = blobs.Assembly()
-    whole.add(collect_arrow(rows, expected_bytes))
-    release(rows)
+    for row in rows.repartition(expected_bytes // _BYTES_PER_TASK + 1, "start").toLocalIterator(True):
+        whole.put(row["start"], row["size"], row["bytes"])
     return whole.value()
 
 

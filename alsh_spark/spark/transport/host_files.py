@@ -13,7 +13,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-CHUNK_BYTES = 2**25
+# Below 32 MB, the C library reuses the memory of one chunk for the next.
+CHUNK_BYTES = 2**24
 
 # What standalone, YARN and Kubernetes call the folder that a host has for one application, and removes with it.
 _APPLICATION_FOLDERS = ("executor-", "application_", "spark-")
