@@ -1,5 +1,7 @@
 """What tuning chooses, from what the options find and cost."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -35,3 +37,13 @@ def test_nodes_are_tuned_on_the_options_that_all_offer_and_one_with_no_visitor_h
     merged = Survey(at_risk, {}, is_tried=False).merged(both).merged(one).merged(Survey(at_risk, {}, is_tried=False))
     assert list(merged.options) == ["a"]
     assert (merged.options["a"].needed.min(), merged.options["a"].costs[0]) == (1, 2000)
+
+
+def test_effort_rises_until_the_guard_would_doubt_few():
+    # The mean is reached at step 0, but a twentieth of the users, who have the lowest scores, then miss a tenth.
+    needed = np.zeros((2000, 10), np.int16)
+    needed[:100, 0] = 1
+    option = Option(np.array([0.5, 0.6, np.inf]), needed, np.array([1e4, 1.1e4, 1e6]), None, True)
+    judge = replace(JUDGE, low_scores=-np.arange(2000.0))
+    assert judge.least_step(needed, 3, 0.99, True)[0] == 0
+    assert choose({"cells": option}, judge, 0.99, Costs(64, 1000), 10**6, 10**5).effort == 0.6

@@ -88,18 +88,16 @@ def choose(options: dict[str, Option], judge: Judge, target: float, costs: Costs
     for name, option in options.items():
         step, shortfall = judge.least_step(option.needed, len(option.efforts), target + option.loss, option.ends_exact)
         cost = float(option.costs[step])
-        if option.ends_exact:
+        if option.ends_exact and step < len(option.efforts) - 1:
             # A user whom the guard doubts is searched again, exactly. More effort for all may cost less than that.
             doubted = judge.doubted_shares(option.needed, len(option.efforts), target)
-            with_guard = (option.costs + doubted * option.costs[-1])[step:]
+            with_guard = (option.costs + doubted * option.costs[-1])[step:-1]
             cost = float(with_guard.min())
-            step += int(
-                np.flatnonzero(with_guard < cost + _SPARE_SHARE * costs.read_and_write).max(initial=with_guard.argmin())
-            )
+            is_affordable = with_guard < cost + _SPARE_SHARE * costs.read_and_write
+            step += int(np.flatnonzero(is_affordable).max(initial=with_guard.argmin()))
         ranked.append((shortfall, cost, name, step))
-    *_, name, step = min(ranked, key=lambda entry: entry[:2])
+    _, cost, name, step = min(ranked, key=lambda entry: entry[:2])
 
-    cost = options[name].costs[step]
     whole_job = cost + costs.read_and_write + (_FIXED_NANOSECONDS + items * costs.read_and_write) / max(1, users)
     for exact_cost, exact_name in sorted((own.costs[-1], key) for key, own in options.items() if own.ends_exact)[:1]:
         if exact_cost - cost < _EXACT_SHARE * whole_job:
