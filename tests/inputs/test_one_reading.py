@@ -62,8 +62,8 @@ def test_every_route_hides_the_same_pairs(spark, tmp_path, monkeypatch, seed):
     seen = rng.random((6, 12)) < 0.3
     seen[:, 0] = True
     item_ids = pa.array([id_of(item) for item in range(12)])
-    histories = [item_ids.filter(row).to_pylist() for row in seen]
-    expected = {user: item_ids.filter(~row).to_pylist()[::-1] for user, row in enumerate(seen)}
+    histories = [item_ids.filter(pa.array(row)).to_pylist() for row in seen]
+    expected = {user: item_ids.filter(pa.array(~row)).to_pylist()[::-1] for user, row in enumerate(seen)}
     if spell is None:
         pairs = pa.table({"user_id": seen.nonzero()[0], "item_id": item_ids.take(seen.nonzero()[1])})
     else:

@@ -65,7 +65,7 @@ def guarded(nodes: SomeNodes, users: Users, crowd_sizes: Array, answers: Answers
 
     # The doubted users are searched exactly, so their misses need no rescue.
     missed[(tried.signals > limits).any(axis=1)] = False
-    items = best.ids.filter(missed.ravel()).dictionary_encode()
+    items = best.ids.filter(pa.array(missed.ravel())).dictionary_encode()
     weights = np.bincount(items.indices.to_numpy(), np.append(np.ones(count), crowd_sizes)[missed.nonzero()[0]])
     most = int(np.clip(_RESCUED_SHARE * tried.pairs_scored / len(users), *_RESCUED_ITEMS))
     return nodes.map(partial(_with_guard, limits, items.dictionary.take(np.argsort(-weights, kind="stable")[:most])))
