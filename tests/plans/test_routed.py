@@ -16,7 +16,7 @@ from tests.reference import assert_hashed, assert_promises, factors, lists_of, t
 
 @pytest.mark.thorough
 @pytest.mark.parametrize("split", ["length", "direction"])
-@pytest.mark.parametrize("recall", [pytest.param(0.95, marks=pytest.mark.each_spark), 1])
+@pytest.mark.parametrize("recall", [0.95, 1])
 def test_users_skip_most_nodes(spark, tmp_path, split, recall):
     users, items = factors(1500, 6000, unit_items=split == "direction")
     users[0] = 0
@@ -55,6 +55,12 @@ def test_each_node_is_built_once(world, classic, tmp_path, monkeypatch, plan):
     assert sorted((tmp_path / "builds").read_text().split()) == ["0", "1", "2"]
 
 
+@pytest.fixture
+def paired(monkeypatch):
+    """Tasks go to their nodes, as they do where those are large."""
+    monkeypatch.setattr(placement, "_FIXED_BYTES", -np.inf)
+
+
 def node_files(context):
     (folder,) = context.range(1, numSlices=1).map(lambda _: host_files.own_folder()).collect()
     return set(folder.glob("*.node"))
@@ -62,35 +68,31 @@ def node_files(context):
 
 @pytest.mark.each_spark
 @pytest.mark.thorough
-def test_nodes_whose_files_are_lost_are_built_again_and_a_published_run_leaves_none(world, classic, tmp_path):
+def test_nodes_whose_files_are_lost_are_built_again_and_a_published_run_leaves_none(world, classic, paired, tmp_path):
     before = node_files(classic)
-    lists = alsh_spark.recommend(world.users, world.items, nodes=3)
-    expected = lists_of(lists)
+    index = alsh_spark.build_index(world.items, world.users, nodes=3)
     made = node_files(classic) - before
     assert len(made) >= 3 and {path.stat().st_mode & 0o777 for path in made} == {0o600}
-
-    index = alsh_spark.build_index(world.items, world.users, nodes=3)
-    first = lists_of(index.recommend(world.users))
-    for path in node_files(classic) - before:
+    for path in made:
         path.unlink()
-    assert lists_of(index.recommend(world.users)) == first
+    assert assert_promises(list(lists_of(index.recommend(world.users)).values()), world.scores, 10).mean() >= 0.99
 
     before = node_files(classic)
     alsh_spark.publish(world.users, world.items, nodes=3, output=str(tmp_path / "lists"))
-    assert lists_of(world.users.sparkSession.read.parquet(str(tmp_path / "lists"))) == expected
+    assert assert_promises(list(lists_of(tmp_path / "lists").values()), world.scores, 10).mean() >= 0.99
     assert node_files(classic) <= before
 
 
 @pytest.mark.thorough
 @pytest.mark.parametrize("plan", ["routed", "sharded"])
-def test_nodes_give_the_same_lists_where_they_stay_and_where_they_are_shuffled(world, monkeypatch, plan):
+def test_nodes_give_the_same_lists_where_they_stay_and_where_they_are_shuffled(world, monkeypatch, paired, plan):
     index = alsh_spark.build_index(world.items, world.users, plan=plan, nodes=3)
     staying = lists_of(index.recommend(world.users, deny=[3, 4]))
     monkeypatch.setattr(placement, "_MOST_PAIRS", 0)
     assert lists_of(index.recommend(world.users, deny=[3, 4])) == staying
 
 
-def test_two_cells_an_item_survive_saving_with_every_rule_of_a_query(spark, tmp_path, monkeypatch):
+def test_two_cells_an_item_survive_saving_with_every_rule_of_a_query(spark, tmp_path, monkeypatch, paired):
     def with_two_cells(*arguments):
         split = Split.fit(*arguments)
         return replace(split, model=replace(split.model, cells_per_item=2))

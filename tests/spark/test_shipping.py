@@ -44,11 +44,11 @@ def test_repeated_calls_leave_no_cached_data_or_broadcasts(spark, classic, tiny)
         classic._jvm.System.gc()
         return alsh_spark.recommend(tiny.users, tiny.items, k=2)
 
-    cached, kept = classic._jsc.getPersistentRDDs().size(), call().where("user_id = 1")
+    cached, kept = set(classic._jsc.getPersistentRDDs()), call().where("user_id = 1")
     before = len(os.listdir(classic._temp_dir))
     for _ in range(5):
         assert lists_of(call()) == tiny.top_two
-    assert classic._jsc.getPersistentRDDs().size() == cached
+    assert set(classic._jsc.getPersistentRDDs()) <= cached
     assert len(os.listdir(classic._temp_dir)) <= before + 2
     assert lists_of(kept) == {1: tiny.top_two[1]}
 

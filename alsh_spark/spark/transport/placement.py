@@ -12,9 +12,9 @@ from alsh_spark.spark.capabilities import parallelism
 from alsh_spark.spark.transport.node_files import NodeFiles
 from alsh_spark.spark.transport.pairing import paired_partitions
 
-# Each paired task is sent the RDDs of all tasks, and one of those takes as long as shuffling this many bytes of a node.
-_BYTES_PER_PAIR = 2**13
-_FEW_PAIRS, _MOST_PAIRS = 64, 4096
+# Pairing costs a task as much as shuffling this many bytes of a node, and more for every pair, whose RDDs it is sent.
+_FIXED_BYTES, _BYTES_PER_PAIR = 2**22, 2**13
+_MOST_PAIRS = 4096
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class Placement:
 
     def pays_for(self, tasks: int) -> bool:
         """Return whether `paired` is quicker for this many tasks than shuffling the parts to them."""
-        return tasks <= min(_MOST_PAIRS, max(_FEW_PAIRS, self.node_bytes / _BYTES_PER_PAIR))
+        return tasks <= _MOST_PAIRS and self.node_bytes > _FIXED_BYTES + _BYTES_PER_PAIR * tasks
 
     def paired(self, parts: DataFrame, nodes: Sequence[int], others: DataFrame) -> DataFrame:
         """Put before each partition of `others` the `parts` of one of the `nodes`, if the host lacks its file.
