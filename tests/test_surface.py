@@ -60,6 +60,7 @@ def test_config_keys(release, command, tmp_path):
             assert str(error).startswith(f"{key.replace('-', '_')} must be"), released
 
 
+@pytest.mark.thorough
 def test_schemas_and_report_keys(spark, tmp_path):
     today = surface.outputs(spark, tmp_path)
     assert [loss for release in RELEASES.values() for loss in losses(release["outputs"], today)] == []

@@ -10,6 +10,8 @@ from alsh_spark.core.methods import user_lists
 from tests.core.harness import top_k
 from tests.reference import assert_promises, best_lists, factors, true_scores
 
+pytestmark = pytest.mark.newest
+
 EXACT = [
     {"method": "exact", "layout": "user lists"},
     {"method": "exact", "layout": "norm order"},

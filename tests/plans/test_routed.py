@@ -75,11 +75,11 @@ def test_nodes_whose_files_are_lost_are_built_again_and_a_published_run_leaves_n
     assert len(made) >= 3 and {path.stat().st_mode & 0o777 for path in made} == {0o600}
     for path in made:
         path.unlink()
-    assert assert_promises(list(lists_of(index.recommend(world.users)).values()), world.scores, 10).mean() >= 0.99
+    assert assert_promises(list(lists_of(index.recommend(world.users)).values()), world.all_scores, 10).mean() >= 0.99
 
     before = node_files(classic)
     alsh_spark.publish(world.users, world.items, nodes=3, output=str(tmp_path / "lists"))
-    assert assert_promises(list(lists_of(tmp_path / "lists").values()), world.scores, 10).mean() >= 0.99
+    assert assert_promises(list(lists_of(tmp_path / "lists").values()), world.all_scores, 10).mean() >= 0.99
     assert node_files(classic) <= before
 
 
