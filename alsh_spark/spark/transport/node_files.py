@@ -4,6 +4,7 @@ The files are only a cache. A task that finds none builds the node again from it
 """
 
 import os
+import shutil
 import time
 import uuid
 from contextlib import suppress
@@ -15,6 +16,8 @@ from alsh_spark.spark.transport import blobs, host_files
 
 # A lazy result can never say that it is done with its files. Those that nobody has used for this long may go.
 _IDLE_SECONDS = 600
+# Spark needs the disk more, so a file is written only where there is room for this many like it.
+_ROOM_IN_FILES = 20
 
 
 @dataclass(frozen=True)
@@ -36,19 +39,21 @@ class NodeFiles:
     def load(self, number: int) -> Any:
         """Return what was kept of a node, as read-only views of its file, or None if this host has no such file."""
         path = self.find(number)
-        return path and blobs.from_bytes(host_files.mapped(path, is_read_whole=True))
+        return None if path is None else blobs.from_bytes(host_files.mapped(path, is_read_whole=True))
 
     def keep(self, number: int, value: Any) -> str:
-        """Write a node's file, and return its path. With no room on the disk, the node is just not kept."""
+        """Write a node's file, and return its path. With little room on the disk, the node is just not kept."""
         path = self._own_path(number)
         for other in path.parent.glob("*.node"):
             with suppress(OSError):
                 if not other.name.startswith(self.name) and other.stat().st_mtime < time.time() - _IDLE_SECONDS:
                     other.unlink()
         unfinished = path.with_name(f"{uuid.uuid4().hex}.node")
+        blob = blobs.Blob(value)
         try:
-            host_files.write(unfinished, blobs.Blob(value).views)
-            unfinished.rename(path)
+            if shutil.disk_usage(path.parent).free > _ROOM_IN_FILES * blob.size:
+                host_files.write(unfinished, blob.views)
+                unfinished.rename(path)
         except OSError:
             unfinished.unlink(missing_ok=True)
         return str(path)
