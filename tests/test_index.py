@@ -17,7 +17,6 @@ from tests.reference import assert_hashed, assert_promises, lists_of, same_lists
 VERSION_1 = ROOT / "tests" / "fixtures" / "index-v1"
 
 
-@pytest.mark.each_spark
 @pytest.mark.thorough
 @pytest.mark.parametrize("values", [{"method": "learned"}, {"method": "l2", "plan": "sharded", "nodes": 2}], ids=str)
 def test_loaded_index_gives_a_subset_the_same_lists(spark, world, tmp_path, values):

@@ -22,7 +22,7 @@ def _drifting(frame, switch, change):
 @pytest.mark.thorough_after(1)
 @pytest.mark.parametrize("plan", ["auto", "sharded"])
 def test_items_that_change_after_tuning_are_never_searched(tiny, tmp_path, plan):
-    items = _drifting(tiny.items, tmp_path / "on", lambda batch: batch.slice(1))
+    items = _drifting(tiny.items, tmp_path / "on", lambda batch: batch.slice(0, 1))
     result = alsh_spark.recommend(tiny.users, items, k=2, plan=plan, nodes=2)
     (tmp_path / "on").touch()
     if not CONNECT:
