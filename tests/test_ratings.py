@@ -71,7 +71,7 @@ def test_folding_in_gives_the_vectors_of_mllib(spark, classic, is_implicit):
     from pyspark.ml.recommendation import ALS
 
     ratings = spark.createDataFrame(RATINGS, SCHEMA).selectExpr(
-        "userId as user", "movieId as item", "rating - 2 as rating"
+        "userId as `user`", "movieId as item", "rating - 2 as rating"
     )
     model = ALS(rank=3, maxIter=1, regParam=0.3, implicitPrefs=is_implicit, alpha=2).setNumBlocks(1).fit(ratings)
     found = alsh_spark.fold_in(

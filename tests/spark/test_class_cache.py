@@ -84,6 +84,6 @@ def test_no_archive_is_made_on_a_full_disk_or_by_an_old_java(cache, tmp_path, mo
 @pytest.mark.thorough
 def test_a_jvm_that_will_not_start_with_the_cache_starts_without_it(cache):
     archive = planted(cache)
-    refusing = "from alsh_spark.spark import class_cache; class_cache._QUIET = '-Xshare:on -XX:NoSuchOption'"
+    refusing = "from alsh_spark.spark import class_cache; class_cache._QUIET += ' -Xshare:on'"
     done = subprocess.run([sys.executable, "-c", refusing + COMMAND], env=own_environment(), capture_output=True)
     assert (done.returncode, done.stdout, done.stderr, archive.exists()) == (0, b"False\n", b"", False)
