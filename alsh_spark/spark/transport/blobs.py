@@ -68,14 +68,10 @@ class Assembly:
     def add(self, rows: pa.Table | pa.RecordBatch) -> None:
         """Copy in some rows of (start, size, bytes), where the size is that of the whole blob."""
         for start, size, chunk in zip(rows["start"].to_pylist(), rows["size"].to_pylist(), rows["bytes"], strict=True):
-            self.put(start, size, chunk.as_buffer())
-
-    def put(self, start: int, size: int, chunk: Any) -> None:
-        """Copy in one chunk."""
-        if not len(self._whole):
-            self._whole = np.empty(size, np.uint8)
-        values = np.frombuffer(chunk, np.uint8)
-        self._whole[start : start + len(values)] = values
+            if not len(self._whole):
+                self._whole = np.empty(size, np.uint8)
+            values = np.frombuffer(chunk.as_buffer(), np.uint8)
+            self._whole[start : start + len(values)] = values
 
     def value(self) -> Any:
         """Return the object, once all chunks are there."""

@@ -10,7 +10,8 @@ import pyarrow as pa
 from pyspark.sql import DataFrame
 
 from alsh_spark.spark.arrow import Batches
-from alsh_spark.spark.capabilities import collect_arrow
+from alsh_spark.spark.capabilities import collect_arrow, result_limit
+from alsh_spark.spark.reuse import release, reusable
 from alsh_spark.spark.transport import blobs
 from alsh_spark.spark.transport.shuffle import PAYLOAD_BYTES
 
@@ -40,10 +41,18 @@ def folded(rows: DataFrame, count: int, merge: Callable[[Any, Any], Any]) -> Any
 
 
 def fetched(rows: DataFrame, expected_bytes: int) -> Any:
-    """Return one large result. It comes from many tasks, since the driver's heap holds a task's rows several times."""
+    """Return one large result of a single task.
+
+    It comes in several jobs of many tasks each, since the driver's heap holds a job's rows several times over.
+    """
+    jobs = 4 * expected_bytes // result_limit(rows.sparkSession) + 1
+    if expected_bytes > _BYTES_PER_TASK:
+        rows = rows.repartition(expected_bytes // _BYTES_PER_TASK + 1, "start")
+        rows = reusable(rows) or rows
     whole = blobs.Assembly()
-    for row in rows.repartition(expected_bytes // _BYTES_PER_TASK + 1, "start").toLocalIterator(True):
-        whole.put(row["start"], row["size"], row["bytes"])
+    for number in range(jobs):
+        whole.add(collect_arrow(rows.where(f"start div {PAYLOAD_BYTES} % {jobs} = {number}")))
+    release(rows)
     return whole.value()
 
 
