@@ -132,7 +132,7 @@ class Index:
         sources = Sources(users, index=self._built)
         with unwrap_task_errors():
             request = read(sources, Settings.of_query(settings), ExitStack())
-            items, checked = check(request, BatchSizes(sources.session()))
+            items, checked = check(request, BatchSizes(sources.session()), Stages())
         schema = _bucket_schema(checked.vectors.id_type)
         rows = items.nodes.with_users(checked.partitioned(), explode.query_bucket_rows, schema)
         return rows.withColumnRenamed("id", "user_id")

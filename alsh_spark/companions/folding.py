@@ -55,7 +55,7 @@ def folded_in(ratings: DataFrame, items: DataFrame, settings: FoldInSettings, in
 
 
 def _held_items(vectors: Vectors, invalid: InvalidRows) -> Node:
-    count, dimensions = vectors.shape()
+    count, dimensions = vectors.count(), vectors.usual_dimensions()
     rows = vectors.collect(count, dimensions)
     if rows is None:
         rows = vectors.cleaned(dimensions, invalid).collect(count, dimensions)

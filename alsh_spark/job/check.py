@@ -5,7 +5,6 @@ from functools import partial
 
 import pyarrow as pa
 import pyarrow.compute as pc
-from pyspark.sql import functions as F
 
 from alsh_spark.core.search.node import VectorSpace
 from alsh_spark.errors import InputError
@@ -16,56 +15,103 @@ from alsh_spark.inputs.checks.vectors import Vectors
 from alsh_spark.inputs.request import Request
 from alsh_spark.inputs.rules.packing import pack_pairs
 from alsh_spark.job.centring import centred, with_centre
+from alsh_spark.job.tune import built_for
 from alsh_spark.pipeline.transform import transform_items
 from alsh_spark.plans.broadcast import Broadcast
+from alsh_spark.plans.building import usable_rows
 from alsh_spark.plans.choice import PlanChoice, choose_plan, spare_bytes
 from alsh_spark.plans.placed import PlacedItems
+from alsh_spark.plans.routed import Routed
 from alsh_spark.plans.sharded import Sharded
 from alsh_spark.spark.batch_sizes import BatchSizes
 from alsh_spark.spark.capabilities import run_concurrently
 from alsh_spark.spark.failures import input_changed
 from alsh_spark.spark.memory import Memory
+from alsh_spark.spark.progress import Stages
 
+_STAGE = "check and sample"
 # Packed pairs are matched with the users' ids on the driver, for the report.
 _MOST_USERS_WITH_PACKED_PAIRS = 2**22
 
 
-def check(request: Request, batch_sizes: BatchSizes) -> tuple[PlacedItems, CheckedUsers]:
-    """Return both sides, ready for tuning. The items of an index were checked when it was built."""
-    settings = request.settings
-    spark = request.users.frame.sparkSession
-    if request.index is not None:
-        indexed = request.index.items
-        batch_sizes.fit(_widest_row(indexed.space.dimensions, min(settings.k, indexed.count)))
-        left = replace(indexed, given=None).restricted(request.allow, request.deny)
-        request = replace(request, users=centred(request.users, left.space))
-        spare = spare_bytes(indexed.count, left.space, _memory(request)) if left.nodes.takes_packed_exclusions else 0
-        counts = PartitionCounts.of(request.users.frame)
-        users = _check_users(request, counts, left.space.dimensions, spare, request.invalid)
-        return _usable(left, indexed.count, request.users), users
+class _InvalidItem(Exception):
+    """A pass over the items has met an invalid one, and cannot say which."""
 
-    if request.is_self_join:
-        _require_steady_ids(request.items)
-    (count, dimensions), user_counts = run_concurrently(
-        spark, request.items.shape, partial(PartitionCounts.of, request.users.frame)
-    )
-    batch_sizes.fit(_widest_row(dimensions, min(settings.k, count)))
-    space = _space_of(request, dimensions)
-    if settings.similarity == "euclidean":
-        space = with_centre(space, request.items)
-        request = replace(request, users=centred(request.users, space), items=centred(request.items, space))
+
+def check(
+    request: Request, batch_sizes: BatchSizes, stages: Stages, is_kept: bool = False
+) -> tuple[PlacedItems, CheckedUsers]:
+    """Return both sides, ready for tuning. `is_kept` says that the index will serve other users later.
+
+    The items are first taken on trust: their first rows tell the dimensions, and the pass that places them checks
+    them. Only if something is then wrong are they read again, to name the invalid rows or to set them aside.
+    """
+    with stages(_STAGE):
+        if request.index is not None:
+            return _check_query(request, request.index.items, batch_sizes)
+        if request.is_self_join:
+            _require_steady_ids(request.items)
+        is_euclidean = request.settings.similarity == "euclidean"
+        count, dimensions, user_counts = run_concurrently(
+            request.users.frame.sparkSession,
+            request.items.count,
+            request.items.usual_dimensions if is_euclidean else request.items.first_dimensions,
+            partial(PartitionCounts.of, request.users.frame),
+        )
+        space = _space_of(request, dimensions)
+        if is_euclidean:
+            space = with_centre(space, request.items)
+            request = replace(request, users=centred(request.users, space), items=centred(request.items, space))
+
+    def both_sides(items: Vectors, space: VectorSpace) -> tuple[PlacedItems, CheckedUsers]:
+        with stages(_STAGE):
+            batch_sizes.fit(_widest_row(space.dimensions, min(request.settings.k, count)))
+            placed, users = _place_and_sample(replace(request, items=items), count, space, user_counts)
+        built = built_for(placed, users, request.settings, is_kept, stages)
+        if built is None:
+            raise _InvalidItem
+        return built, users
+
+    try:
+        with request.invalid.undone_on_error():
+            return both_sides(request.items, space)
+    except (_InvalidItem, InputError) as error:
+        with stages(_STAGE):
+            dimensions = request.items.usual_dimensions()
+            # The users may have been blamed for dimensions that only the first items have.
+            if isinstance(error, InputError) and request.items.count_usable(dimensions) is not None:
+                raise
+            items = request.items.cleaned(dimensions, request.invalid)
+    try:
+        return both_sides(items, replace(space, dimensions=dimensions))
+    except _InvalidItem:
+        raise input_changed(items.name, "invalid rows came and went") from None
+
+
+def _check_query(request: Request, indexed: PlacedItems, batch_sizes: BatchSizes) -> tuple[PlacedItems, CheckedUsers]:
+    """Check the users of an index, whose items were checked when it was built."""
+    batch_sizes.fit(_widest_row(indexed.space.dimensions, min(request.settings.k, indexed.count)))
+    left = replace(indexed, given=None).restricted(request.allow, request.deny)
+    request = replace(request, users=centred(request.users, left.space))
+    spare = spare_bytes(indexed.count, left.space, _memory(request)) if left.nodes.takes_packed_exclusions else 0
+    counts = PartitionCounts.of(request.users.frame)
+    users = _check_users(request, counts, left.space.dimensions, spare)
+    return _usable(left, indexed.count, request.users), users
+
+
+def _place_and_sample(
+    request: Request, count: int, space: VectorSpace, user_counts: PartitionCounts
+) -> tuple[PlacedItems, CheckedUsers]:
+    """Place the items and check the users, both at once."""
     memory = _memory(request)
-    choice = choose_plan(settings, count, space, memory)
+    choice = choose_plan(request.settings, count, space, memory)
     spare = spare_bytes(count, space, memory) if choice.name == Broadcast.name else 0
-
-    # The two sides are checked at once. The users' faults wait in a list of their own, so that the order is fixed.
-    users_invalid = InvalidRows(settings.on_invalid)
+    is_routed = choice.name == Routed.name and "candidates" not in request.users.frame.columns
     placed, users = run_concurrently(
-        spark,
-        partial(_check_and_place, request, count, space, choice),
-        partial(_check_users, request, user_counts, dimensions, spare, users_invalid),
+        request.users.frame.sparkSession,
+        partial(_place, request.items, count, space, choice, is_routed),
+        partial(_check_users, request, user_counts, space.dimensions, spare),
     )
-    request.invalid.skipped += users_invalid.skipped
     return _usable(placed, count, request.users), users
 
 
@@ -97,9 +143,7 @@ def _memory(request: Request) -> Memory:
     return Memory.of(request.users.frame.sparkSession, worker_bytes)
 
 
-def _check_users(
-    request: Request, counts: PartitionCounts, dimensions: int, spare: int, invalid: InvalidRows
-) -> CheckedUsers:
+def _check_users(request: Request, counts: PartitionCounts, dimensions: int, spare: int) -> CheckedUsers:
     """Check the users and their pairs. `spare` is the number of bytes that packed exclusions may take."""
     settings = request.settings
     users = request.users if settings.cold_users == "error" else request.users.with_cold(dimensions)
@@ -107,8 +151,8 @@ def _check_users(
     if "exclude" in request.pairs and sum(counts.partition_sizes) <= _MOST_USERS_WITH_PACKED_PAIRS:
         packed = pack_pairs(request.pairs["exclude"], spare)
     # In a self-join the users' faults are the items' too, and must be counted once.
-    invalid_users = InvalidRows(settings.on_invalid) if request.is_self_join else invalid
-    return check_users(users, request.pairs, packed, counts, dimensions, settings, invalid_users, invalid)
+    invalid_users = InvalidRows(settings.on_invalid) if request.is_self_join else request.invalid
+    return check_users(users, request.pairs, packed, counts, dimensions, settings, invalid_users, request.invalid)
 
 
 def _usable(placed: PlacedItems, given: int, users: Vectors) -> PlacedItems:
@@ -125,22 +169,13 @@ def _require_steady_ids(items: Vectors) -> None:
         raise input_changed(items.name, "it now has other ids")
 
 
-def _check_and_place(request: Request, rows: int, space: VectorSpace, choice: PlanChoice) -> PlacedItems:
-    """Put the items on their nodes. If one is invalid, refuse it, or set it aside and start again."""
-    place = partial(_place, rows=rows, space=space, choice=choice)
-    placed = place(request.items) or place(request.items.cleaned(space.dimensions, request.invalid))
-    if placed is None:
-        raise input_changed(request.items.name, "invalid rows came and went")
-    return placed
-
-
-def _place(items: Vectors, rows: int, space: VectorSpace, choice: PlanChoice) -> PlacedItems | None:
-    """Put the items that no list blocks on their nodes. Return None if any item is invalid."""
+def _place(items: Vectors, rows: int, space: VectorSpace, choice: PlanChoice, is_routed: bool) -> PlacedItems:
+    """Put the items that no list blocks on their nodes. Routed items are checked later, while they are sampled."""
     ids = items.frame.select("id")
     if choice.name == Broadcast.name and not choice.is_built_in_a_task:
         table = items.collect(rows, space.dimensions)
         if table is None:
-            return None
+            raise _InvalidItem
         tables = [pa.Table.from_batches([batch]) for batch in table.to_batches()] or [table]
         del table
         for place, part in enumerate(tables if "blocked" in items.frame.columns else ()):
@@ -150,11 +185,11 @@ def _place(items: Vectors, rows: int, space: VectorSpace, choice: PlanChoice) ->
             Broadcast(ids.sparkSession, node), space, len(node.ids), ids, choice.reason, given=items.frame
         )
 
-    count = items.count_usable(space.dimensions)
+    count = items.count_usable(None if is_routed else space.dimensions)
     if count is None:
-        return None
-    frame = items.for_pipeline()
-    if "blocked" in frame.columns:
-        frame = frame.where(~F.col("blocked")).drop("blocked")
-    placed = PlacedItems(Sharded.of(frame, space, choice.nodes), space, count, ids, choice.reason, given=items.frame)
-    return placed if choice.name == Sharded.name else replace(placed, awaited=choice, rows=frame)
+        raise _InvalidItem
+    nodes = Sharded.of(usable_rows(items.for_pipeline()), space, choice.nodes)
+    placed = PlacedItems(nodes, space, count, ids, choice.reason, given=items.frame)
+    if choice.name == Sharded.name:
+        return placed
+    return replace(placed, awaited=choice, rows=items.flagged(space.dimensions) if is_routed else None)

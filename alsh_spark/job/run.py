@@ -11,7 +11,7 @@ from alsh_spark.job.check import check
 from alsh_spark.job.health import warn_of_odd_inputs, warn_of_rounding
 from alsh_spark.job.read import read
 from alsh_spark.job.result import Result
-from alsh_spark.job.tune import built_for, tuned_and_audited
+from alsh_spark.job.tune import tuned_and_audited
 from alsh_spark.report.summary import recall_lines
 from alsh_spark.spark.batch_sizes import BatchSizes, small_arrow_batches
 from alsh_spark.spark.failures import unwrap_task_errors
@@ -39,9 +39,7 @@ def run(
             request = read(sources, settings, held)
         for line in reading_lines(readings):
             log.info("%s", line)
-        with stages("check and sample"):
-            items, users = check(request, batch_sizes)
-        items = built_for(items, users, request.settings, keeps_index, stages)
+        items, users = check(request, batch_sizes, stages, keeps_index)
         request.matches.update(rule_accounts(request, items, users))
         index, audit = tuned_and_audited(items, users, request.settings, request.index, keeps_index, stages)
         warn_of_odd_inputs(users, audit, items.space, expects_empty_lists=request.settings.min_score is not None)

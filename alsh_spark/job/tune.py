@@ -23,7 +23,6 @@ from alsh_spark.plans.base import Plan, Tuning
 from alsh_spark.plans.broadcast import Broadcast
 from alsh_spark.plans.building import build_routed
 from alsh_spark.plans.placed import BuiltIndex, PlacedItems
-from alsh_spark.plans.routed import Routed
 from alsh_spark.plans.sharded import Sharded
 from alsh_spark.spark.progress import Stages, log
 
@@ -46,9 +45,9 @@ _STRICTER_SHARES = (1 / 3, 1 / 10)
 
 def built_for(
     items: PlacedItems, users: CheckedUsers, settings: Settings, is_kept: bool, stages: Stages
-) -> PlacedItems:
-    """Return the items on routed nodes that suit these users, if that is the plan that they await."""
-    if items.awaited is None or items.awaited.name != Routed.name or items.rows is None:
+) -> PlacedItems | None:
+    """Return the items on routed nodes that suit these users, if they await that plan, or None if one is invalid."""
+    if items.awaited is None or items.rows is None:
         return items
     with stages("tune and build"):
         expected_users = _expected_users(users, is_kept)
@@ -57,7 +56,7 @@ def built_for(
         # A few users are searched exactly, and no model would pay for itself.
         fitting = users.sample.fitting[: 0 if _are_few(users, settings, is_kept) else None]
         nodes = build_routed(items.rows, items.space, user_vectors(fitting, items.space), job)
-    return replace(items, nodes=nodes, awaited=None, rows=None)
+    return None if nodes is None else replace(items, nodes=nodes, awaited=None, rows=None)
 
 
 def tuned_and_audited(

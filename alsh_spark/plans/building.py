@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-from pyspark.sql import DataFrame
+from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql.pandas.types import to_arrow_schema
 
@@ -41,9 +41,21 @@ _BYTES_AT_ONCE_PER_NODE = 2**18
 _MOST_BYTES_AT_ONCE = 2**25
 
 
-def build_routed(items: DataFrame, space: VectorSpace, fitting: Matrix, job: Job) -> Routed:
-    """Return checked item rows as routed nodes. `fitting` has the vectors of some users."""
-    split = _fitted_split(items, space, fitting, job)
+def usable_rows(items: DataFrame) -> DataFrame:
+    """Return the item rows that no list blocks."""
+    return items.where(_is_usable(items)).drop("blocked", "valid")
+
+
+def _is_usable(items: DataFrame) -> Column:
+    return ~F.col("blocked") if "blocked" in items.columns else F.lit(True)
+
+
+def build_routed(flagged: DataFrame, space: VectorSpace, fitting: Matrix, job: Job) -> Routed | None:
+    """Return item rows as routed nodes, or None unless all are `valid`. `fitting` has the vectors of some users."""
+    split = _fitted_split(flagged, space, fitting, job)
+    if split is None:
+        return None
+    items = usable_rows(flagged)
     assigned = _assigned(items, space, split)
     packing = Packing.of(_counts(assigned, split), split.nodes)
 
@@ -75,12 +87,19 @@ def build_routed(items: DataFrame, space: VectorSpace, fitting: Matrix, job: Job
     return nodes.with_router(router)
 
 
-def _fitted_split(items: DataFrame, space: VectorSpace, fitting: Matrix, job: Job) -> Split:
-    """Fit the split in one task, to the items whose ids hash lowest. It reads them in the order of that hash."""
+def _fitted_split(items: DataFrame, space: VectorSpace, fitting: Matrix, job: Job) -> Split | None:
+    """Fit the split in one task, to the items whose ids hash lowest. It reads them in the order of that hash.
+
+    Invalid items come to that task too, and before all others.
+    """
     first_size, more_size = sample_sizes(job.items, space.width, job.cells)
 
     def fit(batches: Batches) -> Batches:
-        parts = (item_vectors(pa.Table.from_batches([batch]), space) for batch in batches)
+        head = list(itertools.islice(filter(len, batches), 1))
+        if head and not head[0]["valid"][0].as_py():
+            yield from result_rows(0, None)
+            return
+        parts = (item_vectors(pa.Table.from_batches([batch]), space) for batch in itertools.chain(head, batches))
         held = [np.zeros((0, space.width), np.float32)]
         while sum(map(len, held)) < first_size and (part := next(parts, None)) is not None:
             held.append(part)
@@ -91,8 +110,10 @@ def _fitted_split(items: DataFrame, space: VectorSpace, fitting: Matrix, job: Jo
         yield from result_rows(0, Split.fit(first, itertools.chain([rest], parts), fitting, job))
 
     id_hash = F.pmod(F.xxhash64("id", F.lit(job.settings.seed)), F.lit(HASH_RANGE))
-    drawn = items.where(id_hash < HASH_RANGE * (first_size + more_size * bool(len(fitting))) // job.items)
-    return folded(drawn.repartition(1).sortWithinPartitions(id_hash, "id").mapInArrow(fit, RESULTS), 1, add)
+    limit = HASH_RANGE * (first_size + more_size * bool(len(fitting))) // job.items
+    drawn = items.where((_is_usable(items) & (id_hash < limit)) | ~F.col("valid"))
+    drawn = drawn.withColumn("features", F.when(F.col("valid"), F.col("features")))
+    return folded(drawn.repartition(1).sortWithinPartitions("valid", id_hash, "id").mapInArrow(fit, RESULTS), 1, add)
 
 
 def _assigned(items: DataFrame, space: VectorSpace, split: Split) -> DataFrame:

@@ -36,7 +36,7 @@ class PlacedItems:
     awaited: PlanChoice | None = None
     """The plan that these nodes have yet to become, if they are so far only split by their ids."""
     rows: DataFrame | None = None
-    """With `awaited`, the rows that it is to be built from."""
+    """With `awaited`, the rows that routed nodes are to be built from. Their column `valid` has yet to be read."""
 
     @property
     def id_type(self) -> DataType:

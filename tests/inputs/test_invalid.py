@@ -70,7 +70,7 @@ def test_a_value_is_judged_alike_at_every_place_in_a_vector(spark, element):
     cases = [(value, place) for value in verdicts for place in range(19)]
     rows = [(n, [value if at == place else 0.5 for at in range(19)]) for n, (value, place) in enumerate(cases)]
     frame = spark.createDataFrame(rows, f"id long, features array<{element}>")
-    judged = Vectors("users", frame)._flagged(19).select("id", "valid")
+    judged = Vectors("users", frame).flagged(19).select("id", "valid")
     assert dict(judged.collect()) == {n: verdicts[value] for n, (value, _) in enumerate(cases)}
 
 
@@ -138,3 +138,19 @@ def test_exclusions_whose_id_type_would_match_nothing_are_refused(spark, tiny):
 def test_exclusions_of_another_type_that_do_match_are_applied(spark, tiny):
     exclude = spark.createDataFrame([("1", 10), ("nobody", 20)], "user_id string, item_id int")
     assert ids_of(alsh_spark.recommend(tiny.users, tiny.items, k=1, exclude=exclude)) == {1: [20], 2: [20]}
+
+
+@pytest.mark.parametrize("values", [{}, {"nodes": 2}], ids=str)
+def test_the_first_items_do_not_decide_the_dimensions(spark, tiny, values):
+    rows = [(n, [1.0] * 3) for n in range(300)] + [(n, [1.0, float(n)]) for n in range(300, 700)]
+    items = vectors(spark, rows).coalesce(1)
+    with pytest.raises(InputError, match="items: 300 of 700 rows have 3 dimensions, not 2"):
+        alsh_spark.recommend(tiny.users, items, **values)
+    report = alsh_spark.report_of(alsh_spark.recommend(tiny.users, items, on_invalid="skip", **values))
+    assert report["input"] == {"queries": tiny.users.count(), "catalogue": 400, "dimensions": 2}
+    assert [fault["input"] for fault in report["skipped"]] == ["items"]
+
+
+def test_a_bad_value_alone_is_noticed_in_a_routed_item_even_if_it_is_denied(spark, tiny):
+    with pytest.raises(InputError, match=r"items: 1 of 4 rows hold NaN \(ids 1\)"):
+        alsh_spark.recommend(tiny.users, vectors(spark, GOOD + BAD[:1]), nodes=2, deny=[1])

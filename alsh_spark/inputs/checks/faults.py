@@ -1,5 +1,7 @@
 """Invalid rows: counting them by their problem, naming examples, and then refusing them or setting them aside."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from decimal import Decimal
 from typing import Any
@@ -8,7 +10,7 @@ from pyspark.sql import DataFrame, Window
 from pyspark.sql import functions as F
 
 from alsh_spark.errors import InputError
-from alsh_spark.spark.progress import notice, warn
+from alsh_spark.spark.progress import collecting_warnings, notice, warn
 
 _EXAMPLES = 3
 _LARGE_SHARE = 0.05
@@ -78,3 +80,14 @@ class InvalidRows:
         else:
             notice(f"set aside: {sentences}")
         self.skipped += faults
+
+    @contextmanager
+    def undone_on_error(self) -> Iterator[None]:
+        """Forget the faults and the warnings of a block that raises, so that the work can be done again."""
+        with collecting_warnings() as warnings:
+            skipped, warned = len(self.skipped), len(warnings)
+            try:
+                yield
+            except Exception:
+                del self.skipped[skipped:], warnings[warned:]
+                raise

@@ -1,5 +1,6 @@
 """The users' or the items' vectors in the pipeline's columns, and the checks on them."""
 
+from collections import Counter
 from dataclasses import dataclass, replace
 
 import pyarrow as pa
@@ -19,6 +20,7 @@ from alsh_spark.spark.capabilities import collect_arrow, norm_expression
 from alsh_spark.spark.failures import input_changed
 
 _HOLDS_INFINITY = "array_contains(features, cast('infinity' as float))"
+_FIRST_ROWS = 200
 _LISTS = ("features", "groups", "seen", "candidates")
 
 
@@ -94,31 +96,43 @@ class Vectors:
         kept = [name for name in has if name not in changed]
         return replace(self, frame=self.frame.select(*kept, *(value.alias(name) for name, value in changed.items())))
 
-    def shape(self) -> tuple[int, int]:
-        """Return the number of rows, and the number of dimensions that most vectors have."""
-        sizes = value_counts(self.frame, F.coalesce(F.size("features"), F.lit(0)))
-        count = sizes.total()
-        if not count:
+    def count(self) -> int:
+        """Return the number of rows, which Spark can mostly tell without reading a vector."""
+        return self.frame.count()
+
+    def first_dimensions(self) -> int:
+        """Return the number of dimensions that most of the first vectors have, if any of them is usable."""
+        sizes = Counter(size for (size,) in self.frame.select(_size()).head(_FIRST_ROWS) if 0 < size <= MAX_DIMENSIONS)
+        return max((rows, size) for size, rows in sizes.items())[1] if sizes else self.usual_dimensions()
+
+    def usual_dimensions(self) -> int:
+        """Return the number of dimensions that most vectors have. This reads all of them."""
+        sizes = value_counts(self.frame, _size())
+        if not sizes:
             raise InputError(f"{self.name}: there are no rows, so there is nothing to recommend.")
         usable = [(rows, size) for size, rows in sizes.items() if size > 0]
         if not usable:
-            raise InputError(f"{self.name}: all {count:,} vectors are null or empty.")
+            raise InputError(f"{self.name}: all {sizes.total():,} vectors are null or empty.")
         dimensions = max(usable)[1]
         if dimensions > MAX_DIMENSIONS:
             raise InputError(
                 f"{self.name}: vectors have {dimensions:,} dimensions, and the limit is {MAX_DIMENSIONS:,}."
             )
-        return count, dimensions
+        return dimensions
 
     def has_repeated_ids(self, counts: PartitionCounts) -> bool:
         """Return whether any id occurs twice. Unless counting has settled that, this reads the ids once more."""
         return not counts.ids_are_distinct and bool(self._repeated_ids().groupBy().count().collect()[0][0])
 
-    def count_usable(self, dimensions: int) -> int | None:
-        """Return the number of rows that are not blocked, or None if any row is invalid."""
+    def count_usable(self, dimensions: int | None) -> int | None:
+        """Return the number of rows that are not blocked, or None if any row is invalid.
+
+        With no `dimensions`, only the ids are read and judged.
+        """
+        is_valid = F.col("id").isNotNull() if dimensions is None else self._is_valid(dimensions)
         usable = ~F.col("blocked") if "blocked" in self.frame.columns else F.lit(True)
         per_id = self.frame.groupBy("id").agg(
-            (F.min(self._is_valid(dimensions)) & (F.count("*") == 1)).alias("valid"), F.max(usable).alias("usable")
+            (F.min(is_valid) & (F.count("*") == 1)).alias("valid"), F.max(usable).alias("usable")
         )
         valid, count = per_id.agg(F.min("valid"), F.count(F.when(F.col("usable"), 1))).collect()[0]
         return None if valid is False else count
@@ -126,13 +140,13 @@ class Vectors:
     def collect(self, count: int, dimensions: int) -> pa.Table | None:
         """Bring all rows, of which there are about `count`, to the driver. Return None if any is invalid."""
         rows = collect_arrow(
-            self._flagged(dimensions), count * ((4 if self.value_type == "float" else 8) * dimensions + 16)
+            self.flagged(dimensions), count * ((4 if self.value_type == "float" else 8) * dimensions + 16)
         )
         return _if_all_valid(rows) if len(rows["id"].unique()) == len(rows) else None
 
     def draw(self, dimensions: int, sampler: HashSampler, counts: PartitionCounts) -> pa.Table | None:
         """Bring the rows that the sampler picks to the driver. Return None if any row of the whole input is invalid."""
-        flagged = self._flagged(dimensions, sampler.id_hash(F.col("id")).alias("id_hash"))
+        flagged = self.flagged(dimensions, sampler.id_hash(F.col("id")).alias("id_hash"))
         drawn = flagged.where(f"id_hash < {sampler.limit} or not valid")
         if counts.ids_are_distinct:
             # A limit costs a shuffle. The driver has held every id, so it can take invalid rows without their lists.
@@ -155,7 +169,7 @@ class Vectors:
     def _repeated_ids(self) -> DataFrame:
         return self.frame.groupBy("id").count().where(F.col("count") > 1)
 
-    def _flagged(self, dimensions: int, *more: Column) -> DataFrame:
+    def flagged(self, dimensions: int, *more: Column) -> DataFrame:
         """Return the rows as the pipeline takes them, with a column `valid`."""
         others = [column for column in self.frame.columns if column != "features"]
         valid = self._is_valid(dimensions).alias("valid")
@@ -199,6 +213,10 @@ class Vectors:
 def has_vector() -> Column:
     """Return a column that is false where `features` is null or empty."""
     return F.coalesce(F.size("features") > 0, F.lit(False))
+
+
+def _size() -> Column:
+    return F.coalesce(F.size("features"), F.lit(0))
 
 
 def _if_all_valid(rows: pa.Table) -> pa.Table | None:
