@@ -18,7 +18,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from alsh_spark.config.settings import MAX_VALUE
-from alsh_spark.core.data.arrays import Array, Matrix, Ragged, offsets_of, reorder_rows, unit_rows
+from alsh_spark.core.data.arrays import Array, Matrix, Ragged, is_bounded, offsets_of, reorder_rows, unit_rows
 from alsh_spark.core.data.catalogue import Catalogue
 from alsh_spark.core.data.lookup import places_in
 from alsh_spark.core.data.pairs import PackedPairs
@@ -289,5 +289,5 @@ def _biases(rows: pa.Table, name: str) -> Array:
 
 
 def _require_bounded(values: Array, name: str) -> None:
-    if not (values.max(initial=0) <= 1.01 * MAX_VALUE and values.min(initial=0) >= -1.01 * MAX_VALUE):
+    if not is_bounded(values, 1.01 * MAX_VALUE):
         raise input_changed(name, "a value is now NaN, infinite or too large")

@@ -12,6 +12,10 @@ from pyspark.sql import functions as F
 import alsh_spark
 from alsh_spark import InputError
 from alsh_spark.config.settings import Settings
+from alsh_spark.config.settings import Settings
+from alsh_spark.inputs.checks.vectors import Vectors
+from alsh_spark.inputs.columns.roles import Side
+from alsh_spark.inputs.files import local_parquet
 from alsh_spark.inputs.files.local_parquet import CAN_VERIFY_PAGES, LocalColumns
 from alsh_spark.inputs.rules import packing
 from alsh_spark.inputs.sources import Sources
@@ -98,7 +102,7 @@ def test_the_faster_decoder_takes_only_columns_that_spark_would_leave_as_they_ar
     frame = spark.read.parquet(save(table, tmp_path / "parts", LAYOUTS["partitions"]))
     plain = LocalColumns.behind(frame.select(F.col("b").alias("user"), F.col("a").cast("long")))
     assert bool(plain) == CAN_VERIFY_PAGES
-    assert not plain or pa.Table.from_batches(plain.readers(1)[0]).to_pydict() == table.to_pydict()
+    assert not plain or pa.Table.from_batches(plain.read_in_threads(1, list)).to_pydict() == table.to_pydict()
     passed_over = spark.read.parquet(save(table, tmp_path / "beside", LAYOUTS["a file beside partitions"]))
     for changed in (
         frame.where("a > 1").select("a", "b"),
@@ -109,6 +113,23 @@ def test_the_faster_decoder_takes_only_columns_that_spark_would_leave_as_they_ar
         passed_over.select("a", "b"),
     ):
         assert LocalColumns.behind(changed) is None
+
+
+@pytest.mark.parametrize("kind", [pa.list_(pa.float32()), pa.list_(pa.float32(), 2), pa.large_list(pa.float32())])
+def test_both_decoders_give_the_same_vectors_and_the_same_verdict(spark, classic, tmp_path, monkeypatch, kind):
+    def collected(name, vectors):
+        table = pa.table({"id": pa.array([3, 1, 2], pa.int16()), "features": pa.array(vectors, kind)})
+        frame = spark.read.parquet(save(table, tmp_path / name, LAYOUTS["partitions"]))
+        items = Vectors.of(frame, Side.of("item", Settings()), Settings())
+        assert bool(LocalColumns.behind(items.for_pipeline())) == (CAN_VERIFY_PAGES and name != "spark")
+        rows = items.collect(3, 2)
+        return rows and (rows.schema.types[0], rows.sort_by("id").to_pydict())
+
+    vectors = [[1, 2], [3, 4.5], [-5, 0]]
+    decoded = collected("arrow", vectors)
+    assert collected("nan", [*vectors[:2], [1, np.nan]]) is collected("null", [*vectors[:2], [1, None]]) is None
+    monkeypatch.setattr(local_parquet, "CAN_VERIFY_PAGES", False)
+    assert decoded == collected("spark", vectors)
 
 
 @pytest.mark.parametrize("layout", [["a", "more/b"], ["2024/01/a"]], ids=str)

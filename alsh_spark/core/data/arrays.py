@@ -32,6 +32,11 @@ def row_norms(vectors: Matrix) -> Array:
     return np.sqrt(squares)
 
 
+def is_bounded(values: Array, limit: float) -> bool:
+    """Return whether no value is NaN, or further from zero than `limit`."""
+    return bool(values.max(initial=0) <= limit and values.min(initial=0) >= -limit)
+
+
 def unit_rows(vectors: Matrix) -> Matrix:
     """Return (n, d) vectors divided by their lengths, in float32. A zero vector stays zero."""
     norms = row_norms(vectors)
@@ -52,6 +57,8 @@ def whole_rows(vectors: Matrix, bits: int) -> tuple[Matrix, Array]:
 
 def reorder_rows(matrix: Matrix, order: Array) -> None:
     """Do `matrix[:] = matrix[order]`. A large matrix is moved a band of columns at a time, to spare a second copy."""
+    if (order[1:] > order[:-1]).all():
+        return
     bands = min(_MOST_BANDS, matrix.nbytes // _BAND_BYTES + 1)
     for band in np.array_split(matrix, bands, axis=1):
         band[:] = band[order]

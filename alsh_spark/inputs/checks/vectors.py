@@ -1,22 +1,27 @@
 """The users' or the items' vectors in the pipeline's columns, and the checks on them."""
 
 from collections import Counter
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
+import numpy as np
 import pyarrow as pa
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
+from pyspark.sql.pandas.types import to_arrow_schema
 from pyspark.sql.types import DataType
 
 from alsh_spark.config.settings import MAX_DIMENSIONS, MAX_VALUE, Settings
+from alsh_spark.core.data.arrays import is_bounded
 from alsh_spark.errors import InputError
 from alsh_spark.inputs.checks.counts import PartitionCounts, value_counts
 from alsh_spark.inputs.checks.faults import InvalidRows, find_faults
 from alsh_spark.inputs.columns.ids import collation_of
 from alsh_spark.inputs.columns.picking import Columns
 from alsh_spark.inputs.columns.roles import Side
+from alsh_spark.inputs.files.local_parquet import LocalColumns
 from alsh_spark.plans.sample import HashSampler
-from alsh_spark.spark.capabilities import collect_arrow, norm_expression
+from alsh_spark.spark.capabilities import collect_arrow, norm_expression, parallelism
 from alsh_spark.spark.failures import input_changed
 
 _HOLDS_INFINITY = "array_contains(features, cast('infinity' as float))"
@@ -139,10 +144,11 @@ class Vectors:
 
     def collect(self, count: int, dimensions: int) -> pa.Table | None:
         """Bring all rows, of which there are about `count`, to the driver. Return None if any is invalid."""
-        rows = collect_arrow(
-            self.flagged(dimensions), count * ((4 if self.value_type == "float" else 8) * dimensions + 16)
-        )
-        return _if_all_valid(rows) if len(rows["id"].unique()) == len(rows) else None
+        frame = self.for_pipeline()
+        rows = _decoded_here(frame)
+        if rows is None:
+            rows = collect_arrow(frame, count * ((4 if self.value_type == "float" else 8) * dimensions + 16))
+        return rows if _are_valid(rows, dimensions) else None
 
     def draw(self, dimensions: int, sampler: HashSampler, counts: PartitionCounts) -> pa.Table | None:
         """Bring the rows that the sampler picks to the driver. Return None if any row of the whole input is invalid."""
@@ -154,7 +160,7 @@ class Vectors:
         else:
             drawn = drawn.limit(sampler.most_rows)
         rows = collect_arrow(drawn)
-        return _if_all_valid(rows) if len(rows) < sampler.most_rows else None
+        return rows.drop(["valid"]) if len(rows) < sampler.most_rows and rows["valid"].to_numpy().all() else None
 
     def cleaned(self, dimensions: int, invalid: InvalidRows) -> "Vectors":
         """Refuse the invalid rows, or return the vectors without them. Every copy of a repeated id is invalid."""
@@ -219,5 +225,21 @@ def _size() -> Column:
     return F.coalesce(F.size("features"), F.lit(0))
 
 
-def _if_all_valid(rows: pa.Table) -> pa.Table | None:
-    return rows.drop(["valid"]) if rows["valid"].to_numpy().all() else None
+def _decoded_here(frame: DataFrame) -> pa.Table | None:
+    """Return the rows by the faster decoder, or None where only Spark can read them or name the damaged file."""
+    if files := LocalColumns.behind(frame):
+        with suppress(OSError, pa.ArrowException):
+            rows = pa.Table.from_batches(files.read_in_threads(parallelism(frame.sparkSession), list), files.schema)
+            return rows.rename_columns(frame.columns).cast(to_arrow_schema(frame.schema))
+    return None
+
+
+def _are_valid(rows: pa.Table, dimensions: int) -> bool:
+    """Judge rows that have reached the driver as `Vectors.flagged` would, and see that no id repeats."""
+    if rows["id"].null_count or len(rows["id"].unique()) < len(rows):
+        return False
+    if any(lists.null_count or (np.diff(lists.offsets) != dimensions).any() for lists in rows["features"].chunks):
+        return False
+    numbers = [lists.flatten() for lists in rows["features"].chunks]
+    numbers += rows["bias"].chunks if "bias" in rows.column_names else []
+    return all(not part.null_count and is_bounded(part.to_numpy(), MAX_VALUE) for part in numbers)

@@ -1,27 +1,36 @@
-"""A faster decoder for a DataFrame that is nothing but columns of ids in Parquet files on the driver's own disk.
+"""A faster decoder for a DataFrame that is nothing but columns of ids or vectors in Parquet files on the driver's own disk.
 
 Where all of Spark runs on this machine, PyArrow reads them several times as fast as the JVM hands over each row. The
-decision rests on Spark's own plan of the finished DataFrame. So whatever filters, splits or respells the ids on the way
+decision rests on Spark's own plan of the finished DataFrame. So whatever filters, splits or respells the values on the way
 also rules this decoder out, and it can never give other rows than Spark would.
 """
 
 import inspect
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import Any
+from itertools import pairwise
+from typing import Any, TypeVar
 from urllib.parse import unquote
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 from py4j.protocol import Py4JError
 from pyspark.sql import DataFrame
-from pyspark.sql.types import IntegralType, StringType
+from pyspark.sql.types import ArrayType, DataType, FloatType, IntegralType, StringType
 
+from alsh_spark.spark.arrow import Batches
 from alsh_spark.spark.capabilities import is_local
 from alsh_spark.storage.stores import local_path
 
 # Spark notices a damaged local file by its checksum. PyArrow does so from version 15, and only then takes its place.
 CAN_VERIFY_PAGES = "page_checksum_verification" in inspect.signature(pq.ParquetFile).parameters
+
+Result = TypeVar("Result")
+
+_VECTORS = pa.list_(pa.float32())
+_VECTORS_PER_BATCH, _IDS_PER_BATCH = 2048, 65_536
+_MOST_THREADS = 8
 
 
 @dataclass(frozen=True)
@@ -30,13 +39,13 @@ class LocalColumns:
 
     paths: Sequence[str]
     schema: pa.Schema
-    """The columns by their names in the files. Each is int64 or text."""
+    """The columns by their names in the files. Each is int64, text, or lists of float32."""
 
     @classmethod
     def behind(cls, frame: DataFrame) -> "LocalColumns | None":
         """Return the columns of local files that give just the rows of `frame`, or None if only Spark can."""
-        are_ids = all(isinstance(field.dataType, IntegralType | StringType) for field in frame.schema)
-        if not (are_ids and CAN_VERIFY_PAGES and is_local(frame.sparkSession)):
+        kinds = [_arrow_type(field.dataType) for field in frame.schema]
+        if None in kinds or not ( CAN_VERIFY_PAGES and is_local(frame.sparkSession)):
             return None
         try:
             names = _scanned_columns(frame._jdf.queryExecution().optimizedPlan())
@@ -45,27 +54,36 @@ class LocalColumns:
         files = [unquote(file) for file in frame.inputFiles()] if names else []
         if not files or len(set(names)) < len(names) or not all(file.startswith("file:") for file in files):
             return None
-        kinds = [pa.int64() if isinstance(field.dataType, IntegralType) else pa.string() for field in frame.schema]
         return cls(sorted(map(local_path, files)), pa.schema(list(zip(names, kinds, strict=True))))
 
     def count(self) -> int:
         """Return the number of rows, from the files' footers."""
         return sum(pq.read_metadata(path).num_rows for path in self.paths)
 
-    def readers(self, count: int) -> list[Iterator[pa.RecordBatch]]:
-        """Return `count` streams that together hold every row once. Each may be read in a thread of its own."""
+    def read_in_threads(self, cores: int, work: Callable[[Batches], list[Result]]) -> list[Result]:
+        """Share the rows among a thread for each core, and return what `work` makes of each share, in order."""
+        threads = min(cores, _MOST_THREADS)
         groups = [(path, group) for path in self.paths for group in range(pq.read_metadata(path).num_row_groups)]
-        edges = [len(groups) * number // count for number in range(count + 1)]
-        return [self._read(groups[edges[number] : edges[number + 1]]) for number in range(count)]
+        edges = [len(groups) * number // threads for number in range(threads + 1)]
+        with ThreadPoolExecutor(threads) as pool:
+            shares = pool.map(work, (self._read(groups[start:end]) for start, end in pairwise(edges)))
+            return [result for share in shares for result in share]
 
-    def _read(self, groups: list[tuple[str, int]]) -> Iterator[pa.RecordBatch]:
+    def _read(self, groups: list[tuple[str, int]]) -> Batches:
+        rows = _VECTORS_PER_BATCH if _VECTORS in self.schema.types else _IDS_PER_BATCH
         numbers: dict[str, list[int]] = {}
         for path, group in groups:
             numbers.setdefault(path, []).append(group)
         for path, own in numbers.items():
             with pq.ParquetFile(path, page_checksum_verification=True) as file:
-                for batch in file.iter_batches(row_groups=own, columns=self.schema.names, use_threads=False):
+                for batch in file.iter_batches(rows, row_groups=own, columns=self.schema.names, use_threads=False):
                     yield pa.record_batch([_column(batch, field) for field in self.schema], schema=self.schema)
+
+
+def _arrow_type(kind: DataType) -> pa.DataType | None:
+    if isinstance(kind, ArrayType):
+        return _VECTORS if kind.elementType == FloatType() else None
+    return pa.int64() if isinstance(kind, IntegralType) else pa.string() if isinstance(kind, StringType) else None
 
 
 def _scanned_columns(plan: Any) -> list[str]:
@@ -107,7 +125,12 @@ def _column(batch: pa.RecordBatch, field: pa.Field) -> pa.Array:
     column = batch[field.name]
     if pa.types.is_dictionary(column.type):
         column = column.dictionary_decode()
-    is_text = column.type in (pa.string(), pa.large_string())
-    if not (is_text if field.type == pa.string() else pa.types.is_signed_integer(column.type)):
+    if field.type == _VECTORS:
+        is_alike = getattr(column.type, "value_type", None) == pa.float32()
+    elif field.type == pa.string():
+        is_alike = column.type in (pa.string(), pa.large_string())
+    else:
+        is_alike = pa.types.is_signed_integer(column.type)
+    if not is_alike:
         raise pa.ArrowInvalid(f"a file has {column.type} in the column {field.name}")
     return column.cast(field.type)

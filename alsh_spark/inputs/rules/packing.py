@@ -6,7 +6,6 @@ not fit are left to Spark, which groups them by user (see `inputs.checks.users`)
 
 import pickle
 from collections.abc import Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 
 import pyarrow as pa
@@ -27,7 +26,6 @@ _PAIRS_PER_BLOCK = 2**21
 _MOST_BLOCK_BYTES = 2**26
 # A task may exceed its share of the room by this much, which matters if it has only a few pairs.
 _TASK_ALLOWANCE = 2**12
-_MOST_THREADS = 8
 
 
 def pack_pairs(pairs: DataFrame, spare_bytes: int) -> PackedPairs | None:
@@ -72,10 +70,7 @@ def _pack_files(files: LocalColumns, room: int, cores: int) -> list[PackedPairs]
     count = files.count()
     if count * _BYTES_PER_PAIR > room:
         return None
-    threads = min(cores, _MOST_THREADS)
-    with ThreadPoolExecutor(threads) as pool:
-        shares = pool.map(lambda batches: list(_blocks(batches, room / max(1, count))), files.readers(threads))
-        blocks = [block for share in shares for block in share]
+    blocks = files.read_in_threads(cores, lambda batches: list(_blocks(batches, room / max(1, count))))
     packed = [block for block in blocks if block is not None]
     return packed if len(packed) == len(blocks) else None
 
