@@ -1,6 +1,7 @@
 """Finding the best of thousands of centres for many points, by the same exact search that finds users' items."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from alsh_spark.core.data.arrays import Matrix
 from alsh_spark.core.data.catalogue import Catalogue
 from alsh_spark.core.data.kmeans import means, nearest
 from alsh_spark.core.data.queries import Queries
+from alsh_spark.core.data.threads import in_threads, slices_of
 from alsh_spark.core.methods.cells.tables import ItemCells
 from alsh_spark.core.methods.cells.transforms import IDENTITY
 from alsh_spark.core.search.find import find_top_k
@@ -16,7 +18,7 @@ from alsh_spark.core.search.find import find_top_k
 _LAST_COLUMN = 512
 # The centres are themselves put into cells of about this size, and a point looks into its best one first.
 _CENTRES_PER_CELL = 200
-_POINTS_AT_ONCE = 8192
+_POINTS_AT_ONCE = 4096
 
 
 @dataclass(frozen=True)
@@ -36,11 +38,12 @@ class Centres:
     def best(self, points: Matrix, count: int) -> Matrix:
         """Return the numbers of the `count` centres that have the largest inner products with each point, in order."""
         count = min(count, len(self.catalogue))
-        found = np.empty((len(points), count), np.int32)
-        for start in range(0, len(points), _POINTS_AT_ONCE):
-            part = slice(start, start + _POINTS_AT_ONCE)
-            found[part] = find_top_k(self.catalogue, Queries.of(points[part]), count, self.tables).best.padded(count)[1]
-        return found
+
+        def best_of(part: slice) -> Matrix:
+            return find_top_k(self.catalogue, Queries.of(points[part]), count, self.tables).best.padded(count)[1]
+
+        none = np.zeros((0, count), np.int32)
+        return np.concatenate([none, *in_threads(best_of, slices_of(len(points), _POINTS_AT_ONCE))])
 
 
 class WholeCentres:
@@ -63,7 +66,7 @@ def fit_whole_centres(points: Matrix, count: int, rounds: int, rng: np.random.Ge
     """Return at most `count` centres after some rounds of k-means, as whole numbers."""
     centres = points[rng.permutation(len(points))[:count]]
     for _ in range(rounds):
-        indexed = WholeCentres(centres)
-        parts = np.array_split(points, len(points) // _POINTS_AT_ONCE + 1)
-        centres = np.rint(means(points, np.concatenate([indexed.nearest(part, 1)[:, 0] for part in parts])))
+        parts = [points[part] for part in slices_of(len(points), _POINTS_AT_ONCE)]
+        labels = in_threads(partial(WholeCentres(centres).nearest, count=1), parts)
+        centres = np.rint(means(points, np.concatenate(labels)[:, 0]))
     return centres

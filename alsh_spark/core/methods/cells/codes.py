@@ -17,6 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from alsh_spark.core.data.arrays import Array, Matrix, Ragged, offsets_of, row_norms
+from alsh_spark.core.data.threads import in_threads, slices_of
 from alsh_spark.core.methods.cells.transforms import mapped
 
 REACH, STEP, TAIL, SLACK = range(4)
@@ -33,6 +34,7 @@ ROUNDING_SLACK = 5 * LONGEST_CODE / 6**0.5
 BANDS = 16
 # A cell's radius is this power mean of its items' distances. The root mean square would hide its outlying items.
 _RADIUS_POWER = 8
+_CELLS_AT_ONCE = 64
 
 
 @dataclass(frozen=True)
@@ -75,11 +77,15 @@ class ItemCodes:
         blocks = np.empty((block_offsets[-1], BLOCK_ITEMS * padded(size)), np.uint8)
         measures = np.zeros((6, cells))
         energies = np.zeros((cells, len(band_edges(size)) - 1))
-        for cell in range(cells):
-            encoded = _encode_cell(vectors.take(members[cell], axis=0) - means[cell], first_counts[cell], item_map)
-            blocks[block_offsets[cell] : block_offsets[cell + 1]] = encoded.blocks
-            energies[cell] = encoded.energies
-            measures[:, cell] = encoded[2:]
+
+        def encode(part: slice) -> None:
+            for cell in range(cells)[part]:
+                encoded = _encode_cell(vectors.take(members[cell], axis=0) - means[cell], first_counts[cell], item_map)
+                blocks[block_offsets[cell] : block_offsets[cell + 1]] = encoded.blocks
+                energies[cell] = encoded.energies
+                measures[:, cell] = encoded[2:]
+
+        in_threads(encode, slices_of(cells, _CELLS_AT_ONCE))
         steps, radii, longest, errors, spans, first_spans = measures
         cell_of = np.zeros(len(vectors), np.int32)
         owners = members.row_numbers()

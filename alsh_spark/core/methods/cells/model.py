@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from alsh_spark.core.data.arrays import Array, Matrix, row_norms, unit_rows, whole_rows
+from alsh_spark.core.data.threads import in_threads, slices_of
 from alsh_spark.core.methods.cells.centres import WholeCentres, fit_whole_centres
 from alsh_spark.core.methods.cells.transforms import MOST_DIMENSIONS, fit_transforms
 from alsh_spark.core.search.costs import Costs
@@ -85,14 +86,16 @@ class CellModel:
 
     def assign(self, vectors: Matrix) -> Matrix:
         """Return the (n, cells_per_item) cells of (n, d) items. The first is the one with the nearest centre."""
-        cells = np.empty((len(vectors), self.cells_per_item), np.int32)
-        for start in range(0, len(vectors), _ITEMS_AT_ONCE):
-            points = self.points(vectors[start : start + _ITEMS_AT_ONCE])
-            near = self._indexed_centres.nearest(points, 1 if self.cells_per_item == 1 else _CANDIDATES)
-            cells[start : start + len(points)] = (
-                near if self.cells_per_item == 1 else _two_cells(points, self.centres, near)
-            )
-        return cells
+        centres = self._indexed_centres
+
+        def cells_of(part: slice) -> Matrix:
+            points = self.points(vectors[part])
+            if self.cells_per_item == 1:
+                return centres.nearest(points, 1)
+            return _two_cells(points, self.centres, centres.nearest(points, _CANDIDATES))
+
+        none = np.zeros((0, self.cells_per_item), np.int32)
+        return np.concatenate([none, *in_threads(cells_of, slices_of(len(vectors), _ITEMS_AT_ONCE))])
 
     @cached_property
     def _indexed_centres(self) -> WholeCentres:

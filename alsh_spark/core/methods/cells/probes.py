@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from alsh_spark.core.data.arrays import Array, Matrix
+from alsh_spark.core.data.threads import slices_of
 
 _PRODUCTS_AT_ONCE = 2**19
 _PROBES_AT_ONCE = 2**21
@@ -55,6 +56,11 @@ class Probes(NamedTuple):
             users + np.int32(first_user), columns if cells is None else cells.take(places), products.take(places)
         )
 
+    def split(self, count: int) -> list["Probes"]:
+        """Return about equal parts, of which no two have the same user."""
+        cuts = np.searchsorted(self.users, self.users[len(self.users) * np.arange(1, count) // count])
+        return [Probes(*part) for part in zip(*(np.split(values, cuts) for values in self), strict=True)]
+
 
 @dataclass(frozen=True)
 class Rule:
@@ -65,7 +71,15 @@ class Rule:
     deepest_rank: int = 0
     """No cell beyond this rank is looked at, which spares sorting them all. With 0 there is no such limit."""
 
-    def probes(self, products: Matrix, reaches: Array, radii: Array, thresholds: Array, first_user: int) -> Probes:
+    def probes(
+        self,
+        products: Matrix,
+        reaches: Array,
+        radii: Array,
+        thresholds: Array,
+        first_user: int,
+        scanned: Matrix | None = None,
+    ) -> Probes:
         """Return the cells that pass the rule.
 
         Args:
@@ -74,6 +88,7 @@ class Rule:
             radii: (cells,).
             thresholds: (users,) the k-th scores so far.
             first_user: the number that the first of these users has in the result.
+            scanned: (users, n) each user's `best_cells`, if they are to be left out.
         """
         cells = None
         allowances = np.float32(self.z) * radii
@@ -84,14 +99,23 @@ class Rule:
             allowances = (np.float32(self.z) - np.float32(self.rank_weight) * np.log(ranks)) * radii[cells]
         bounds = reaches[:, None] * allowances
         bounds += products
-        return Probes.where(bounds >= thresholds[:, None], products, first_user, cells)
+        is_wanted = bounds >= thresholds[:, None]
+        if scanned is not None and cells is None:
+            np.put_along_axis(is_wanted, scanned, False, axis=1)
+        elif scanned is not None:
+            is_wanted[:, : scanned.shape[1]] = False
+        return Probes.where(is_wanted, products, first_user, cells)
+
+
+def parts_of(users: int, cells: int) -> list[slice]:
+    """Cut the users into parts whose scores of this many cells fit the cache."""
+    return slices_of(users, max(128, _PRODUCTS_AT_ONCE // max(1, cells)))
 
 
 def products_in_parts(vectors: Matrix, means: Matrix) -> Iterator[tuple[slice, Matrix]]:
     """Yield some rows of the users at a time, with their (rows, cells) scores of the means."""
-    step = max(128, _PRODUCTS_AT_ONCE // max(1, len(means)))
-    for start in range(0, len(vectors), step):
-        yield slice(start, start + step), vectors[start : start + step] @ means.T
+    for part in parts_of(len(vectors), len(means)):
+        yield part, vectors[part] @ means.T
 
 
 def best_cells(products: Matrix, count: int) -> Matrix:

@@ -1,14 +1,18 @@
 """Scanning cells for a batch of users: by the kernel's 8-bit codes, or without the kernel in float32."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from alsh_spark.core import kernel
 from alsh_spark.core.data.arrays import Array, Matrix, split_by
+from alsh_spark.core.data.threads import in_threads, thread_count
 from alsh_spark.core.methods.cells.codes import REACH, ItemCodes, encode_users
 from alsh_spark.core.methods.cells.probes import Probes
 from alsh_spark.core.search.scoring import Scorer
+
+_PROBES_WORTH_THREADS = 4096
 
 
 class KernelCells(NamedTuple):
@@ -74,9 +78,9 @@ class Visitors:
         """Offer the items of each probed cell to its user."""
         scorer, cells = self._scorer, self._cells
         if scorer.back_end != kernel.NUMPY:
-            scorer.pairs_scored += kernel.native.scan(
-                scorer.back_end, scorer.kernel_lists(), cells, self._users, probes
-            )
+            scan = partial(kernel.native.scan, scorer.back_end, scorer.kernel_lists(), cells, self._users)
+            threads = thread_count() if len(probes.users) >= _PROBES_WORTH_THREADS else 1
+            scorer.pairs_scored += sum(in_threads(scan, probes.split(threads)))
             return
         order = np.argsort(probes.cells, kind="stable")
         for cell, own in split_by(order, probes.cells[order]):
