@@ -4,6 +4,7 @@ Table 0 has each item in the k-means cell of P(x). Table 1, where tuning finds t
 user first scans its few best cells, which give it a k-th score, and then all cells that the rule in `probes` asks for.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -14,10 +15,11 @@ from alsh_spark.core.data.buckets import Buckets
 from alsh_spark.core.data.catalogue import Catalogue
 from alsh_spark.core.data.kmeans import nearest
 from alsh_spark.core.data.queries import Queries
+from alsh_spark.core.data.threads import slices_of
 from alsh_spark.core.data.topk import items_of, scores_of
 from alsh_spark.core.methods.cells import codes
 from alsh_spark.core.methods.cells.codes import REACH, TAIL, ItemCodes
-from alsh_spark.core.methods.cells.probes import Balls, Probes, Rule, best_cells, in_batches, products_in_parts
+from alsh_spark.core.methods.cells.probes import Balls, Probes, Rule, best_cells, in_batches, parts_of, products_in_parts
 from alsh_spark.core.methods.cells.transforms import IDENTITY
 from alsh_spark.core.methods.cells.visitors import Visitors
 from alsh_spark.core.search import guard
@@ -30,9 +32,8 @@ FIRST_CELLS_ONLY = -np.inf
 # The first cells hold about this many items, but no more than this share of all, and at least this many times k.
 _FIRST_ITEMS, _FIRST_SHARE, _FIRST_TIMES_K = 2000, 0.015, 15
 _ITEMS_IN_THE_SIGNAL = 6
-# The means' scores are needed before and after the first cells. Keeping them means taking fewer users at once. With
-# many cells, too few would then share the reading of a cell, and the scores are worked out twice.
-_KEPT_PRODUCTS, _MOST_KEPT_CELLS = 2**24, 4096
+# The means' scores are needed before and after the first cells, and this many are held meanwhile.
+_KEPT_PRODUCTS = 2**24
 
 
 @dataclass(frozen=True)
@@ -118,12 +119,11 @@ class ItemCells(Tables):
             return rows
         may_repeat = scorer.may_repeat
         scorer.may_repeat |= not self.is_exact and bool(self.buckets.tables.any())
+        visitors = self._visitors(scorer, rows)
         if scorer.queries.cells is not None and not self.is_exact:
-            self._scan_given_cells(self._visitors(scorer, rows), scorer.queries.cells.take(rows))
+            self._scan_given_cells(visitors, scorer.queries.cells.take(rows))
         else:
-            parts = -(-len(rows) * len(self.means) // _KEPT_PRODUCTS) if len(self.means) <= _MOST_KEPT_CELLS else 1
-            for part in np.array_split(rows, parts):
-                self._scan_own_choice(self._visitors(scorer, part), scorer, part)
+            self._scan_own_choice(visitors, scorer, rows)
         scorer.may_repeat = may_repeat
         return scorer.unfilled(rows)
 
@@ -154,34 +154,30 @@ class ItemCells(Tables):
         return Visitors(made, terms, scorer, rows, self.user_map, kept, self.is_exact)
 
     def _scan_own_choice(self, visitors: Visitors, scorer: Scorer, rows: Array) -> None:
-        first = np.empty((len(rows), self.first_count(scorer.best.k)), np.int32)
-        first_products = np.empty(first.shape, np.float32)
-        kept = []
-        for part, products in products_in_parts(visitors.vectors, self.means):
-            kept += [(part, products)] if len(self.means) <= _MOST_KEPT_CELLS else []
-            first[part] = best_cells(products, first.shape[1])
-            first_products[part] = np.take_along_axis(products, first[part], axis=1)
-        # The best cell goes first, since its k-th score spares most true scores in the others.
-        for is_due in (np.arange(first.shape[1]) == 0, np.arange(first.shape[1]) > 0):
-            visitors.scan(Probes.where(np.broadcast_to(is_due, first.shape), first_products, 0, first))
-
         rule = Rule(self.z, self.rank_weight, self.deepest_rank)
         radii = visitors.cell_terms[:, REACH] if self.is_exact else self.radii
-        thresholds = scorer.best.thresholds[rows]
+        best_products = np.empty(len(rows), np.float32)
 
-        def later_probes(part: slice, products: Matrix) -> Probes:
-            found = rule.probes(products, visitors.terms[part, REACH], radii, thresholds[part], part.start)
-            is_new = np.ones(products.shape, bool)
-            np.put_along_axis(is_new, first[part], False, axis=1)
-            is_new = is_new[found.users - part.start, found.cells]
-            return Probes(*(values[is_new] for values in found))
+        def later_probes(users: slice) -> Iterator[Probes]:
+            """Scan these users' first cells, and yield the other cells that the rule then asks for."""
+            products = visitors.vectors[users] @ self.means.T
+            parts = parts_of(*products.shape)
+            first = np.concatenate([best_cells(products[part], self.first_count(scorer.best.k)) for part in parts])
+            first_products = np.take_along_axis(products, first, axis=1)
+            best_products[users] = first_products[:, 0]
+            # The best cell goes first, since its k-th score spares most true scores in the others.
+            for is_due in (np.arange(first.shape[1]) == 0, np.arange(first.shape[1]) > 0):
+                visitors.scan(Probes.where(np.broadcast_to(is_due, first.shape), first_products, users.start, first))
+            reaches, thresholds = visitors.terms[users, REACH], scorer.best.thresholds[rows[users]]
+            for part in parts if self.z != FIRST_CELLS_ONLY else ():
+                first_user = users.start + part.start
+                yield rule.probes(products[part], reaches[part], radii, thresholds[part], first_user, first[part])
 
-        if self.z != FIRST_CELLS_ONLY:
-            again = kept or products_in_parts(visitors.vectors, self.means)
-            for probes in in_batches(later_probes(*both) for both in again):
-                visitors.scan(probes)
+        groups = slices_of(len(rows), max(1, _KEPT_PRODUCTS // len(self.means)))
+        for probes in in_batches(probes for users in groups for probes in later_probes(users)):
+            visitors.scan(probes)
         if scorer.signals is not None and not self.is_exact:
-            self._note_signals(visitors, scorer, rows, first_products[:, 0])
+            self._note_signals(visitors, scorer, rows, best_products)
 
     def _scan_given_cells(self, visitors: Visitors, cells: Ragged) -> None:
         def given_probes(part: slice, products: Matrix) -> Probes:
