@@ -11,7 +11,7 @@
 #endif
 
 enum { NO_SUM = 1 << 20 }; /* Beyond every integer product. */
-enum { SHORT_LIST = 32, FIRST_STRETCH = 2 };
+enum { SHORT_LIST = 32, FIRST_STRETCH = 2, FLOATS_PER_LINE = 16 };
 
 /* A float's bits as an integer that sorts as the float does, and back. */
 static int32_t flipped(int32_t bits) { return bits < 0 ? bits ^ INT32_MAX : bits; }
@@ -135,6 +135,10 @@ static void rescore(const struct back_end *back_end, const struct lists *lists, 
     size_t length = work->dimensions;
     for (size_t at = 0; at < hits; at++) {
         size_t place = scratch->hits[at] / 8, slot = scratch->hits[at] % 8;
+        size_t later = at + 1 < hits ? scratch->hits[at + 1] / 8 : count;
+        /* An item's vector is seldom in the cache, so the next one is fetched while this one is scored. */
+        for (size_t column = 0; later < count && column < length; column += FLOATS_PER_LINE)
+            PREFETCH(work->item_vectors + (size_t)items[later] * length + column);
         if (place >= count || slot >= users) continue;
         int64_t row = work->rows[visits[slot].user];
         if (!is_eligible(lists, row, items[place])) continue;

@@ -34,6 +34,7 @@ _FIRST_ITEMS, _FIRST_SHARE, _FIRST_TIMES_K = 2000, 0.015, 15
 _ITEMS_IN_THE_SIGNAL = 6
 # The means' scores are needed before and after the first cells, and this many are held meanwhile.
 _KEPT_PRODUCTS = 2**24
+_CELLS_PER_REGION = 16
 
 
 @dataclass(frozen=True)
@@ -119,11 +120,10 @@ class ItemCells(Tables):
             return rows
         may_repeat = scorer.may_repeat
         scorer.may_repeat |= not self.is_exact and bool(self.buckets.tables.any())
-        visitors = self._visitors(scorer, rows)
         if scorer.queries.cells is not None and not self.is_exact:
-            self._scan_given_cells(visitors, scorer.queries.cells.take(rows))
+            self._scan_given_cells(self._visitors(scorer, rows), scorer.queries.cells.take(rows))
         else:
-            self._scan_own_choice(visitors, scorer, rows)
+            self._scan_own_choice(scorer, self._with_neighbours_together(scorer.queries, rows))
         scorer.may_repeat = may_repeat
         return scorer.unfilled(rows)
 
@@ -153,7 +153,17 @@ class ItemCells(Tables):
             terms = codes.terms(np.full(len(slack), np.inf), made.steps, self.margin * made.tails(kept, size), slack)
         return Visitors(made, terms, scorer, rows, self.user_map, kept, self.is_exact)
 
-    def _scan_own_choice(self, visitors: Visitors, scorer: Scorer, rows: Array) -> None:
+    def _with_neighbours_together(self, queries: Queries, rows: Array) -> Array:
+        """Order the rows so that users who are taken at once tend to share the reading of their first cells."""
+        if len(rows) * len(self.means) <= _KEPT_PRODUCTS:
+            return rows
+        regions = nearest(queries.vectors[rows], self.means[::_CELLS_PER_REGION], spherical=True)[0]
+        return rows[np.argsort(regions, kind="stable")]
+
+    def _scan_own_choice(self, scorer: Scorer, rows: Array) -> None:
+        visitors = self._visitors(scorer, rows)
+        # While thresholds are low, the margin for dropped columns would let most items through.
+        first_visitors = replace(self, kept_columns=0)._visitors(scorer, rows) if self.kept_columns else visitors
         rule = Rule(self.z, self.rank_weight, self.deepest_rank)
         radii = visitors.cell_terms[:, REACH] if self.is_exact else self.radii
         best_products = np.empty(len(rows), np.float32)
@@ -167,7 +177,8 @@ class ItemCells(Tables):
             best_products[users] = first_products[:, 0]
             # The best cell goes first, since its k-th score spares most true scores in the others.
             for is_due in (np.arange(first.shape[1]) == 0, np.arange(first.shape[1]) > 0):
-                visitors.scan(Probes.where(np.broadcast_to(is_due, first.shape), first_products, users.start, first))
+                due = np.broadcast_to(is_due, first.shape)
+                first_visitors.scan(Probes.where(due, first_products, users.start, first))
             reaches, thresholds = visitors.terms[users, REACH], scorer.best.thresholds[rows[users]]
             for part in parts if self.z != FIRST_CELLS_ONLY else ():
                 first_user = users.start + part.start
