@@ -51,12 +51,6 @@ static float dot_plain(const float *left, const float *right, size_t length) {
 
 static int has_fast(void) { return __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"); }
 
-FAST static inline __m256i quad_of(const int8_t *entries) {
-    int32_t four;
-    memcpy(&four, entries, sizeof four);
-    return _mm256_set1_epi32(four);
-}
-
 /* Twelve registers hold the sums of 6 users x 16 items, and no score is written to memory. */
 FAST static size_t int8_scan_fast(const struct tile *tile, uint32_t *hits) {
     size_t count = 0;
@@ -64,16 +58,16 @@ FAST static size_t int8_scan_fast(const struct tile *tile, uint32_t *hits) {
         const uint8_t *items = tile->items + block * tile->block_bytes;
 #define START(U) __m256i low##U = _mm256_set1_epi32((int32_t)tile->starts[U]), high##U = low##U;
         EACH_USER(START)
-#pragma GCC unroll 2
         for (size_t at = 0; at < tile->quads * QUAD; at += QUAD, items += QUAD_BYTES) {
-            __m256i low = _mm256_loadu_si256((const __m256i *)items), entries;
+            __m256i low = _mm256_loadu_si256((const __m256i *)items), entries, products;
             __m256i high = _mm256_loadu_si256((const __m256i *)(items + 32));
-/* Written as an intrinsic, this 16-bit add makes GCC copy each sum to another register and back. */
-#define ADD_IN_PLACE(SUM, MORE) __asm__ volatile("vpaddw %1, %0, %0" : "+x"(SUM) : "x"(MORE))
-#define ADD(U)                                                \
-    entries = quad_of(tile->users[U] + at);                   \
-    ADD_IN_PLACE(low##U, _mm256_maddubs_epi16(low, entries)); \
-    ADD_IN_PLACE(high##U, _mm256_maddubs_epi16(high, entries));
+            __builtin_prefetch((const void *)((uintptr_t)items + tile->block_bytes));
+/* This takes all 16 registers. Written with intrinsics, it makes GCC move sums to the stack and back. */
+#define ADD(U)                                                                                       \
+    __asm__("vpbroadcastd %6, %2; vpmaddubsw %2, %4, %3; vpaddw %3, %0, %0;"                         \
+            "vpmaddubsw %2, %5, %2; vpaddw %2, %1, %1"                                               \
+            : "+x"(low##U), "+x"(high##U), "=&x"(entries), "=&x"(products)                           \
+            : "x"(low), "x"(high), "m"(*(const int8_t(*)[QUAD])(tile->users[U] + at)));
             EACH_USER(ADD)
         }
         __m256i ones = _mm256_set1_epi16(1), any = _mm256_setzero_si256(), below;
