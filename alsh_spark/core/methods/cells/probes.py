@@ -94,9 +94,9 @@ class Rule:
         allowances = np.float32(self.z) * radii
         if self.rank_weight:
             cells = best_cells(products, self.deepest_rank or products.shape[1])
-            products = np.take_along_axis(products, cells, axis=1)
+            products = products.take(cells + products.shape[1] * np.arange(len(cells))[:, None])
             ranks = np.arange(1, cells.shape[1] + 1, dtype=np.float32)
-            allowances = (np.float32(self.z) - np.float32(self.rank_weight) * np.log(ranks)) * radii[cells]
+            allowances = (np.float32(self.z) - np.float32(self.rank_weight) * np.log(ranks)) * radii.take(cells)
         bounds = reaches[:, None] * allowances
         bounds += products
         is_wanted = bounds >= thresholds[:, None]

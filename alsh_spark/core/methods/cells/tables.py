@@ -167,10 +167,12 @@ class ItemCells(Tables):
         rule = Rule(self.z, self.rank_weight, self.deepest_rank)
         radii = visitors.cell_terms[:, REACH] if self.is_exact else self.radii
         best_products = np.empty(len(rows), np.float32)
+        groups = slices_of(len(rows), max(1, _KEPT_PRODUCTS // len(self.means)))
+        kept = np.empty((groups[0].stop, len(self.means)), np.float32)
 
         def later_probes(users: slice) -> Iterator[Probes]:
             """Scan these users' first cells, and yield the other cells that the rule then asks for."""
-            products = visitors.vectors[users] @ self.means.T
+            products = np.matmul(visitors.vectors[users], self.means.T, out=kept[: users.stop - users.start])
             parts = parts_of(*products.shape)
             first = np.concatenate([best_cells(products[part], self.first_count(scorer.best.k)) for part in parts])
             first_products = np.take_along_axis(products, first, axis=1)
@@ -184,7 +186,6 @@ class ItemCells(Tables):
                 first_user = users.start + part.start
                 yield rule.probes(products[part], reaches[part], radii, thresholds[part], first_user, first[part])
 
-        groups = slices_of(len(rows), max(1, _KEPT_PRODUCTS // len(self.means)))
         for probes in in_batches(probes for users in groups for probes in later_probes(users)):
             visitors.scan(probes)
         if scorer.signals is not None and not self.is_exact:
