@@ -92,6 +92,7 @@ TABLES: dict[str, tuple[type[Tables], dict[str, str]]] = {
             "is_exact": "is_exact",
             "rank_weight": "rank_weight",
             "deepest_rank": "deepest_rank",
+            "widening": "widening",
         },
     ),
     "norm order": (NormOrder, {"z": "z"}),

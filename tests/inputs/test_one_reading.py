@@ -12,7 +12,6 @@ from pyspark.sql import functions as F
 import alsh_spark
 from alsh_spark import InputError
 from alsh_spark.config.settings import Settings
-from alsh_spark.config.settings import Settings
 from alsh_spark.inputs.checks.vectors import Vectors
 from alsh_spark.inputs.columns.roles import Side
 from alsh_spark.inputs.files import local_parquet

@@ -122,10 +122,12 @@ class Router:
 def after_first(found: Found, k: int) -> tuple[Array, Array]:
     """Return the k-th score that each user has reached on its first node, and whether it must be searched exactly.
 
-    That holds for those whom this node has searched exactly, and for those whose lists still have room.
+    That holds for those whom this node has searched exactly, and for those whose lists still have room. A user whom
+    this node has searched more widely gets a lower score, and so more cells on the other nodes too.
     """
     reached = found.best.thresholds if found.best.k == k else found.queries.least_scores()
-    return reached, ~found.could_miss | (reached == NO_SCORE)
+    is_exact = ~found.could_miss | (reached == NO_SCORE)
+    return reached - np.where(is_exact, np.float32(0), found.widened_by), is_exact
 
 
 def balls_of(node: Node, split_by: str, has_model: bool) -> Balls:

@@ -5,7 +5,7 @@
 - A user with its own candidates is scored against those alone.
 - A user whose groups hold few items scans those groups by length, which is exact.
 - A heavy user, who has seen many items, is searched exactly, since its list lies where the sample says little.
-- Every other user goes through the hash tables. If the guard then doubts the result, it is searched exactly too.
+- Every other user goes through the hash tables. If the guard then doubts the result, it is searched again.
 
 Rare categories under a quota, and large sets of equal vectors, are scored apart, and exactly, for everyone.
 """
@@ -51,6 +51,8 @@ class Found:
     """(users,) true where the guard asked for an exact search."""
     hashed_thresholds: Array
     """(users,) the thresholds at the end of the search among the hashed items, before any that are scored apart."""
+    widened_by: Array
+    """(users,) as `Scorer` has it."""
     signals: Matrix | None = None
 
 
@@ -148,9 +150,8 @@ def _found_exactly(scorer: Scorer) -> Found:
     """Return a scorer's lists, with no user marked as hashed."""
     could_miss, was_doubted = np.zeros((2, len(scorer.queries)), bool)
     thresholds = scorer.best.thresholds.copy()
-    return Found(
-        scorer.catalogue, scorer.queries, scorer.best, scorer.pairs_scored, could_miss, was_doubted, thresholds
-    )
+    lists = (scorer.catalogue, scorer.queries, scorer.best, scorer.pairs_scored)
+    return Found(*lists, could_miss, was_doubted, thresholds, scorer.widened_by)
 
 
 def _search_hashed_items(scorer: Scorer, tables: Tables | None, is_exact: Array) -> Found:
@@ -174,12 +175,13 @@ def _search_hashed_items(scorer: Scorer, tables: Tables | None, is_exact: Array)
     unfilled = tables.probe(scorer, rows)
     rows = np.setdiff1d(rows, unfilled, assume_unique=True) if len(unfilled) else rows
     doubted = rows[:0]
+    scorer.may_repeat = True
     if scorer.signals is not None:
         guard.note_signals(scorer, rows, eligible_shares(catalogue, queries))
-        is_doubted = (scorer.signals[rows] > tables.signal_limits).any(axis=1)
-        doubted = rows[is_doubted]
-        rows = rows[~is_doubted]
-    scorer.may_repeat = True
+        alarms = scorer.signals[rows] > tables.signal_limits
+        is_only_near = alarms[:, guard.NEAR_THE_LIMIT] & (alarms.sum(axis=1) == 1)
+        doubted = np.union1d(rows[alarms.any(axis=1) & ~is_only_near], tables.probe_wider(scorer, rows[is_only_near]))
+        rows = np.setdiff1d(rows, doubted, assume_unique=True)
     scorer.scan_by_norm(rows, tables.rescued)
     _probe_exactly(scorer, np.concatenate([unfilled, doubted]), tables)
 
@@ -203,6 +205,7 @@ def _search_each_length(scorer: Scorer, tables: Tables | None, is_exact: Array, 
         found.could_miss[rows] = part.could_miss
         found.was_doubted[rows] = part.was_doubted
         found.hashed_thresholds[rows] = part.hashed_thresholds
+        found.widened_by[rows] = part.widened_by
         if part.signals is not None:
             if found.signals is None:
                 found.signals = np.zeros((len(capacities), guard.SIGNAL_COUNT))

@@ -49,6 +49,7 @@ class Scorer:
         pairs_scored: how many (user, item) pairs have been multiplied.
         may_repeat: whether users may meet items that they have been scored against already.
         signals: if set, a (users, n) matrix in which a method notes how hard each user was (see `guard`).
+        widened_by: (users,) how far below its k-th score a user who was searched more widely must look on other nodes.
     """
 
     def __init__(self, catalogue: Catalogue, queries: Queries, k: int, barred: Array | None = None) -> None:
@@ -59,6 +60,7 @@ class Scorer:
         self.pairs_scored = 0
         self.may_repeat = False
         self.signals: Matrix | None = None
+        self.widened_by = np.zeros(len(queries), np.float32)
         self.back_end = kernel.back_end() if self.best.k <= kernel.LONGEST_LIST else kernel.NUMPY
         self.barred = catalogue.barred
         if barred is not None:

@@ -44,6 +44,14 @@ class Tables(ABC):
         Return those who need an exact search as well.
         """
 
+    def probe_wider(self, scorer: Scorer, rows: Array) -> Array:
+        """Search again with far more effort, where that costs much less than an exact search.
+
+        This is for users whose only alarming signal is that they needed most of the usual effort. Return those who need
+        the exact search all the same.
+        """
+        return rows
+
     def exact(self) -> "Tables | None":
         """Return a variant of these tables that cannot miss, if there is one that beats a scan by length."""
         return None

@@ -45,7 +45,7 @@ class LocalColumns:
     def behind(cls, frame: DataFrame) -> "LocalColumns | None":
         """Return the columns of local files that give just the rows of `frame`, or None if only Spark can."""
         kinds = [_arrow_type(field.dataType) for field in frame.schema]
-        if None in kinds or not ( CAN_VERIFY_PAGES and is_local(frame.sparkSession)):
+        if None in kinds or not (CAN_VERIFY_PAGES and is_local(frame.sparkSession)):
             return None
         try:
             names = _scanned_columns(frame._jdf.queryExecution().optimizedPlan())

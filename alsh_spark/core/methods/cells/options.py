@@ -26,7 +26,7 @@ def options(trial: Trial, cells_of: CellsOf) -> dict[str, Option]:
     items = len(trial.catalogue.by_norm)
     if trial.settings.is_exact:
         cost = np.array([_exact_cost(items, len(cells.means), trial.settings, trial.costs)])
-        build = partial(_build, cells_of, None, None)
+        build = partial(_build, cells_of, None, None, items)
         return {ItemCells.name: Option(np.array([np.inf]), np.zeros_like(trial.answers), cost, build, True)}
     early = early_thresholds(cells, trial)[trial.rows]
     answer_cells = cells_of_answers(cells, trial.answers, trial.is_answer)
@@ -49,7 +49,7 @@ def swept_options(
         prices += costs.probes(sweep.cells, bool(sweep.rank_weight) * cells) + costs.pairs(costs.dimensions)
         prices += costs.rescore(columns.passing * sweep.items + 5 * settings.k)
         prices[-1] = _exact_cost(items, cells, settings, costs)
-        build = partial(_build, cells_of, replace(sweep, needed=sweep.needed[:0]), columns)
+        build = partial(_build, cells_of, replace(sweep, needed=sweep.needed[:0]), columns, items)
         found[option_name(sweep)] = Option(sweep.efforts, sweep.needed, prices, build, True, columns.loss)
     return found
 
@@ -79,9 +79,12 @@ def _exact_cost(items: int, cells: float, settings: Settings, costs: Costs) -> f
     return float(scan + costs.rescore(items / 500 + 10 * settings.k) + costs.pairs(costs.dimensions))
 
 
-def _build(cells_of: CellsOf, sweep: Sweep | None, columns: Columns | None, node: Node, z: float) -> ItemCells:
+def _build(
+    cells_of: CellsOf, sweep: Sweep | None, columns: Columns | None, items: int, node: Node, z: float
+) -> ItemCells:
     cells = replace(cells_of(node), signal_limits=np.zeros(0), rescued=np.zeros(0, np.int32))
     rule = sweep and sweep.rule(z)
-    if rule is None or columns is None:
+    if sweep is None or rule is None or columns is None:
         return cells.exact()
-    return replace(cells, **vars(rule), kept_columns=columns.kept, margin=columns.margin, is_exact=False)
+    chosen = replace(cells, **vars(rule), widening=sweep.widening(z, items))
+    return replace(chosen, kept_columns=columns.kept, margin=columns.margin, is_exact=False)

@@ -17,6 +17,8 @@ _STEPS = 250
 _LARGEST_GAP = 1.25
 _USERS_FOR_COSTS = 500
 _SPARE_RANKS = 1.25
+# A wide search scans this share of the items, and is of use if that is this many times what the usual one scans.
+_WIDE_SHARE, _FAR_WIDER = 0.2, 4
 
 
 @dataclass(frozen=True)
@@ -62,6 +64,12 @@ class Sweep:
             return None
         deepest = _SPARE_RANKS * self.deepest_ranks[np.searchsorted(self.efforts, z)] + 8
         return Rule(z, self.rank_weight, int(deepest) if self.rank_weight else 0)
+
+    def widening(self, z: float, items: int) -> float:
+        """Return what to add to z for a far wider search that still skips most of the `items`, or 0 if there is none."""
+        wide = max(0, int(np.searchsorted(self.items[:-1], _WIDE_SHARE * items)) - 1)
+        is_far_wider = self.items[wide] >= _FAR_WIDER * self.items[np.searchsorted(self.efforts, z)]
+        return max(0.0, float(self.efforts[wide] - z)) if is_far_wider else 0.0
 
 
 def sweeps(

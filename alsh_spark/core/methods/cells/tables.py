@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from alsh_spark.core.data.arrays import Array, Matrix, Ragged
+from alsh_spark.core.data.arrays import Array, Matrix, Ragged, row_norms
 from alsh_spark.core.data.buckets import Buckets
 from alsh_spark.core.data.catalogue import Catalogue
 from alsh_spark.core.data.kmeans import nearest
@@ -19,8 +19,16 @@ from alsh_spark.core.data.threads import slices_of
 from alsh_spark.core.data.topk import items_of, scores_of
 from alsh_spark.core.methods.cells import codes
 from alsh_spark.core.methods.cells.codes import REACH, TAIL, ItemCodes
-from alsh_spark.core.methods.cells.probes import Balls, Probes, Rule, best_cells, in_batches, parts_of, products_in_parts
-from alsh_spark.core.methods.cells.transforms import IDENTITY
+from alsh_spark.core.methods.cells.probes import (
+    Balls,
+    Probes,
+    Rule,
+    best_cells,
+    in_batches,
+    parts_of,
+    products_in_parts,
+)
+from alsh_spark.core.methods.cells.transforms import IDENTITY, mapped
 from alsh_spark.core.methods.cells.visitors import Visitors
 from alsh_spark.core.search import guard
 from alsh_spark.core.search.scoring import Scorer
@@ -60,6 +68,8 @@ class ItemCells(Tables):
     is_exact: bool = False
     rank_weight: float = 0.0
     deepest_rank: int = 0
+    widening: float = 0.0
+    """What `probe_wider` adds to z, or 0 where the exact search would cost little more."""
     item_codes: ItemCodes | None = None
     """These are not saved, but made again on loading."""
 
@@ -102,7 +112,7 @@ class ItemCells(Tables):
         return self.is_exact
 
     def exact(self) -> "ItemCells":
-        return replace(self, z=1.0, rank_weight=0.0, deepest_rank=0, kept_columns=0, margin=0.0, is_exact=True)
+        return replace(self, **vars(Rule(1.0)), widening=0.0, kept_columns=0, margin=0.0, is_exact=True)
 
     def balls(self) -> Balls:
         """Return the cells without their items."""
@@ -126,6 +136,15 @@ class ItemCells(Tables):
             self._scan_own_choice(scorer, self._with_neighbours_together(scorer.queries, rows))
         scorer.may_repeat = may_repeat
         return scorer.unfilled(rows)
+
+    def probe_wider(self, scorer: Scorer, rows: Array) -> Array:
+        if not self.widening or scorer.signals is None:
+            return rows
+        replace(self, z=self.z + self.widening, deepest_rank=0, kept_columns=0).probe(scorer, rows)
+        reaches = row_norms(mapped(scorer.queries.vectors[rows], self.user_map))
+        scorer.widened_by[rows] = self.widening * reaches * self.radii.mean()
+        limit = self.signal_limits[guard.NEAR_THE_LIMIT] + self.widening
+        return rows[scorer.signals[rows, guard.NEAR_THE_LIMIT] > limit]
 
     def query_buckets(self, queries: Queries) -> tuple[Array, Array, Array]:
         first = nearest(queries.vectors, self.means, spherical=True)[0]
