@@ -5,7 +5,7 @@ heap. Only the session's settings can change that, and a session that refuses th
 """
 
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 
 from pyspark.sql import SparkSession
 
@@ -21,21 +21,38 @@ _USUAL_ROWS = {
 _VALUES_PER_BATCH = 2**22
 _FEWEST_ROWS = 16
 _ARROW_BYTES = "spark.sql.execution.arrow.maxBytesPerBatch"
+_SMALL_BYTES, _NO_LIMIT = str(2**22), str(2**31 - 1)
+
+
+def small_arrow_batches(spark: SparkSession) -> AbstractContextManager[None]:
+    """Limit Spark 4's Arrow batches to 4 MB in the block. Their memory is then reused, and bulk moves are quicker."""
+    return _arrow_bytes(spark, _SMALL_BYTES)
+
+
+def unweighed_arrow_batches(spark: SparkSession) -> AbstractContextManager[None]:
+    """Limit Arrow batches by their rows alone in the block, as Spark 3.5 does.
+
+    Spark 4 otherwise weighs a batch after each row, which for pairs of ids takes longer than all its other work.
+    """
+    return _arrow_bytes(spark, _NO_LIMIT)
 
 
 @contextmanager
-def small_arrow_batches(spark: SparkSession) -> Iterator[None]:
-    """Limit Spark 4's Arrow batches to 4 MB in the block. Their memory is then reused, and bulk moves are quicker."""
+def _arrow_bytes(spark: SparkSession, limit: str) -> Iterator[None]:
+    """Set the limit in the block, unless the caller has chosen one or the session refuses it."""
+    before = setting(spark, _ARROW_BYTES)
     is_set = False
-    with suppress(Exception):
-        if not setting(spark, _ARROW_BYTES):
-            spark.conf.set(_ARROW_BYTES, str(2**22))
+    if before in ("", _SMALL_BYTES):
+        with suppress(Exception):
+            spark.conf.set(_ARROW_BYTES, limit)
             is_set = True
     try:
         yield
     finally:
         with suppress(Exception):
-            if is_set:
+            if is_set and before:
+                spark.conf.set(_ARROW_BYTES, before)
+            elif is_set:
                 spark.conf.unset(_ARROW_BYTES)
 
 
