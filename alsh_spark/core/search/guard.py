@@ -2,8 +2,8 @@
 
 A hash is tuned for a mean, so it can fail a few users badly. Such users give themselves away by *signals*, which are
 numbers that the search has at hand anyway, and which rise with the risk. Tuning sets a limit for each signal (see
-`tuning.guarding`). A user above any limit is searched again, exactly. Where `NEAR_THE_LIMIT` is the only one, a far wider
-hashed search may come first.
+`tuning.guarding`). A user above any limit is searched again, exactly. Where `NEAR_THE_LIMIT` is the only one, a far
+wider hashed search may come first.
 
 The first columns of the (users, SIGNAL_COUNT) matrix are filled here. A method fills any of the others in `probe`.
 """

@@ -1,8 +1,8 @@
-"""A faster decoder for a DataFrame that is nothing but columns of ids or vectors in Parquet files on the driver's own disk.
+"""A faster decoder for a DataFrame that is nothing but ids and vectors in Parquet files on the driver's own disk.
 
 Where all of Spark runs on this machine, PyArrow reads them several times as fast as the JVM hands over each row. The
-decision rests on Spark's own plan of the finished DataFrame. So whatever filters, splits or respells the values on the way
-also rules this decoder out, and it can never give other rows than Spark would.
+decision rests on Spark's own plan of the finished DataFrame. So whatever filters, splits or respells the values also
+rules this decoder out, and it can never give other rows than Spark would.
 """
 
 import inspect

@@ -66,7 +66,7 @@ class Sweep:
         return Rule(z, self.rank_weight, int(deepest) if self.rank_weight else 0)
 
     def widening(self, z: float, items: int) -> float:
-        """Return what to add to z for a far wider search that still skips most of the `items`, or 0 if there is none."""
+        """Return what to add to z for a far wider search that still skips most `items`, or 0 if there is none."""
         wide = max(0, int(np.searchsorted(self.items[:-1], _WIDE_SHARE * items)) - 1)
         is_far_wider = self.items[wide] >= _FAR_WIDER * self.items[np.searchsorted(self.efforts, z)]
         return max(0.0, float(self.efforts[wide] - z)) if is_far_wider else 0.0
