@@ -44,10 +44,13 @@ class Stages:
 
     def __init__(self) -> None:
         self.seconds: dict[str, float] = {}
+        self._latest = ""
 
     @contextmanager
     def __call__(self, name: str) -> Iterator[None]:
-        log.info("%s ...", name)
+        if name != self._latest:
+            log.info("%s ...", name)
+        self._latest = name
         start = time.perf_counter()
         try:
             yield
