@@ -32,6 +32,7 @@ def test_wide_rows_fit_a_heap_of_one_gigabyte(tmp_path, users, items, dimensions
 
 
 def test_a_run_leaves_the_sessions_batch_sizes_as_they_were(spark, tiny):
-    before = spark.conf.get(BATCH_SIZE)
-    alsh_spark.recommend(tiny.users, tiny.items)
-    assert spark.conf.get(BATCH_SIZE) == before
+    keys = (BATCH_SIZE, "spark.sql.execution.arrow.maxBytesPerBatch")
+    before = [spark.conf.get(key, None) for key in keys]
+    alsh_spark.recommend(tiny.users, tiny.items, exclude=spark.createDataFrame([(1, 10)], "user_id long, item_id long"))
+    assert [spark.conf.get(key, None) for key in keys] == before
