@@ -4,6 +4,7 @@ import statistics
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import pyarrow as pa
@@ -16,9 +17,8 @@ from benchmarks.workload import OURS, Result, Workload
 TABLE = "Spark"
 BASELINE = "MLlib"
 
-# These warm the session. They are the shortest jobs and so the noisiest, and get several turns in each repeat.
-_SHORT = ((OURS, ""), ("floor", ""))
-_SHORT_TURNS = 3
+# These warm the session.
+_WARMING = ((OURS, ""), ("floor", ""))
 # The baseline aside, a contender that takes longer than this is run once: it is no close call.
 _LONG_SECONDS = 45
 
@@ -33,6 +33,8 @@ class Contender:
     share: float = 1
     k: int = 10
     hides_seen: bool = False
+    prepare: Callable[[], None] = lambda: None
+    """Writes the job's own input, outside its time."""
 
     @property
     def label(self) -> str:
@@ -51,14 +53,16 @@ def run(
 ) -> list[Result]:
     """Time the contenders with these names, or all of them."""
     contenders = _contenders(spark, workload, scratch, faiss_setting)
-    warming = [contender for contender in contenders if (contender.name, contender.setting) in _SHORT]
+    warming = [contender for contender in contenders if (contender.name, contender.setting) in _WARMING]
     contenders = [contender for contender in contenders if not names or contender.label in names]
+    for contender in contenders:
+        contender.prepare()
     for contender in warming * warm_ups:
         _timed(contender, scratch / "warm")
     times: dict[Contender, list[float]] = {contender: [] for contender in contenders}
-    for turn in range(repeats * _SHORT_TURNS):
+    for _ in range(repeats):
         for number, (contender, seconds) in enumerate(times.items()):
-            if _is_due(contender, seconds, turn):
+            if _is_due(contender, seconds):
                 seconds.append(_timed(contender, scratch / str(number)))
                 print(f"  {contender.name} {contender.setting}: {seconds[-1]:.1f} s", flush=True)
     results = []
@@ -74,11 +78,8 @@ def run(
     return results
 
 
-def _is_due(contender: Contender, seconds: list[float], turn: int) -> bool:
-    if not seconds or (contender.name, contender.setting) in _SHORT:
-        return True
-    is_repeated = contender.name == BASELINE or (contender.share == 1 and seconds[0] <= _LONG_SECONDS)
-    return is_repeated and turn % _SHORT_TURNS == 0
+def _is_due(contender: Contender, seconds: list[float]) -> bool:
+    return not seconds or contender.name == BASELINE or (contender.share == 1 and seconds[0] <= _LONG_SECONDS)
 
 
 def _timed(contender: Contender, output: Path) -> float:
@@ -102,8 +103,14 @@ def _contenders(spark: SparkSession, workload: Workload, scratch: Path, faiss_se
     def on_slice(name: str, setting: str, count: int, peer: Callable[..., DataFrame], *more: object) -> Contender:
         path = str(scratch / f"slice-{count}")
         count = min(count, total)
-        read("users").limit(count).repartition(cores).write.mode("overwrite").parquet(path)
-        return Contender(name, setting, lambda: peer(spark.read.parquet(path), read("items"), 10, *more), count / total)
+
+        def prepare() -> None:
+            read("users").limit(count).repartition(cores).write.mode("overwrite").parquet(path)
+
+        def job() -> DataFrame:
+            return peer(spark.read.parquet(path), read("items"), 10, *more)
+
+        return Contender(name, setting, job, count / total, prepare=prepare)
 
     total = len(workload.users)
     cores = spark.sparkContext.defaultParallelism
@@ -111,10 +118,10 @@ def _contenders(spark: SparkSession, workload: Workload, scratch: Path, faiss_se
     contenders = [ours(""), Contender("floor", "", lambda: peers.floor(read("users"), read("items"), 10))]
     if pa.types.is_integer(workload.user_ids.type) and pa.types.is_integer(workload.item_ids.type):
         count = min(total, max(total // 10, 4096 * cores))
-        peers.save_as_als_model(read("users").limit(count), read("items"), scratch / "als")
+        save = partial(peers.save_as_als_model, read("users").limit(count), read("items"), scratch / "als")
         contenders += [
-            Contender(BASELINE, "", lambda: peers.mllib(scratch / "als", 10), count / total),
-            Contender(BASELINE, "k=100", lambda: peers.mllib(scratch / "als", 100), count / total, k=100),
+            Contender(BASELINE, setting, partial(peers.mllib, scratch / "als", k), count / total, k, prepare=save)
+            for setting, k in (("", 10), ("k=100", 100))
         ]
     contenders += [
         ours("exact", method="exact"),
@@ -128,13 +135,19 @@ def _contenders(spark: SparkSession, workload: Workload, scratch: Path, faiss_se
             "floor", "with exclusions", lambda: peers.floor(read("users"), read("items"), 10, read("seen"))
         )
         holders = str(scratch / "users-with-seen")
-        peers.with_seen(read("users"), read("seen")).write.parquet(holders)
+        hold = partial(peers.with_seen(read("users"), read("seen")).write.parquet, holders)
 
         def from_column() -> DataFrame:
             return alsh_spark.recommend(spark.read.parquet(holders), read("items"), seen_col="seen")
 
+        def through_the_jvm() -> DataFrame:
+            # The filter rules out the decoder for local files, so the pairs go the way that they do on a cluster.
+            pairs = read("seen").where("user_id is not null")
+            return alsh_spark.recommend(read("users"), read("items"), exclude=pairs)
+
         contenders += [floor, ours("with exclusions", seen=True)]
-        contenders.append(Contender(OURS, "with exclusions in a column", from_column, hides_seen=True))
+        contenders.append(Contender(OURS, "with exclusions through the JVM", through_the_jvm, hides_seen=True))
+        contenders.append(Contender(OURS, "with exclusions in a column", from_column, hides_seen=True, prepare=hold))
     contenders += [
         on_slice("NumPy in mapInArrow", "", max(total // 4, 20_000), peers.numpy_multiply),
         on_slice("BucketedRandomProjectionLSH", "", max(2, 2_000_000 // items), peers.random_projection_lsh),
