@@ -21,7 +21,8 @@ def main() -> None:
     parser.add_argument("--output", type=Path, default=Path("benchmark-results"), help="default %(default)s")
     parser.add_argument("--only", choices=("one-core", "spark", "whole-job"), help="run one of the three parts")
     parser.add_argument("--contenders", nargs="+", default=[], help="only these, such as alsh-spark MLlib 'FAISS IVF'")
-    parser.add_argument("--warm-ups", type=int, default=8, help="runs that warm Spark up (default %(default)s)")
+    parser.add_argument("--faiss", metavar="SETTING", help="FAISS's setting, in place of the one-core sweep's best")
+    parser.add_argument("--warm-ups", type=int, default=2, help="runs that warm Spark up (default %(default)s)")
     parser.add_argument("--repeats", type=int, default=3, help="default %(default)s")
     options = parser.parse_args()
     results = tables.load(options.output)
@@ -33,7 +34,7 @@ def main() -> None:
     for folder in options.folders:
         workload = Workload(folder.resolve())
         if options.only in (None, "whole-job"):
-            record(whole_job.run(workload, _K, options.repeats, options.contenders, options.warm_ups))
+            record(whole_job.run(workload, _K, options.repeats, options.contenders, options.warm_ups, options.faiss))
         if options.only in (None, "one-core"):
             from benchmarks import one_core
 
@@ -50,7 +51,7 @@ def _on_spark(workload: Workload, earlier: list[Result], options: argparse.Names
     faiss = [
         r for r in earlier if (r.workload, r.table) == (workload.name, "one core") and r.contender.startswith("FAISS")
     ]
-    setting = tables.best_of_each(faiss, _TARGET)[0].setting if faiss else None
+    setting = options.faiss or (tables.best_of_each(faiss, _TARGET)[0].setting if faiss else None)
     with tempfile.TemporaryDirectory() as scratch:
         return on_spark.run(
             benchmark_spark(), workload, Path(scratch), options.repeats, setting, options.contenders, options.warm_ups

@@ -38,7 +38,7 @@ def run(workload: Workload, k: int, target: float, repeats: int, names: list[str
         for peer in all_peers(workload.items):
             if names and peer.name not in names:
                 continue
-            swept = _sweep(peer, workload, k, target, winner[1].seconds if winner else np.inf)
+            swept = sweep(peer, workload, k, target, winner[1].seconds if winner else np.inf)
             results += swept
             for result in swept:
                 if (result.recall or 0) >= target and (not winner or result.seconds < winner[1].seconds):
@@ -74,7 +74,7 @@ def _ours(workload: Workload, k: int, target: float) -> Result:
     return Result(workload.name, TABLE, OURS, f"recall={target}, {node.tables.name}", seconds, recall, 1).said()
 
 
-def _sweep(peer: Peer, workload: Workload, k: int, target: float, best: float) -> list[Result]:
+def sweep(peer: Peer, workload: Workload, k: int, target: float, best: float) -> list[Result]:
     """Each of the peer's ladders of query settings, up to the first that reaches the target."""
     start = time.perf_counter()
     results = []

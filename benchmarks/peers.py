@@ -93,8 +93,13 @@ def _add_in_time(add: Callable[[np.ndarray], None], items: np.ndarray, deadline:
 def tuned_faiss(items: np.ndarray, setting: str) -> Any:
     """The FAISS index of a setting as the sweep names it, such as "IVF228,Flat, nprobe=8". It ranks as `items` do."""
     recipe, _, query = setting.removeprefix(CENTRED).partition(", ")
-    index = _faiss_index(recipe or "Flat", items - items.mean(axis=0) * setting.startswith(CENTRED), math.inf)
-    return _with_knobs(index, query)
+    items = items - items.mean(axis=0) if setting.startswith(CENTRED) else items
+    return _with_knobs(_faiss_index(recipe or "Flat", items, math.inf), query)
+
+
+def faiss_peer(recipe: str) -> Peer:
+    """The peer of one recipe for FAISS's index factory."""
+    return Peer("FAISS", recipe, partial(_faiss, recipe))
 
 
 def _faiss(recipe: str, items: np.ndarray, k: int, deadline: float) -> list[Sweep]:

@@ -1,6 +1,7 @@
 """The whole job as cron starts it: each contender is a new process that reads Parquet and writes Parquet.
 
-As a program, this file is one of the two peers: `python -m benchmarks.whole_job implicit|floor FOLDER K OUTPUT`.
+As a program, this file is one of the peers: `python -m benchmarks.whole_job implicit|floor|SETTING FOLDER K OUTPUT`,
+where a SETTING is FAISS's.
 """
 
 import os
@@ -9,6 +10,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +18,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
+from benchmarks.peers import tuned_faiss
 from benchmarks.workload import OURS, Result, Workload, read_vectors
 
 TABLE = "whole job"
@@ -24,11 +27,13 @@ _WITH_EXCLUSIONS = "with exclusions"
 # The command's cache of Java classes serves it from its third run on a machine.
 _FIRST_RUN = "first run"
 _RUNS_UNTIL_CACHED = 2
+# A peer that takes longer than this is run once.
+_LONG_SECONDS = 240
 
 
-def run(workload: Workload, k: int, repeats: int, names: list[str], warm_ups: int) -> list[Result]:
+def run(workload: Workload, k: int, repeats: int, names: list[str], warm_ups: int, faiss: str | None) -> list[Result]:
     """Time the contenders with these names or all of them, in turns."""
-    commands = _commands(workload.folder, k)
+    commands = _commands(workload.folder, k) | ({("FAISS", ""): [__name__, faiss, workload.folder, k]} if faiss else {})
     commands = {key: words for key, words in commands.items() if not names or " ".join(key).strip() in names}
     times: dict[tuple[str, str], list[float]] = {key: [] for key in commands}
     recalls = {}
@@ -37,12 +42,14 @@ def run(workload: Workload, k: int, repeats: int, names: list[str], warm_ups: in
             _timed(_commands(workload.folder, k)[OURS, ""], Path(scratch, f"warm-{turn}"), has_cache=True)
         for turn in range(repeats):
             for number, ((name, setting), words) in enumerate(commands.items()):
+                if turn and name != OURS and times[name, setting][0] > _LONG_SECONDS:
+                    continue
                 output = Path(scratch, f"{turn}-{number}")
                 times[name, setting].append(_timed(words, output, has_cache=_FIRST_RUN not in setting))
                 hides_seen = _WITH_EXCLUSIONS in setting
                 recalls[name, setting] = None if name == "floor" else workload.recall_of_output(output, k, hides_seen)
     medians = {key: statistics.median(seconds) for key, seconds in times.items()}
-    return [Result(workload.name, TABLE, *key, medians[key], recalls[key], repeats).said() for key in commands]
+    return [Result(workload.name, TABLE, *key, medians[key], recalls[key], len(times[key])).said() for key in commands]
 
 
 def _commands(folder: Path, k: int) -> dict[tuple[str, str], list[object]]:
@@ -83,9 +90,23 @@ def with_implicit(folder: Path, output: Path, k: int) -> None:
         seen = csr_matrix((np.ones(len(rows), np.float32), (rows, columns)), (len(users), len(items)))
     parts = [slice(start, start + _USERS_AT_ONCE) for start in range(0, len(users), _USERS_AT_ONCE)]
     found = [topk(items, users[part], k, filter_query_items=None if seen is None else seen[part]) for part in parts]
-    numbers, scores = (np.concatenate(own).ravel() for own in zip(*found, strict=True))
-    listed = pa.StructArray.from_arrays([item_ids.take(numbers), pa.array(scores)], ["item_id", "score"])
-    lists = pa.ListArray.from_arrays(np.arange(len(users) + 1, dtype=np.int32) * k, listed)
+    numbers, scores = (np.concatenate(own) for own in zip(*found, strict=True))
+    _write_lists(output, user_ids, item_ids, numbers, scores)
+
+
+def with_faiss(setting: str, folder: Path, output: Path, k: int) -> None:
+    """Build a FAISS index and search it, on all cores."""
+    user_ids, users = read_vectors(folder / "users")
+    item_ids, items = read_vectors(folder / "items")
+    scores, numbers = tuned_faiss(items, setting).search(users, k)
+    _write_lists(output, user_ids, item_ids, np.maximum(numbers, 0), scores)
+
+
+def _write_lists(output: Path, user_ids: pa.Array, item_ids: pa.Array, numbers: np.ndarray, scores: np.ndarray) -> None:
+    listed = pa.StructArray.from_arrays(
+        [item_ids.take(numbers.ravel()), pa.array(scores.ravel())], ["item_id", "score"]
+    )
+    lists = pa.ListArray.from_arrays(np.arange(len(user_ids) + 1, dtype=np.int32) * numbers.shape[1], listed)
     pq.write_table(pa.table({"user_id": user_ids, "recommendations": lists}), output)
 
 
@@ -102,6 +123,5 @@ def bare_spark(folder: Path, output: Path, k: int) -> None:
 
 
 if __name__ == "__main__":
-    {"implicit": with_implicit, "floor": bare_spark}[sys.argv[1]](
-        Path(sys.argv[2]), Path(sys.argv[4]), int(sys.argv[3])
-    )
+    program = {"implicit": with_implicit, "floor": bare_spark}.get(sys.argv[1], partial(with_faiss, sys.argv[1]))
+    program(Path(sys.argv[2]), Path(sys.argv[4]), int(sys.argv[3]))

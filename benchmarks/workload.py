@@ -69,7 +69,7 @@ class Workload:
         self.item_ids, self.items = read_vectors(folder / "items")
         self.shuffled = np.random.default_rng(0).permutation(len(self.users))
         self.judged = self.shuffled[:JUDGED_USERS]
-        self._norms = np.linalg.norm(self.items.astype(np.float64), axis=1)
+        self._norms = np.sqrt(np.einsum("ij,ij->i", self.items, self.items, dtype=np.float64))
         self._last_scores: dict[tuple[int, int, bool], float] = {}
 
     def recall(self, rows: np.ndarray, lists: list[np.ndarray], k: int, hide_seen: bool = False) -> Recall:
