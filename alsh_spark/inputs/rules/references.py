@@ -19,6 +19,8 @@ from alsh_spark.inputs.columns.picking import Columns
 from alsh_spark.inputs.files.local_parquet import LocalColumns
 from alsh_spark.inputs.readings import record_reading
 from alsh_spark.inputs.rules.matches import Account, list_account
+from alsh_spark.spark.arrow import Batches
+from alsh_spark.spark.capabilities import parallelism
 
 
 @dataclass(frozen=True)
@@ -87,9 +89,13 @@ class References:
 def _holds_lists(frame: DataFrame, path: str, separators: str) -> bool:
     """Return whether any cell of a text column is a list. The first such cell may stand anywhere."""
     column = frame.select(path)
+
+    def has_lists(batches: Batches) -> list[bool]:
+        return [any(cells.has_lists(batch[0], separators) for batch in batches)]
+
     if files := LocalColumns.behind(column):
         with suppress(OSError, pa.ArrowException):
-            return any(cells.has_lists(batch[0], separators) for batch in files.readers(1)[0])
+            return any(files.read_in_threads(parallelism(frame.sparkSession), has_lists))
     return bool(column.where(cells.is_list_in(path, separators)).head(1))
 
 
