@@ -75,7 +75,7 @@ class Router:
         if self.split_by == BY_LENGTH:
             return lambda vectors: np.full(len(vectors), self.longest_node)
         means = Centres.of(self.balls.means)
-        return lambda vectors: self._nodes_of(means.best(vectors, 1)[:, 0])
+        return lambda vectors: self._nodes_of(means.best(vectors))
 
     def later(self, queries: Queries, first: Array) -> Iterator[Visit]:
         """Yield the visits of users who come from their `first` nodes, as `after_first` gives them.

@@ -103,7 +103,7 @@ def test_a_probe_of_no_user_or_of_no_cell_is_an_error(user, cell, monkeypatch):
     monkeypatch.delenv("ALSH_SPARK_KERNEL", raising=False)
     users, items = factors(20, 2000)
     catalogue, cells = fitted(users, items)
-    visitors = cells._visitors(Scorer(catalogue, Queries.of(users), 3), np.arange(20))
+    visitors = cells.visitors(Scorer(catalogue, Queries.of(users), 3), np.arange(20))
     with pytest.raises(ValueError, match="the kernel was given wrong probes"):
         visitors.scan(Probes(np.int32([user]), np.int32([cell]), np.float32([0])))
 

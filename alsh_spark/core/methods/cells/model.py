@@ -85,7 +85,7 @@ class CellModel:
         return np.rint(points * (_GREATEST_LENGTH / np.maximum(lengths, _GREATEST_LENGTH))).astype(np.float32)
 
     def assign(self, vectors: Matrix) -> Matrix:
-        """Return the (n, cells_per_item) cells of (n, d) items. The first is the one with the nearest centre."""
+        """Return the (n, cells_per_item) cells of (n, d) items. The first has the nearest centre that was found."""
         centres = self._indexed_centres
 
         def cells_of(part: slice) -> Matrix:

@@ -131,7 +131,7 @@ class ItemCells(Tables):
         may_repeat = scorer.may_repeat
         scorer.may_repeat |= not self.is_exact and bool(self.buckets.tables.any())
         if scorer.queries.cells is not None and not self.is_exact:
-            self._scan_given_cells(self._visitors(scorer, rows), scorer.queries.cells.take(rows))
+            self._scan_given_cells(self.visitors(scorer, rows), scorer.queries.cells.take(rows))
         else:
             self._scan_own_choice(scorer, self._with_neighbours_together(scorer.queries, rows))
         scorer.may_repeat = may_repeat
@@ -160,7 +160,8 @@ class ItemCells(Tables):
             "columns_scanned": self.kept_columns or self.means.shape[1],
         }
 
-    def _visitors(self, scorer: Scorer, rows: Array) -> Visitors:
+    def visitors(self, scorer: Scorer, rows: Array) -> Visitors:
+        """Return the users in `rows`, encoded for these cells."""
         made = self.codes
         size = self.means.shape[1]
         kept = self.kept_columns or size
@@ -180,9 +181,9 @@ class ItemCells(Tables):
         return rows[np.argsort(regions, kind="stable")]
 
     def _scan_own_choice(self, scorer: Scorer, rows: Array) -> None:
-        visitors = self._visitors(scorer, rows)
+        visitors = self.visitors(scorer, rows)
         # While thresholds are low, the margin for dropped columns would let most items through.
-        first_visitors = replace(self, kept_columns=0)._visitors(scorer, rows) if self.kept_columns else visitors
+        first_visitors = replace(self, kept_columns=0).visitors(scorer, rows) if self.kept_columns else visitors
         rule = Rule(self.z, self.rank_weight, self.deepest_rank)
         radii = visitors.cell_terms[:, REACH] if self.is_exact else self.radii
         best_products = np.empty(len(rows), np.float32)
@@ -196,10 +197,7 @@ class ItemCells(Tables):
             first = np.concatenate([best_cells(products[part], self.first_count(scorer.best.k)) for part in parts])
             first_products = np.take_along_axis(products, first, axis=1)
             best_products[users] = first_products[:, 0]
-            # The best cell goes first, since its k-th score spares most true scores in the others.
-            for is_due in (np.arange(first.shape[1]) == 0, np.arange(first.shape[1]) > 0):
-                due = np.broadcast_to(is_due, first.shape)
-                first_visitors.scan(Probes.where(due, first_products, users.start, first))
+            first_visitors.scan_best_first(first, first_products, users.start)
             reaches, thresholds = visitors.terms[users, REACH], scorer.best.thresholds[rows[users]]
             for part in parts if self.z != FIRST_CELLS_ONLY else ():
                 first_user = users.start + part.start

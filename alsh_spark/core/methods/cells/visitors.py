@@ -74,6 +74,12 @@ class Visitors:
             items.blocks,
         )
 
+    def scan_best_first(self, cells: Matrix, products: Matrix, first_user: int = 0) -> None:
+        """Scan (users, n) cells. Each user's first goes first, since its k-th score spares most true scores later."""
+        is_first = np.arange(cells.shape[1]) == 0
+        for is_due in (is_first, ~is_first):
+            self.scan(Probes.where(np.broadcast_to(is_due, cells.shape), products, first_user, cells))
+
     def scan(self, probes: Probes) -> None:
         """Offer the items of each probed cell to its user."""
         scorer, cells = self._scorer, self._cells
