@@ -5,10 +5,11 @@ buffer is overfull, acknowledgements included. A worker that is writing then wai
 would make room. So whenever a write lasts long, a thread reads some input ahead.
 """
 
+import gc
 import threading
 from collections import deque
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 
 import pyarrow as pa
 from pyspark.sql import DataFrame
@@ -24,7 +25,19 @@ _MOST_BYTES_AHEAD = 2**27
 
 def map_batches(frame: DataFrame, work: Callable[[Batches], Batches], schema: StructType | str) -> DataFrame:
     """Do `frame.mapInArrow(work, schema)`."""
-    return frame.mapInArrow(partial(reading_while_stalled, work), schema)
+    return frame.mapInArrow(partial(_in_a_worker, work), schema)
+
+
+def _in_a_worker(work: Callable[[Batches], Batches], batches: Batches) -> Batches:
+    _freeze_once()
+    return reading_while_stalled(work, batches)
+
+
+@cache
+def _freeze_once() -> None:
+    """Hide the imported libraries from the collection of garbage that follows every task, and outlasts a small one."""
+    gc.collect()
+    gc.freeze()
 
 
 def reading_while_stalled(
