@@ -25,7 +25,7 @@ _FEWEST_ITEMS_PER_CELL_IN_NUMPY = 256
 # A catalogue of n items has at most 22 n^0.4 cells: 2,200 for 100,000 items, and 35,000 for 100M.
 _GROWTH = (22, 0.4)
 # Giving the items their cells, and scoring the cells' means, may each cost this share of an 8-bit scan of everything.
-_OVERHEAD = 0.12
+_OVERHEAD = 0.16
 _TRAINING_ITEMS_PER_CELL = 20
 _MOST_TRAINING_VALUES = 2**26
 _ROUNDS = 3
