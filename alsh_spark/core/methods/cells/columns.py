@@ -10,6 +10,7 @@ from itertools import pairwise
 import numpy as np
 
 from alsh_spark.core.data.arrays import Array, Matrix, row_norms
+from alsh_spark.core.data.topk import NO_SCORE
 from alsh_spark.core.methods.cells import codes
 from alsh_spark.core.methods.cells.probes import best_cells
 from alsh_spark.core.methods.cells.tables import ItemCells
@@ -65,6 +66,10 @@ class Needs:
         is_likely = is_likely[:, cell_of[others]]
 
         answer_gaps = thresholds[owners] - np.einsum("ij,ij->i", directions[owners], cells.means[cell_of[answers]])
+        # On its first node, a user scans its first cells with all columns.
+        first = best_cells(directions @ cells.means.T, cells.first_count(trial.settings.k))
+        first[trial.queries.least_scores()[trial.rows[askers]] > NO_SCORE] = -1
+        answer_gaps[(first[owners] == cell_of[answers, None]).any(axis=1)] = -np.inf
         other_gaps = thresholds[few, None] - products[:, cell_of[others]]
         answer_offsets, other_offsets = (
             mapped(vectors[items] - cells.means[cell_of[items]], cells.item_map) for items in (answers, others)
