@@ -102,6 +102,7 @@ def started_session(warehouse, more):
         "spark.sql.ansi.enforceReservedKeywords": "true",
         "spark.sql.ansi.doubleQuotedIdentifiers": "true",
         "spark.sql.codegen.cache.maxEntries": "2000",
+        "spark.python.sql.dataFrameDebugging.enabled": "false",
         "spark.sql.shuffle.partitions": "2",
         "spark.sql.warehouse.dir": str(warehouse),
         "spark.ui.enabled": "false",
