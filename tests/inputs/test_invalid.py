@@ -83,6 +83,8 @@ def test_bad_values_alone_are_noticed_in_users_with_distinct_ids(spark, tiny):
     assert ids_of(alsh_spark.recommend(users, tiny.items, 1, seen_col="watched", on_invalid="skip")) == {1: [20]}
 
 
+@pytest.mark.thorough
+@pytest.mark.each_spark
 def test_skipped_rows_are_counted_and_the_rest_answered(spark):
     frame = vectors(spark, GOOD + BAD)
     exclude = spark.createDataFrame([(102, 102), (101, None)], "user_id long, item_id long")
@@ -152,6 +154,8 @@ def test_the_first_items_do_not_decide_the_dimensions(spark, tiny, values):
     assert [fault["input"] for fault in report["skipped"]] == ["items"]
 
 
+@pytest.mark.thorough
+@pytest.mark.each_spark
 def test_a_bad_value_alone_is_noticed_in_a_routed_item_even_if_it_is_denied(spark, tiny):
     with pytest.raises(InputError, match=r"items: 1 of 4 rows hold NaN \(ids 1\)"):
         alsh_spark.recommend(tiny.users, vectors(spark, GOOD + BAD[:1]), nodes=2, deny=[1])

@@ -92,6 +92,8 @@ def test_nodes_give_the_same_lists_where_they_stay_and_where_they_are_shuffled(w
     assert lists_of(index.recommend(world.users, deny=[3, 4])) == staying
 
 
+@pytest.mark.thorough
+@pytest.mark.each_spark
 def test_two_cells_an_item_survive_saving_with_every_rule_of_a_query(spark, tmp_path, monkeypatch, paired):
     def with_two_cells(*arguments):
         split = Split.fit(*arguments)
