@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -122,15 +123,36 @@ class Ragged:
         """Return the row that each of the `values` belongs to."""
         return np.repeat(np.arange(len(self)), np.diff(self.offsets))
 
-    def pair_keys(self) -> Array:
+    def sorted(self) -> "Ragged":
+        """Return the same lists, each in rising order, in the types that the kernel takes."""
+        return Ragged(self.offsets.astype(np.int64), self._pair_keys().astype(np.int32))
+
+    @cached_property
+    def for_kernel(self) -> tuple[Array, Array]:
+        """The offsets and the values of `sorted`."""
+        lists = self.sorted()
+        return lists.offsets, lists.values
+
+    def holds(self, rows: Array, values: Array) -> Array:
+        """Return whether the list of `rows[i]` has `values[i]`, for each i."""
+        pairs = (rows.astype(np.int64) << 32) | values
+        # Sorted, the look-ups walk through memory in order, which more than pays for the sort.
+        order = np.argsort(pairs)
+        pairs = pairs[order]
+        is_held = np.empty(len(pairs), bool)
+        is_held[order] = self._searched_keys[np.searchsorted(self._searched_keys, pairs)] == pairs
+        return is_held
+
+    def _pair_keys(self) -> Array:
         """Return every (row, value) pair as row * 2^32 + value, sorted."""
         keys = (self.row_numbers() << 32) | self.values
         keys.sort()
         return keys
 
-    def sorted(self) -> "Ragged":
-        """Return the same lists, each in rising order, in the types that the kernel takes."""
-        return Ragged(self.offsets.astype(np.int64), self.pair_keys().astype(np.int32))
+    @cached_property
+    def _searched_keys(self) -> Array:
+        # The last value keeps a search from running off the end.
+        return np.append(self._pair_keys(), np.iinfo(np.int64).max)
 
     def take(self, rows: Array) -> "Ragged":
         """Return the lists of these rows, in this order."""
@@ -138,3 +160,8 @@ class Ragged:
         lengths = self.offsets[rows + 1] - starts
         offsets = offsets_of(lengths)
         return Ragged(offsets, self.values[np.repeat(starts - offsets[:-1], lengths) + np.arange(offsets[-1])])
+
+
+def take_rows_of(values: Array | Ragged | None, rows: Array) -> Any:
+    """Return these rows of anything that has a row for each user."""
+    return None if values is None else values.take(rows) if isinstance(values, Ragged) else values[rows]

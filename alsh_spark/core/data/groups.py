@@ -1,11 +1,13 @@
 """The rule `group_col`: a user may get an item only if the two share a group."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from alsh_spark.core.data.arrays import Array, Ragged
+from alsh_spark.core.data.arrays import Array, Ragged, split_by
+from alsh_spark.core.data.filters import Filter, KernelFilter, Meeting, Test
 
 _MASK_BITS = 64
 
@@ -23,6 +25,8 @@ class Groups:
     members: Ragged
     """The item numbers of each group, longest first."""
     item_masks: Array
+    hashed_items: int
+    """How many items `members` were taken from."""
 
     @classmethod
     def of(cls, memberships: Ragged, by_norm: Array) -> "Groups":
@@ -30,31 +34,64 @@ class Groups:
         ordered = memberships.take(by_norm)
         count = int(memberships.values.max(initial=-1)) + 1
         members = Ragged.of_pairs(ordered.values, by_norm[ordered.row_numbers()], count)
-        return cls(memberships.sorted(), members, masks_of(memberships))
+        return cls(memberships.sorted(), members, _masks_of(memberships), len(by_norm))
 
     @property
     def masks_are_exact(self) -> bool:
         """Whether every group has a bit of its own."""
         return len(self.members) <= _MASK_BITS
 
-    def sizes_for(self, users: Ragged) -> Array:
-        """Return the summed sizes of each user's groups, which is at least the number of items that it may get."""
-        return np.bincount(users.row_numbers(), np.diff(self.members.offsets)[users.values], len(users))
 
-    def share_a_group(self, users: Ragged, items: Array) -> Array:
-        """Return whether `items[i]` is in any of the groups `users[i]`, for each i."""
-        rows = users.row_numbers()
-        wanted = (items[rows].astype(np.int64) << 32) | users.values
-        is_member = self._pair_keys[np.searchsorted(self._pair_keys, wanted)] == wanted
-        return np.bincount(rows[is_member], minlength=len(items)) > 0
+@dataclass(frozen=True)
+class SharesAGroup(Filter):
+    """A user gets only items that are in one of its groups or, if `is_negated`, only those that are in none."""
+
+    groups: Groups
+    user_groups: Ragged
+    is_negated: bool = False
+
+    def allows(self, rows: Array, items: Array, scores: Array) -> Array:
+        shares = self._user_masks[rows] & self.groups.item_masks[items] != 0
+        if not self.groups.masks_are_exact:
+            asked = self.user_groups.take(rows[shares])
+            pairs = asked.row_numbers()
+            is_member = self.groups.memberships.holds(items[shares][pairs], asked.values)
+            shares[shares] = np.bincount(pairs[is_member], minlength=len(asked)) > 0
+        return shares != self.is_negated
+
+    def for_kernel(self) -> KernelFilter:
+        masks = KernelFilter(Test.SHARES_A_GROUP, self.is_negated, self._user_masks, self.groups.item_masks)
+        if self.groups.masks_are_exact:
+            return masks
+        of_items = self.groups.memberships
+        return masks._replace(user_lists=self.user_groups.for_kernel, item_lists=(of_items.offsets, of_items.values))
+
+    @property
+    def is_quick_on_tiles(self) -> bool:
+        return self.groups.masks_are_exact
+
+    def sizes(self) -> Array:
+        members = np.diff(self.groups.members.offsets)[self.user_groups.values]
+        in_any = np.bincount(self.user_groups.row_numbers(), members, len(self.user_groups))
+        in_any = np.minimum(in_any, self.groups.hashed_items)
+        return self.groups.hashed_items - in_any if self.is_negated else in_any
+
+    @property
+    def has_shelves(self) -> bool:
+        return not self.is_negated
+
+    def shelves(self, rows: Array) -> Iterator[Meeting]:
+        asked = self.user_groups.take(rows)
+        order = np.argsort(asked.values, kind="stable")
+        for group, users in split_by(rows[asked.row_numbers()[order]], asked.values[order]):
+            yield users, self.groups.members[group]
 
     @cached_property
-    def _pair_keys(self) -> Array:
-        # The last value keeps a search from running off the end.
-        return np.append(self.memberships.pair_keys(), np.iinfo(np.int64).max)
+    def _user_masks(self) -> Array:
+        return _masks_of(self.user_groups)
 
 
-def masks_of(memberships: Ragged) -> Array:
+def _masks_of(memberships: Ragged) -> Array:
     """Return the uint64 mask of each row's groups."""
     masks = np.zeros(len(memberships), np.uint64)
     bits = np.uint64(1) << (memberships.values % _MASK_BITS).astype(np.uint64)

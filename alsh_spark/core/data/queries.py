@@ -1,12 +1,11 @@
 """A batch of users as one node searches for them: their vectors, and what each may and may not get."""
 
 from dataclasses import dataclass, fields, replace
-from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from alsh_spark.core.data.arrays import Array, Matrix, Ragged, row_norms
+from alsh_spark.core.data.arrays import Array, Matrix, Ragged, row_norms, take_rows_of
+from alsh_spark.core.data.filters import Filter
 from alsh_spark.core.data.topk import NO_SCORE, OUT_OF_REACH
 
 # A vector is rescaled if its length is beyond this power of two, or below its reciprocal.
@@ -46,6 +45,8 @@ class Queries:
     """(users,) true for a user whom its first node has searched exactly, and whom later nodes must search so too."""
     cells: Ragged | None = None
     """The cells of this node that each user is to scan, if its first node has chosen them."""
+    filters: tuple[Filter, ...] = ()
+    """The rules beside `seen` and `groups`, for this node's items."""
 
     @classmethod
     def of(
@@ -73,11 +74,9 @@ class Queries:
 
     def take(self, rows: Array) -> "Queries":
         """Return the users in these rows."""
-
-        def taken(value: Any) -> Any:
-            return None if value is None else value.take(rows) if isinstance(value, Ragged) else value[rows]
-
-        return Queries(**{field.name: taken(getattr(self, field.name)) for field in fields(self)})
+        arrays = [field.name for field in fields(self) if field.name != "filters"]
+        filters = tuple(own.take(rows) for own in self.filters)
+        return Queries(**{name: take_rows_of(getattr(self, name), rows) for name in arrays}, filters=filters)
 
     def above(self, thresholds: Array) -> "Queries":
         """Return these users with their thresholds raised to at least the given ones."""
@@ -98,22 +97,3 @@ class Queries:
         """Return q / |q| for these rows. A zero vector stays zero."""
         lengths = self.lengths[rows]
         return self.vectors[rows] / np.where(lengths > 0, lengths, np.float32(1))[:, None]
-
-    def have_seen(self, rows: Array, items: Array) -> Array:
-        """Return whether the user in `rows[i]` has seen `items[i]`, for each i."""
-        pairs = (rows.astype(np.int64) << 32) | items
-        # Sorted, the look-ups walk through memory in order, which more than pays for the sort.
-        order = np.argsort(pairs)
-        seen = np.empty(len(pairs), bool)
-        pairs = pairs[order]
-        seen[order] = self.seen_pairs[np.searchsorted(self.seen_pairs, pairs)] == pairs
-        return seen
-
-    @cached_property
-    def seen_pairs(self) -> Array:
-        """Every seen pair as row * 2^32 + item, sorted.
-
-        One value above all ends the array, so that a search never runs off it.
-        """
-        assert self.seen is not None
-        return np.append(self.seen.pair_keys(), np.iinfo(np.int64).max)

@@ -13,6 +13,8 @@ from alsh_spark.errors import SettingsError
 NUMPY = "numpy"
 # The kernel keeps a list sorted by insertion, which loses to NumPy's sort beyond this.
 LONGEST_LIST = 2048
+# As in `search.h`.
+MOST_FILTERS = 32
 
 native: Any = load_native()
 

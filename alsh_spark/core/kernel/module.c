@@ -53,45 +53,63 @@ static int are_below(const int32_t *numbers, size_t count, size_t limit, const c
     return require(fits, what);
 }
 
-static struct ragged ragged_of(PyObject *offsets, PyObject *values, size_t rows) {
+static struct ragged ragged_of(PyObject *pair, size_t rows) {
     struct ragged lists = {.size = ANY};
-    lists.offsets = data_of(offsets, "group offsets", "i8", &(size_t){rows + 1}, NULL);
-    lists.values = data_of(values, "groups", "i4", &lists.size, NULL);
+    PyObject *offsets, *values;
+    if (PyErr_Occurred() || !require(PyTuple_Check(pair), "lists") || !PyArg_ParseTuple(pair, "OO", &offsets, &values)) return lists;
+    lists.offsets = data_of(offsets, "offsets of lists", "i8", &(size_t){rows + 1}, NULL);
+    lists.values = data_of(values, "values of lists", "i4", &lists.size, NULL);
     return lists;
 }
 
-/* Reads `Scorer.kernel_lists`, for these rows. `items` is ANY or the size of the catalogue. */
+/* Adds a `KernelFilter` of filters.py to the lists. */
+static int read_filter(PyObject *tuple, struct lists *lists, size_t users, size_t *items) {
+    PyObject *of_users, *of_items, *user_lists, *item_lists;
+    struct filter filter = {.is_negated = 0};
+    int test;
+    if (!require(PyTuple_Check(tuple), "filters") ||
+        !PyArg_ParseTuple(tuple, "ipOOOO", &test, &filter.is_negated, &of_users, &of_items, &user_lists, &item_lists))
+        return 0;
+    switch (test) {
+    case UNMARKED:
+        filter.of_items = data_of(of_items, "marks", "b1", items, NULL);
+        break;
+    case IN_RANGE:
+        filter.of_users = data_of(of_users, "ranges", "i4", &users, &(size_t){2});
+        filter.of_items = data_of(of_items, "ranks", "i4", items, NULL);
+        break;
+    case SHARES_A_GROUP:
+        filter.of_users = data_of(of_users, "user masks", "u8", &users, NULL);
+        filter.of_items = data_of(of_items, "item masks", "u8", items, NULL);
+        if (user_lists != Py_None) filter.user_lists = ragged_of(user_lists, users), filter.item_lists = ragged_of(item_lists, *items);
+        break;
+    case UNLISTED:
+        filter.user_lists = ragged_of(user_lists, users);
+        break;
+    default:
+        return require(0, "tests");
+    }
+    filter.test = (enum test)test;
+    struct filters *filters = test < UNLISTED ? &lists->before_scoring : &lists->after_scoring;
+    filters->each[filters->count++] = filter;
+    return !PyErr_Occurred();
+}
+
+/* Reads `KernelLists` of scoring.py, for these rows. `items` is ANY or the size of the catalogue. */
 static int read_lists(PyObject *tuple, struct lists *lists, const int64_t *rows, size_t count, size_t *users, size_t *items) {
-    PyObject *keys, *thresholds, *offsets, *pairs, *user_masks, *item_masks, *categories, *barred, *groups[4];
+    PyObject *keys, *thresholds, *categories, *filters;
     Py_ssize_t quota;
-    size_t seen = ANY;
     *lists = (struct lists){.k = ANY};
-    if (PyErr_Occurred() || !PyArg_ParseTuple(tuple, "OOOOOOpOnOOOOO", &keys, &thresholds, &offsets, &pairs, &user_masks, &item_masks,
-                                              &lists->may_repeat, &categories, &quota, &barred, groups, groups + 1, groups + 2, groups + 3))
+    if (PyErr_Occurred() || !PyArg_ParseTuple(tuple, "OOpOnO!", &keys, &thresholds, &lists->may_repeat, &categories, &quota, &PyTuple_Type, &filters))
         return 0;
     lists->keys = data_of(keys, "keys", "i8w", users, &lists->k);
     lists->thresholds = data_of(thresholds, "thresholds", "f4w", users, NULL);
-    if (pairs != Py_None) {
-        lists->seen_offsets = data_of(offsets, "seen offsets", "i8", &(size_t){*users + 1}, NULL);
-        lists->seen_pairs = data_of(pairs, "seen pairs", "i8", &seen, NULL);
-    }
-    if (user_masks != Py_None) {
-        lists->user_masks = data_of(user_masks, "user masks", "u8", users, NULL);
-        lists->item_masks = data_of(item_masks, "item masks", "u8", items, NULL);
-        if (groups[0] != Py_None) {
-            lists->user_groups = ragged_of(groups[0], groups[1], *users);
-            lists->item_groups = ragged_of(groups[2], groups[3], *items);
-        }
-    }
-    if (barred != Py_None) lists->barred = data_of(barred, "barred items", "b1", items, NULL);
     if (categories != Py_None) lists->categories = data_of(categories, "categories", "i8", items, NULL);
+    if (PyErr_Occurred() || !require(PyTuple_Size(filters) <= MOST_FILTERS, "filters")) return 0;
+    for (Py_ssize_t at = 0; at < PyTuple_Size(filters); at++)
+        if (!read_filter(PyTuple_GetItem(filters, at), lists, *users, items)) return 0;
     lists->items = *items, lists->quota = (size_t)quota;
-    if (PyErr_Occurred() || !require(lists->k > 0 && *users < INT32_MAX, "keys") || !rows_are_below(rows, count, *users)) return 0;
-    for (size_t at = 0; lists->seen_pairs && at < count; at++) {
-        const int64_t *ends = lists->seen_offsets + rows[at];
-        if (!require(0 <= ends[0] && ends[0] <= ends[1] && (size_t)ends[1] <= seen, "seen offsets")) return 0;
-    }
-    return 1;
+    return require(lists->k > 0 && *users < INT32_MAX, "keys") && rows_are_below(rows, count, *users);
 }
 
 static PyObject *offer_scores(PyObject *module, PyObject *arguments) {

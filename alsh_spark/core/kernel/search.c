@@ -16,13 +16,6 @@ enum { SHORT_LIST = 32, FIRST_STRETCH = 2, FLOATS_PER_LINE = 16 };
 /* A float's bits as an integer that sorts as the float does, and back. */
 static int32_t flipped(int32_t bits) { return bits < 0 ? bits ^ INT32_MAX : bits; }
 
-static int has_seen(const struct lists *lists, int64_t row, int32_t item) {
-    const int64_t *pairs = lists->seen_pairs + lists->seen_offsets[row], wanted = row << 32 | item;
-    int64_t count = lists->seen_offsets[row + 1] - lists->seen_offsets[row];
-    for (; count > 1; count -= count / 2) pairs += pairs[count / 2] <= wanted ? count / 2 : 0;
-    return count && *pairs == wanted;
-}
-
 struct span {
     const int32_t *values;
     size_t count;
@@ -33,23 +26,43 @@ static struct span row_of(const struct ragged *lists, size_t row) {
     return start <= end && end <= lists->size ? (struct span){lists->values + start, end - start} : (struct span){NULL, 0};
 }
 
+static int holds(struct span sorted, int32_t value) {
+    const int32_t *values = sorted.values;
+    for (size_t count = sorted.count; count > 1; count -= count / 2) values += values[count / 2] <= value ? count / 2 : 0;
+    return sorted.count && *values == value;
+}
+
 /* Whether two sorted lists share a value. Each value of the shorter one is looked up in the longer. */
 static int overlap(struct span few, struct span many) {
     if (few.count > many.count) return overlap(many, few);
-    for (size_t at = 0; at < few.count; at++) {
-        const int32_t *values = many.values;
-        for (size_t count = many.count; count > 1; count -= count / 2) values += values[count / 2] <= few.values[at] ? count / 2 : 0;
-        if (*values == few.values[at]) return 1;
+    for (size_t at = 0; at < few.count; at++)
+        if (holds(many, few.values[at])) return 1;
+    return 0;
+}
+
+static inline int passes(const struct filter *filter, size_t row, int32_t item) {
+    switch (filter->test) {
+    case UNMARKED:
+        return !((const uint8_t *)filter->of_items)[item];
+    case IN_RANGE: {
+        const int32_t *range = (const int32_t *)filter->of_users + 2 * row, rank = ((const int32_t *)filter->of_items)[item];
+        return (rank >= 0) & (((range[0] <= rank) & (rank < range[1])) != filter->is_negated);
+    }
+    case SHARES_A_GROUP: {
+        int shares = (((const uint64_t *)filter->of_users)[row] & ((const uint64_t *)filter->of_items)[item]) != 0;
+        if (filter->user_lists.offsets && shares) shares = overlap(row_of(&filter->user_lists, row), row_of(&filter->item_lists, (size_t)item));
+        return shares != filter->is_negated;
+    }
+    case UNLISTED:
+        return !holds(row_of(&filter->user_lists, row), item);
     }
     return 0;
 }
 
-/* Whether an item is not barred, and shares a group with the user. */
-static int is_eligible(const struct lists *lists, int64_t row, int32_t item) {
-    if (lists->barred && lists->barred[item]) return 0;
-    if (!lists->user_masks) return 1;
-    if (!(lists->user_masks[row] & lists->item_masks[item])) return 0;
-    return !lists->user_groups.offsets || overlap(row_of(&lists->user_groups, (size_t)row), row_of(&lists->item_groups, (size_t)item));
+static inline int pass_all(const struct filters *filters, int64_t row, int32_t item) {
+    for (size_t at = 0; at < filters->count; at++)
+        if (!passes(filters->each + at, (size_t)row, item)) return 0;
+    return 1;
 }
 
 /* The place that a new item takes over: the last of its category if that is full, and else the list's last. */
@@ -68,7 +81,7 @@ static void insert(const struct lists *lists, int64_t row, int32_t item, float s
     memcpy(&bits, &score, sizeof bits);
     int64_t key = (int64_t)flipped(bits) * ((int64_t)1 << 32) + item;
     size_t at = place_to_free(lists, keys, item);
-    if (key >= keys[at] || (lists->seen_pairs && has_seen(lists, row, item))) return;
+    if (key >= keys[at] || !pass_all(&lists->after_scoring, row, item)) return;
     if (lists->may_repeat) {
         int is_held = 0;
         for (size_t place = 0; place < lists->k; place++) is_held |= (uint32_t)keys[place] == (uint32_t)item;
@@ -106,7 +119,7 @@ void offer(const struct lists *lists, const float *scores, const int64_t *rows, 
                 passed += scores[at] >= threshold;
             }
             for (size_t at = 0; at < passed; at++)
-                if (scores[places[at]] >= lists->thresholds[row] && is_eligible(lists, row, items[places[at]]))
+                if (scores[places[at]] >= lists->thresholds[row] && pass_all(&lists->before_scoring, row, items[places[at]]))
                     insert(lists, row, items[places[at]], scores[places[at]]);
         }
     }
@@ -141,7 +154,7 @@ static void rescore(const struct back_end *back_end, const struct lists *lists, 
             PREFETCH(work->item_vectors + (size_t)items[later] * length + column);
         if (place >= count || slot >= users) continue;
         int64_t row = work->rows[visits[slot].user];
-        if (!is_eligible(lists, row, items[place])) continue;
+        if (!pass_all(&lists->before_scoring, row, items[place])) continue;
         float score = back_end->dot(work->user_vectors + (size_t)row * length, work->item_vectors + (size_t)items[place] * length, length);
         if (score < scratch->thresholds[visits[slot].user]) continue;
         insert(lists, row, items[place], score);

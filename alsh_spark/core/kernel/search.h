@@ -12,17 +12,37 @@ struct ragged {
     size_t size;
 };
 
-/* `TopK` of topk.py, with what each user may not get. A pointer to a rule is null where there is no such rule. */
+/* `Test` of filters.py, with the arrays that each test takes. Those from UNLISTED on wait until an item has its score. */
+enum test {
+    UNMARKED,       /* A bool for each item. */
+    IN_RANGE,       /* Two int32 for each user, its first rank and the end, and an int32 rank for each item, which is -1 for none. */
+    SHARES_A_GROUP, /* A uint64 mask on each side, and both lists too if several groups share a bit. */
+    UNLISTED,       /* The users' lists of items. */
+};
+
+enum { MOST_FILTERS = 32 };
+
+/* `KernelFilter` of filters.py. */
+struct filter {
+    enum test test;
+    int is_negated;
+    const void *of_users, *of_items;
+    struct ragged user_lists, item_lists;
+};
+
+struct filters {
+    size_t count;
+    struct filter each[MOST_FILTERS];
+};
+
+/* `KernelLists` of scoring.py. `categories` is null where there is no quota. */
 struct lists {
     size_t k, items, quota;
     int may_repeat;
     int64_t *keys;
     float *thresholds;
-    const int64_t *seen_offsets, *seen_pairs;
-    const uint64_t *user_masks, *item_masks;
-    struct ragged user_groups, item_groups; /* Only where several groups share a bit of the masks. */
     const int64_t *categories;
-    const uint8_t *barred;
+    struct filters before_scoring, after_scoring;
 };
 
 /* The columns of the two matrices of terms, as codes.py describes them. */

@@ -3,7 +3,7 @@
 `find_top_k` sends each user down one of these paths:
 
 - A user with its own candidates is scored against those alone.
-- A user whose groups hold few items scans those groups by length, which is exact.
+- A user whose filters allow few items scans the *shelves* that hold those, by length, which is exact.
 - A heavy user, who has seen many items, is searched exactly, since its list lies where the sample says little.
 - Every other user goes through the hash tables. If the guard then doubts the result, it is searched again.
 
@@ -14,14 +14,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from alsh_spark.core.data.arrays import Array, Matrix, split_by
+from alsh_spark.core.data.arrays import Array, Matrix
 from alsh_spark.core.data.catalogue import ROUNDING, Catalogue
 from alsh_spark.core.data.queries import Queries
 from alsh_spark.core.data.quotas import ranks_among_equals
 from alsh_spark.core.data.topk import EMPTY, NO_SCORE, OUT_OF_REACH, TopK, is_item, items_of, pack, scores_of
 from alsh_spark.core.search import guard
 from alsh_spark.core.search.candidates import rank_candidates
-from alsh_spark.core.search.scoring import Scorer
+from alsh_spark.core.search.scoring import Scorer, filters_of
 from alsh_spark.core.search.short_lists import list_capacities, rare_items
 from alsh_spark.core.search.tables import Tables
 
@@ -34,6 +34,8 @@ COSINE_ROUNDING = 2e-6
 _LARGEST_SCORE = float(np.finfo(np.float32).max)
 # Where a user may get less than this share of the items, they would be lost among the others in a bucket.
 _LEAST_HASHED_SHARE = 1 / 16
+# Shelves that hold more than this share are no quicker than the exact search of all items.
+_MOST_SHELVED_SHARE = 1 / 4
 _DUPLICATE_PAIRS_AT_ONCE = 2**19
 
 
@@ -102,10 +104,12 @@ def is_exact_search(tables: Tables | None) -> bool:
 
 
 def eligible_shares(catalogue: Catalogue, queries: Queries) -> Array:
-    """Return an estimate of the share of the hashed items that each user's groups allow."""
-    if catalogue.groups is None or queries.groups is None:
-        return np.ones(len(queries))
-    return np.minimum(catalogue.groups.sizes_for(queries.groups) / max(1, len(catalogue.by_norm)), 1)
+    """Return an estimate of the share of the hashed items that each user may get, as if its filters were unrelated."""
+    shares = np.ones(len(queries))
+    for own in filters_of(catalogue, queries):
+        if (sizes := own.sizes()) is not None:
+            shares *= sizes / max(1, len(catalogue.by_norm))
+    return shares
 
 
 def is_hashable(catalogue: Catalogue, queries: Queries) -> Array:
@@ -163,8 +167,8 @@ def _search_hashed_items(scorer: Scorer, tables: Tables | None, is_exact: Array)
         # A zero vector ties with every item, so the lowest ids win.
         scorer.fill(zero_rows, np.sort(catalogue.by_norm))
     is_wide = is_asking & is_hashable(catalogue, queries)
-    _scan_groups(scorer, np.flatnonzero(is_asking & (queries.lengths > 0) & ~is_wide))
-    _probe_exactly(scorer, np.flatnonzero(is_wide & is_exact), tables)
+    unshelved = _scan_shelves(scorer, np.flatnonzero(is_asking & (queries.lengths > 0) & ~is_wide))
+    _probe_exactly(scorer, np.union1d(unshelved, np.flatnonzero(is_wide & is_exact)), tables)
 
     rows = np.flatnonzero(is_wide & ~is_exact)
     if tables is None or not len(rows) or not len(catalogue.by_norm):
@@ -225,17 +229,19 @@ def _probe_exactly(scorer: Scorer, rows: Array, tables: Tables | None) -> None:
         scorer.scan_by_norm(rows, scorer.catalogue.by_norm)
 
 
-def _scan_groups(scorer: Scorer, rows: Array) -> None:
-    """Score these users against the members of each of their groups, longest first."""
-    if not len(rows):
-        return
-    assert scorer.catalogue.groups is not None and scorer.queries.groups is not None
-    groups = scorer.queries.groups.take(rows)
-    order = np.argsort(groups.values, kind="stable")
-    scorer.may_repeat = bool((np.diff(groups.offsets) > 1).any())
-    for group, users in split_by(rows[groups.row_numbers()[order]], groups.values[order]):
-        scorer.scan_by_norm(users, scorer.catalogue.groups.members[group])
-    scorer.may_repeat = False
+def _scan_shelves(scorer: Scorer, rows: Array) -> Array:
+    """Score each of these users against the shelves of its narrowest filter. Return those who have no narrow one."""
+    filters = [own for own in scorer.filters if own.has_shelves]
+    if not len(rows) or not filters:
+        return rows
+    sizes = np.stack([np.asarray(own.sizes())[rows] for own in filters])
+    is_narrow = sizes.min(axis=0) <= _MOST_SHELVED_SHARE * len(scorer.catalogue.by_norm)
+    may_repeat, scorer.may_repeat = scorer.may_repeat, True
+    for number, own in enumerate(filters):
+        for users, items in own.shelves(rows[is_narrow & (sizes.argmin(axis=0) == number)]):
+            scorer.scan_by_norm(users, items)
+    scorer.may_repeat = may_repeat
+    return rows[~is_narrow]
 
 
 def _offer_duplicates(scorer: Scorer, rows: Array, items: Array) -> None:
@@ -245,9 +251,9 @@ def _offer_duplicates(scorer: Scorer, rows: Array, items: Array) -> None:
     scores = np.einsum("ij,j->i", scorer.queries.vectors, catalogue.vectors[items[0]])
     scorer.pairs_scored += len(rows)
     rows = rows[scores[rows] >= scorer.best.thresholds[rows]]
-    if scorer.barred is not None:
-        items = items[~scorer.barred[items]]
-    if catalogue.quota is not None and catalogue.groups is None:
+    if catalogue.barred is not None:
+        items = items[~catalogue.barred[items]]
+    if catalogue.quota is not None and catalogue.groups is None and not scorer.queries.filters:
         most_needed = catalogue.quota.limit + scorer.queries.history[rows].max(initial=0)
         items = items[ranks_among_equals(catalogue.quota.numbers[items]) < most_needed]
     start = 0

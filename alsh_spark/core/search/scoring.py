@@ -2,20 +2,21 @@
 
 A method decides which users meet which items, and `Scorer` does the rest. It multiplies a *tile* at a time, which is a
 block of users and items that fits the cache. A score that reaches its user's threshold is a *hit*, and enters the list
-unless a rule bars it.
+unless a filter bars it.
 """
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from itertools import pairwise
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from alsh_spark.core import kernel
-from alsh_spark.core.data.arrays import Array, Matrix, Ragged
+from alsh_spark.core.data.arrays import Array, Matrix
 from alsh_spark.core.data.catalogue import ROUNDING, Catalogue
-from alsh_spark.core.data.groups import masks_of
+from alsh_spark.core.data.filters import Filter, KernelFilter, Meeting, Unbarred, Unseen
+from alsh_spark.core.data.groups import SharesAGroup
 from alsh_spark.core.data.queries import Queries
 from alsh_spark.core.data.topk import NO_SCORE, TopK, is_item, pack
 
@@ -28,8 +29,28 @@ _SMALLEST_TILE = 128
 # The kernel puts hits into a list one by one. Into longer lists NumPy merges them faster, unless there is a quota.
 _LONGEST_INSERTED = 32
 
-Meeting = tuple[Array, Array]
-"""The rows of some users, and the numbers of the items that all of them are to be scored against."""
+
+class KernelLists(NamedTuple):
+    """The lists and their rules, as `read_lists` in `module.c` takes them."""
+
+    keys: Matrix
+    thresholds: Array
+    may_repeat: bool
+    categories: Array | None
+    quota: int
+    filters: tuple[KernelFilter | None, ...]
+
+
+def filters_of(catalogue: Catalogue, queries: Queries) -> list[Filter]:
+    """Return every filter that is in force between these items and these users."""
+    filters: list[Filter] = []
+    if catalogue.barred is not None:
+        filters.append(Unbarred("allow and deny", catalogue.barred))
+    if catalogue.groups is not None and queries.groups is not None:
+        filters.append(SharesAGroup("group_col", catalogue.groups, queries.groups))
+    if queries.seen is not None:
+        filters.append(Unseen("exclude and seen_col", queries.seen, len(catalogue)))
+    return [*filters, *queries.filters]
 
 
 def tile_edges(count: int, k: int) -> Array:
@@ -46,6 +67,7 @@ class Scorer:
 
     Attributes:
         best: the users' lists so far.
+        filters: the rules that decide which pairs may enter them.
         pairs_scored: how many (user, item) pairs have been multiplied.
         may_repeat: whether users may meet items that they have been scored against already.
         signals: if set, a (users, n) matrix in which a method notes how hard each user was (see `guard`).
@@ -61,22 +83,19 @@ class Scorer:
         self.may_repeat = False
         self.signals: Matrix | None = None
         self.widened_by = np.zeros(len(queries), np.float32)
-        self.back_end = kernel.back_end() if self.best.k <= kernel.LONGEST_LIST else kernel.NUMPY
-        self.barred = catalogue.barred
+        self.filters = filters_of(catalogue, queries)
         if barred is not None:
-            self.barred = barred if self.barred is None else barred | self.barred
-        self._user_masks: Array | None = None
-        self._user_groups: Ragged | None = None
-        if catalogue.groups is not None and queries.groups is not None:
-            self._user_masks = masks_of(queries.groups)
-            self._user_groups = None if catalogue.groups.masks_are_exact else queries.groups.sorted()
-        # Against these rules, a tile's own k-th best score says nothing of the threshold.
-        self._hides_in_tiles = catalogue.quota is None and self._user_groups is None
+            self.filters.append(Unbarred("scored apart", barred))
+        self.back_end = kernel.back_end() if self.best.k <= kernel.LONGEST_LIST else kernel.NUMPY
+        self._kernel_filters = () if self.back_end == kernel.NUMPY else tuple(own.for_kernel() for own in self.filters)
+        if len(self._kernel_filters) > kernel.MOST_FILTERS or any(own is None for own in self._kernel_filters):
+            self.back_end = kernel.NUMPY
+        # Against other rules, a tile's own k-th best score says nothing of the threshold.
+        self._hides_in_tiles = catalogue.quota is None and all(own.is_quick_on_tiles for own in self.filters)
         self._inserts = self.back_end != kernel.NUMPY and (k <= _LONGEST_INSERTED or not self._hides_in_tiles)
         self._hits: list[tuple[Array, Array, Array]] = []
         self._hit_count = 0
         self._scores = np.empty(_TILE_SCORES, np.float32)
-        self._columns = None if queries.seen is None or self._inserts else np.full(len(catalogue), -1, np.int32)
 
     def join(self, meetings: Iterable[Meeting]) -> None:
         """Score the buckets of one table, in which each user appears at most once."""
@@ -123,37 +142,25 @@ class Scorer:
         return rows[self.best.thresholds[rows] == NO_SCORE]
 
     def offer(self, rows: Array, items: Array, scores: Array) -> None:
-        """Put `items[i]` with `scores[i]` into the list of `rows[i]`, unless a rule bars it. Rows must stand in
-        runs.
-        """
-        allowed = np.ones(len(rows), bool)
-        groups = self.catalogue.groups
-        if self.barred is not None:
-            allowed &= ~self.barred[items]
-        if self.queries.seen is not None:
-            allowed &= ~self.queries.have_seen(rows, items)
-        if self._user_masks is not None and groups is not None:
-            allowed &= self._user_masks[rows] & groups.item_masks[items] != 0
-            if self._user_groups is not None:
-                allowed[allowed] = groups.share_a_group(self._user_groups.take(rows[allowed]), items[allowed])
+        """Put `items[i]` with `scores[i]` into the list of `rows[i]`, if it is allowed. Rows must stand in runs."""
+        allowed = self.allows(rows, items, scores)
         if self.may_repeat:
             allowed &= ~self.best.holds(rows, items)
         if not allowed.all():
             rows, items, scores = (values[allowed] for values in (rows, items, scores))
         self.best.merge(rows, pack(scores, items))
 
-    def kernel_lists(self) -> tuple[Any, ...]:
-        """Return the lists and the rules as the tuple that `read_lists` in `module.c` takes."""
-        seen = self.queries.seen
-        groups = self.catalogue.groups
-        hidden = (None, None) if seen is None else (seen.offsets.astype(np.int64, copy=False), self.queries.seen_pairs)
-        masks = (self._user_masks, None if groups is None else groups.item_masks)
+    def allows(self, rows: Array, items: Array, scores: Array) -> Array:
+        """Return whether each of these pairs passes every filter."""
+        allowed = np.ones(len(rows), bool)
+        for own in self.filters:
+            allowed &= own.allows(rows, items, scores)
+        return allowed
+
+    def kernel_lists(self) -> KernelLists:
+        """Return the lists and the rules for the kernel."""
         quota = (None, 0) if self.best.quota is None else (self.best.quota.categories, self.best.quota.limit)
-        group_lists: tuple[Any, ...] = (None,) * 4
-        if self._user_groups is not None and groups is not None:
-            sides = (self._user_groups, groups.memberships)
-            group_lists = tuple(array for side in sides for array in (side.offsets, side.values))
-        return self.best.keys, self.best.thresholds, *hidden, *masks, self.may_repeat, *quota, self.barred, *group_lists
+        return KernelLists(self.best.keys, self.best.thresholds, self.may_repeat, *quota, self._kernel_filters)
 
     def _tiles(self, items: Array) -> Iterator[Array]:
         edges = tile_edges(len(items), self.best.k).tolist()
@@ -194,28 +201,14 @@ class Scorer:
             reached = scores >= thresholds[:, None]
             if len(items) <= 2 * k or np.count_nonzero(reached) <= (2 * k + len(items) // 16) * len(users):
                 return reached
-        self._hide(scores, users, items)
+        for own in self.filters:
+            own.hide(scores, users, items)
         # The k-th best of the maxima of groups of scores is nearly as high, and far quicker to find.
         maxima = scores
         while maxima.shape[1] >= max(8 * k, 32):
             half = maxima.shape[1] // 2
             maxima = np.maximum(maxima[:, :half], maxima[:, -half:])
         return scores >= np.maximum(thresholds, np.partition(maxima, -k, axis=1)[:, -k])[:, None]
-
-    def _hide(self, scores: Matrix, users: Array, items: Array) -> None:
-        """Set a tile's scores to -inf where the user has seen the item, or shares no group with it."""
-        if self.queries.seen is not None and self._columns is not None:
-            seen = self.queries.seen.take(users)
-            self._columns[items] = np.arange(len(items))
-            columns = self._columns[seen.values]
-            self._columns[items] = -1
-            here = np.flatnonzero(columns >= 0)
-            scores[seen.row_numbers()[here], columns[here]] = -np.inf
-        if self.barred is not None:
-            scores[:, self.barred[items]] = -np.inf
-        if self._user_masks is not None and self.catalogue.groups is not None:
-            shared = self._user_masks[users, None] & self.catalogue.groups.item_masks[items]
-            np.putmask(scores, shared == 0, -np.inf)
 
     def _merge_hits(self) -> None:
         if not self._hits:

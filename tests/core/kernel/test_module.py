@@ -9,14 +9,16 @@ from hypothesis import strategies as st
 
 from alsh_spark.config.settings import Settings
 from alsh_spark.core import kernel
+from alsh_spark.core.data import filters
 from alsh_spark.core.data.arrays import Ragged
 from alsh_spark.core.data.catalogue import Catalogue
+from alsh_spark.core.data.filters import KernelFilter
 from alsh_spark.core.data.queries import Queries
 from alsh_spark.core.methods.cells.fitting import fit_cells
 from alsh_spark.core.methods.cells.probes import Probes
 from alsh_spark.core.search.costs import Costs
 from alsh_spark.core.search.find import find_top_k
-from alsh_spark.core.search.scoring import Scorer
+from alsh_spark.core.search.scoring import KernelLists, Scorer
 from tests.core.harness import as_lists, pairs_of
 from tests.reference import assert_promises, best_lists, factors, true_scores
 
@@ -110,20 +112,34 @@ def test_a_probe_of_no_user_or_of_no_cell_is_an_error(user, cell, monkeypatch):
 
 @compiled
 def test_offer_checks_every_buffer():
-    keys, thresholds, masks = np.zeros((2, 3), np.int64), np.zeros(2, np.float32), np.ones(2, np.uint64)
-    groups = [np.array([0, 1, 2]), np.zeros(2, np.int32)] * 2
-    good = [keys, thresholds, np.array([0, 1, 1]), np.array([0, 2**62]), masks, masks, True, np.zeros(2, np.int64), 1]
-    good += [np.zeros(2, bool), *groups, np.zeros((1, 2), np.float32), np.array([1]), np.array([0, 1], np.int32)]
-    kernel.native.offer(tuple(good[:14]), *good[14:])
-    # Offsets that point outside the groups make a row that has none.
-    kernel.native.offer((*good[:12], np.array([-5, 10**9, 2]), good[13]), *good[14:])
+    keys, masks, ranks = np.zeros((2, 3), np.int64), np.ones(2, np.uint64), np.zeros(2, np.int32)
+    ragged = (np.array([0, 1, 2]), np.zeros(2, np.int32))
+    lists = KernelLists(keys, np.zeros(2, np.float32), True, np.zeros(2, np.int64), 1, ())
+    marks = KernelFilter(filters.Test.UNMARKED, of_items=np.zeros(2, bool))
+    ranges = KernelFilter(filters.Test.IN_RANGE, False, np.zeros((2, 2), np.int32), ranks)
+    groups = KernelFilter(filters.Test.SHARES_A_GROUP, False, masks, masks, ragged, ragged)
+    seen = KernelFilter(filters.Test.UNLISTED, user_lists=ragged)
+    pairs = [np.zeros((1, 2), np.float32), np.array([1]), np.array([0, 1], np.int32)]
+    kernel.native.offer(lists._replace(filters=(marks, ranges, groups, seen)), *pairs)
+    # Offsets that point outside the values make a row that has none.
+    outside = (np.array([-5, 10**9, 2]), ragged[1])
+    kernel.native.offer(lists._replace(filters=(groups._replace(item_lists=outside),)), *pairs)
+    kernel.native.offer(lists._replace(filters=(seen._replace(user_lists=outside),)), *pairs)
+
     frozen = keys.copy()
     frozen.flags.writeable = False
-    wrong = [(0, frozen), (0, keys[:, :0]), (1, thresholds[:1]), (2, np.array([0, 1, 3])), (4, masks[:1])]
-    wrong += [(5, masks[:1]), (7, np.zeros(1, np.int64)), (9, np.zeros(1, bool)), (10, np.array([0, 1]))]
-    wrong += [(11, np.zeros(2)), (12, np.array([0, 1])), (13, None), (14, np.zeros((1, 3), np.float32))]
-    wrong += [(14, np.zeros((1, 2), ">f4")), (15, np.array([2])), (15, np.array([-1])), (16, None)]
-    for place, value in wrong:
-        arguments = [*good[:place], value, *good[place + 1 :]]
+    wrong_filters = [None, marks._replace(test=99), marks._replace(of_items=np.zeros(1, bool))]
+    wrong_filters += [ranges._replace(of_users=ranks), ranges._replace(of_items=ranks[:1])]
+    wrong_filters += [groups._replace(of_users=masks[:1]), groups._replace(of_items=masks[:1])]
+    wrong_filters += [groups._replace(item_lists=None), groups._replace(user_lists=(np.array([0, 1]), ranks))]
+    wrong_filters += [seen._replace(user_lists=None), seen._replace(user_lists=(ragged[0], np.zeros(2)))]
+    wrong_lists = [{"keys": frozen}, {"keys": keys[:, :0]}, {"thresholds": lists.thresholds[:1]}]
+    wrong_lists += [{"categories": np.zeros(1, np.int64)}, {"filters": (seen,) * (kernel.MOST_FILTERS + 1)}]
+    wrong_lists += [{"filters": (own,)} for own in wrong_filters]
+    wrong_pairs = [(0, np.zeros((1, 3), np.float32)), (0, np.zeros((1, 2), ">f4")), (1, np.array([2]))]
+    wrong_pairs += [(1, np.array([-1])), (2, None)]
+    calls = [(lists._replace(**changed), *pairs) for changed in wrong_lists]
+    calls += [(lists, *pairs[:place], value, *pairs[place + 1 :]) for place, value in wrong_pairs]
+    for arguments in calls:
         with pytest.raises((ValueError, AttributeError)):
-            kernel.native.offer(tuple(arguments[:14]), *arguments[14:])
+            kernel.native.offer(*arguments)
