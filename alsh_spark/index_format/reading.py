@@ -14,6 +14,7 @@ from pyspark.sql.pandas.types import to_arrow_schema
 
 from alsh_spark.config.settings import Settings
 from alsh_spark.core.data.buckets import Buckets
+from alsh_spark.core.data.lookup import to_numbers
 from alsh_spark.core.methods.cells.probes import Balls, Rule
 from alsh_spark.core.routing.router import Router, balls_of
 from alsh_spark.core.search.node import Node, VectorSpace, checksum
@@ -169,7 +170,7 @@ def _node_of(
 
     rows = {part: pa.concat_tables(own) for part, own in parts.items()}
     bucket_rows = rows["buckets"].sort_by([("table", "ascending"), ("bucket", "ascending")])
-    members = transform.to_numbers(bucket_rows["item_ids"], node.ids)
+    members = to_numbers(bucket_rows["item_ids"], node.ids)
     buckets = Buckets(bucket_rows["table"].to_numpy(), bucket_rows["bucket"].to_numpy(), members)
 
     flattened = dict(zip(rows["parameters"]["name"].to_pylist(), rows["parameters"]["values"], strict=True))

@@ -23,7 +23,7 @@ from alsh_spark.inputs.checks.faults import json_id
 from alsh_spark.inputs.checks.users import CheckedUsers
 from alsh_spark.job.segments import Segment, find_segments
 from alsh_spark.job.truth import true_recalls
-from alsh_spark.pipeline.transform import history_of
+from alsh_spark.pipeline.rules import history_of
 from alsh_spark.plans.placed import BuiltIndex
 from alsh_spark.plans.sample import users_of
 

@@ -67,4 +67,4 @@ def _by_priority(keeps_the_rest: bool, node: Node, priorities: pa.Table) -> Node
     vectors = np.zeros((len(node.ids), 1), np.float32)
     vectors[places.drop_null().to_numpy(), 0] = priorities["count"].filter(places.is_valid()).to_numpy()
     kept = np.arange(len(vectors)) if keeps_the_rest else np.flatnonzero(vectors)
-    return replace(node.subset(kept, vectors[kept]), space=VectorSpace(1))
+    return replace(node.subset(kept, vectors[kept]), space=VectorSpace(1, terms=node.space.terms))

@@ -8,8 +8,10 @@ import pyarrow.compute as pc
 
 from alsh_spark.core.data.arrays import Array, row_norms, unit_rows
 from alsh_spark.core.data.kmeans import nearest
+from alsh_spark.core.data.lookup import to_numbers
 from alsh_spark.core.search.node import Node
 from alsh_spark.pipeline import transform
+from alsh_spark.pipeline.rules import history_of
 from alsh_spark.plans.placed import PlacedItems
 
 # Each extreme segment is this share of the users, and no segment is audited on more users than this.
@@ -45,7 +47,7 @@ def find_segments(users: pa.Table, usual: pa.Table, items: PlacedItems) -> list[
         directions = unit_rows(transform.user_vectors(usual.slice(0, _USUAL_DIRECTIONS), items.space))
         cosines = nearest(vectors, directions, spherical=True)[1] / np.maximum(lengths, 1e-100)
         extremes["the most unusual directions"] = np.where(lengths > 0, cosines, np.inf)
-    history = transform.history_of(users)
+    history = history_of(users)
     if len(users) and history.max() > history.min():
         extremes["the longest histories"] = -history
     segments = [
@@ -59,7 +61,7 @@ def _group_segments(users: pa.Table, items: PlacedItems) -> list[Segment]:
     """Return the users of the groups with the most items, which are the ones that are searched by hashing."""
     sizes = pa.concat_tables(items.nodes.collect(_largest_groups)).group_by("name").aggregate([("items", "sum")])
     names = sizes.sort_by([("items_sum", "descending"), ("name", "ascending")])["name"][:_LARGE_GROUPS]
-    groups = transform.to_numbers(users["groups"], names.combine_chunks())
+    groups = to_numbers(users["groups"], names.combine_chunks())
     segments = []
     for number, name in enumerate(names.to_pylist()):
         rows = groups.row_numbers()[groups.values == number]

@@ -18,7 +18,8 @@ from alsh_spark.core.tuning.nodes import HeldNodes
 from alsh_spark.core.tuning.tuner import Tuner
 from alsh_spark.inputs.checks.users import CheckedUsers
 from alsh_spark.job.audit import Audit, audit
-from alsh_spark.pipeline.transform import history_of, user_vectors
+from alsh_spark.pipeline.rules import history_of
+from alsh_spark.pipeline.transform import user_vectors
 from alsh_spark.plans.base import Plan, Tuning
 from alsh_spark.plans.broadcast import Broadcast
 from alsh_spark.plans.building import build_routed

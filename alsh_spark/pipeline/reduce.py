@@ -7,10 +7,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from alsh_spark.core.data.arrays import Array
+from alsh_spark.core.data.lookup import list_lengths
 from alsh_spark.core.data.quotas import Quota
 from alsh_spark.core.data.topk import TopK, pack
 from alsh_spark.pipeline.join import ListSpec
-from alsh_spark.pipeline.transform import list_lengths
 
 Reduce = Callable[[pa.RecordBatch, Array], pa.RecordBatch]
 """`reduce_maxima`, with its `spec` filled in."""

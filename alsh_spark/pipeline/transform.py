@@ -4,10 +4,8 @@ Cosine and bias terms become plain inner products here: an item is [x; bias] and
 applies its own P and Q to those vectors (see `core.methods`).
 
 Rows of either side have the columns `id` and `features`, and may have `bias` and `groups`. Items may have a `category`
-for a quota. Users may have `seen` and `candidates`, which list item ids, `blocked`, which is true for a user who is to
-get an empty list, and `min_score`. On its way to a second node a user also has `reached`, which is its k-th score so
-far, `is_exact`, and perhaps the `cells` to scan there. Inside a task, `with_exclusions` may add `excluded`, which lists
-more seen items by their numbers on that node.
+for a quota, and a column for each term of `where`. Users may have the columns that `rules.py` lists. On its way to a
+second node a user also has `reached`, which is its k-th score so far, `is_exact`, and perhaps the `cells` to scan there.
 """
 
 from collections.abc import Iterator
@@ -18,22 +16,21 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from alsh_spark.config.settings import MAX_VALUE
-from alsh_spark.core.data.arrays import Array, Matrix, Ragged, is_bounded, offsets_of, reorder_rows, unit_rows
+from alsh_spark.core.data.arrays import Array, Matrix, Ragged, is_bounded, reorder_rows, unit_rows
 from alsh_spark.core.data.catalogue import Catalogue
-from alsh_spark.core.data.lookup import places_in
+from alsh_spark.core.data.lookup import as_ragged, list_lengths, places_in, to_numbers
 from alsh_spark.core.data.pairs import PackedPairs
 from alsh_spark.core.data.queries import Queries
 from alsh_spark.core.data.quotas import Quota
+from alsh_spark.core.data.terms import item_column
 from alsh_spark.core.search.costs import batch_users
-from alsh_spark.core.search.distances import least_products
-from alsh_spark.core.search.find import COSINE_ROUNDING
 from alsh_spark.core.search.node import Node, VectorSpace
 from alsh_spark.errors import InputError
+from alsh_spark.pipeline.rules import HISTORY_LISTS, history_of, with_filters, with_thresholds
 from alsh_spark.spark.arrow import Batches
 from alsh_spark.spark.failures import input_changed
 
-_HISTORY_LISTS = ("seen", "excluded")
-_ITEM_LISTS = (*_HISTORY_LISTS, "candidates")
+_ITEM_LISTS = (*HISTORY_LISTS, "candidates")
 _SEEN_PER_BATCH = 3_000_000
 
 
@@ -85,7 +82,8 @@ def transform_items(
         memberships = to_numbers(groups, names)
     quota = Quota(space.quota, rows["category"].to_numpy()[order]) if space.quota else None
     catalogue = Catalogue.of(vectors, memberships, quota, duplicated, guests)
-    return Node(number, space, ids, replace(catalogue, remainders=remainders), names)
+    node = Node(number, space, ids, replace(catalogue, remainders=remainders), names)
+    return node.with_terms([rows[item_column(term)].take(order).combine_chunks() for term in range(len(space.terms))])
 
 
 def transform_users(batches: Batches, node: Node, k: int) -> Iterator[UserBatch]:
@@ -146,17 +144,14 @@ def queries(rows: pa.Table, node: Node, vectors: Matrix | None = None) -> Querie
 
     `vectors` are the rows' `user_vectors`, if the caller has them already. They may be overwritten.
     """
-    seen = _seen_numbers(rows, node)
-    candidates = to_numbers(rows["candidates"], node.ids) if "candidates" in rows.column_names else None
-    groups = None if node.group_names is None else to_numbers(rows["groups"], node.group_names)
     found = bare_queries(rows, node.space, vectors)
     if node.space.is_self_join:
         _require_same_vectors(rows["id"], found, node)
     if "cells" in rows.column_names:
-        found = replace(found, cells=_without_nulls(list_lengths(rows["cells"]), pc.list_flatten(rows["cells"])))
+        found = replace(found, cells=as_ragged(list_lengths(rows["cells"]), pc.list_flatten(rows["cells"])))
     if "is_exact" in rows.column_names:
         found = replace(found, is_exact=rows["is_exact"].to_numpy())
-    return replace(found, seen=seen, groups=groups, candidates=candidates)
+    return with_filters(found, rows, node, _user_offsets(rows, node.space))
 
 
 def bare_queries(rows: pa.Table, space: VectorSpace, vectors: Matrix | None = None) -> Queries:
@@ -165,57 +160,8 @@ def bare_queries(rows: pa.Table, space: VectorSpace, vectors: Matrix | None = No
     found = Queries.of(vectors, history=history_of(rows), overwrite=True)
     if space.distance_unit:
         found = replace(found, points=_points(rows, space, space.users_name))
-    if "blocked" in rows.column_names:
-        found = found.only(~rows["blocked"].to_numpy())
-    if "min_score" in rows.column_names:
-        least = rows["min_score"].to_numpy()
-        offsets = _user_offsets(rows, space)
-        # Lowered by what rounding may add to a final score. `final_lists` makes the exact cut.
-        thresholds = (
-            least
-            - 2 * COSINE_ROUNDING * np.abs(least)
-            - 1e-44
-            - (0 if offsets is None else offsets + 1e-6 * np.abs(offsets))
-        )
-        found = replace(found, min_scores=np.ldexp(thresholds, -found.exponents))
-        if space.distance_unit:
-            radii = np.clip(-least / space.distance_unit, 0, MAX_VALUE)
-            found = replace(found, min_scores=least_products(found, radii))
+    found = with_thresholds(found, rows, space, _user_offsets(rows, space))
     return found.above(rows["reached"].to_numpy()) if "reached" in rows.column_names else found
-
-
-def history_of(rows: pa.Table) -> Array:
-    """Return how many items each user has seen."""
-    lengths = [list_lengths(rows[name]) for name in _HISTORY_LISTS if name in rows.column_names]
-    return sum(lengths, np.zeros(len(rows), np.int64))
-
-
-def list_lengths(lists: pa.ChunkedArray) -> Array:
-    """Return the length of each list, with 0 for a null."""
-    return pc.list_value_length(lists).fill_null(0).to_numpy()
-
-
-def to_numbers(lists: pa.ChunkedArray, known: pa.Array) -> Ragged:
-    """Replace each value of each list by its place in `known`. Values that are not there are left out."""
-    return _without_nulls(list_lengths(lists), places_in(pc.list_flatten(lists), known))
-
-
-def _seen_numbers(rows: pa.Table, node: Node) -> Ragged | None:
-    """Return the numbers of the node's items that each user must not get, or None if there is no such rule."""
-    parts = [to_numbers(rows["seen"], node.ids)] if "seen" in rows.column_names else []
-    if "excluded" in rows.column_names:
-        parts.append(_without_nulls(list_lengths(rows["excluded"]), pc.list_flatten(rows["excluded"])))
-    if len(parts) < 2:
-        return next(iter(parts), None)
-    return Ragged.joined(parts, [np.arange(len(rows))] * 2, len(rows))
-
-
-def _without_nulls(lengths: Array, values: pa.ChunkedArray) -> Ragged:
-    """Cut values into lists of these lengths, and leave out the nulls."""
-    offsets = offsets_of(lengths)
-    if values.null_count:
-        offsets = offsets_of(values.is_valid().to_numpy(zero_copy_only=False))[offsets]
-    return Ragged(offsets, values.drop_null().to_numpy())
 
 
 def _rebatched(batches: Batches, space: VectorSpace, users: int) -> Iterator[tuple[pa.Table, Matrix]]:

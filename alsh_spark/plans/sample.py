@@ -14,11 +14,11 @@ from pyspark.sql import Column
 from pyspark.sql import functions as F
 
 from alsh_spark.core.data.arrays import Array, Matrix, Ragged
-from alsh_spark.core.data.lookup import places_in
+from alsh_spark.core.data.lookup import list_lengths, places_in
 from alsh_spark.core.search.node import VectorSpace
 from alsh_spark.core.tuning.guarding import crowds
 from alsh_spark.core.tuning.nodes import Users
-from alsh_spark.pipeline.transform import bare_queries, list_lengths, queries, user_vectors
+from alsh_spark.pipeline.transform import bare_queries, queries, user_vectors
 
 HASH_RANGE = 2**40
 

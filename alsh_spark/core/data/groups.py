@@ -1,4 +1,4 @@
-"""The rule `group_col`: a user may get an item only if the two share a group."""
+"""Groups that users and items are in, for the rule `group_col` and for the terms of `where` on lists."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -29,10 +29,10 @@ class Groups:
     """How many items `members` were taken from."""
 
     @classmethod
-    def of(cls, memberships: Ragged, by_norm: Array) -> "Groups":
-        """Make the groups from each item's group numbers, which must not repeat within an item."""
+    def of(cls, memberships: Ragged, by_norm: Array, count: int = 0) -> "Groups":
+        """Make at least `count` groups from each item's group numbers, which must not repeat within an item."""
         ordered = memberships.take(by_norm)
-        count = int(memberships.values.max(initial=-1)) + 1
+        count = max(count, int(memberships.values.max(initial=-1)) + 1)
         members = Ragged.of_pairs(ordered.values, by_norm[ordered.row_numbers()], count)
         return cls(memberships.sorted(), members, _masks_of(memberships), len(by_norm))
 

@@ -11,6 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from alsh_spark.core.data.arrays import Array, Ragged, offsets_of
+from alsh_spark.core.data.lookup import count_below
 
 
 @dataclass(frozen=True)
@@ -87,16 +88,7 @@ def _sorted_union(parts: list[pa.Array]) -> tuple[pa.Array, list[Array]]:
 
 
 def _places_in_sorted(ids: pa.Array, known: pa.Array) -> Array:
-    """Return the place of each id in the sorted `known`, or -1 if it is not there.
-
-    This is a bisection for all ids at once. Unlike a hash table, it needs no memory for each known id.
-    """
-    if not len(known):
-        return np.full(len(ids), -1)
-    places = np.zeros(len(ids), np.int64)
-    for jump in 2 ** np.arange(len(known).bit_length())[::-1]:
-        ahead = np.minimum(places + jump, len(known) - 1)
-        is_reached = pc.less_equal(known.take(ahead), ids).fill_null(False)
-        places = np.where(is_reached.to_numpy(zero_copy_only=False), ahead, places)
-    is_found = pc.equal(known.take(places), ids).fill_null(False)
+    """Return the place of each id in the sorted `known`, or -1 if it is not there."""
+    places = count_below(ids, known, or_equal=True) - 1
+    is_found = pc.equal(known.take(pa.array(places, mask=places < 0)), ids).fill_null(False)
     return np.where(is_found.to_numpy(zero_copy_only=False), places, -1)

@@ -12,6 +12,7 @@ from alsh_spark.core.data.arrays import Array, Matrix, Ragged, unit_rows
 from alsh_spark.core.data.catalogue import Catalogue
 from alsh_spark.core.data.lookup import places_in
 from alsh_spark.core.data.queries import Queries
+from alsh_spark.core.data.terms import ItemTerm, Term
 from alsh_spark.core.search.distances import by_distance
 from alsh_spark.core.search.find import Found, find_top_k
 from alsh_spark.core.search.tables import Tables
@@ -40,6 +41,8 @@ class VectorSpace:
     """For Euclidean distance, the point that has been subtracted from every vector."""
     distance_unit: float = 0.0
     """For Euclidean distance, the length that every vector has then been divided by. It is 0 for other scores."""
+    terms: Sequence[Term] = ()
+    """What the rule `where` compares between a user and an item."""
 
     def moved(self, vectors: Matrix) -> Matrix:
         """Return the caller's (n, dimensions) vectors as they are multiplied: of length 1, or centred and scaled."""
@@ -49,7 +52,7 @@ class VectorSpace:
 
     def index_bytes(self, items: int) -> int:
         """Estimate the memory of a node with this many items: float32 vectors, 8-bit codes, ids and buckets."""
-        return items * ((9 if self.distance_unit else 5) * self.width + 64)
+        return items * ((9 if self.distance_unit else 5) * self.width + 64 + 32 * len(self.terms))
 
     @property
     def width(self) -> int:
@@ -69,6 +72,12 @@ class Node:
     group_names: pa.Array | None = None
     """The groups' values, sorted. A group's number is its place here."""
     tables: Tables | None = None
+    terms: tuple[ItemTerm, ...] = ()
+
+    def with_terms(self, columns: Sequence[pa.Array]) -> "Node":
+        """Return the node with its items' values for each of the space's terms."""
+        both = zip(self.space.terms, columns, strict=True)
+        return replace(self, terms=tuple(ItemTerm.of(term, values, self.catalogue.by_norm) for term, values in both))
 
     def numbers_of(self, ids: pa.Array) -> Array:
         """Return the number of the item with each of these ids, or -1 where this node does not hold it."""
@@ -85,6 +94,8 @@ class Node:
         if self.group_names is not None and self.catalogue.groups is not None:
             memberships = self.catalogue.groups.memberships
             arrays += [memberships.offsets, memberships.values, *_as_arrays(self.group_names)]
+        for own in self.terms:
+            arrays += [*own.numbers, *_as_arrays(own.known)]
         categories = None if self.catalogue.quota is None else self.catalogue.quota.categories
         optional = (categories, self.catalogue.guests, self.catalogue.remainders)
         return checksum([*arrays, *(array for array in optional if array is not None)])
@@ -107,7 +118,8 @@ class Node:
         catalogue = Catalogue.of(self.catalogue.vectors[places] if vectors is None else vectors, memberships, quota)
         if self.catalogue.remainders is not None and vectors is None:
             catalogue = replace(catalogue, remainders=self.catalogue.remainders[places])
-        return Node(self.number, self.space, self.ids.take(places), catalogue, names)
+        node = Node(self.number, self.space, self.ids.take(places), catalogue, names)
+        return node.with_terms([own.values.take(places) for own in self.terms])
 
 
 Step = Callable[[Node], Node]

@@ -1,0 +1,73 @@
+"""From the rules' columns in users' rows to the thresholds and filters that a node searches with.
+
+These columns are all optional:
+
+- `seen` and `candidates` list item ids. Inside a task, `excluded` may list more seen items by their numbers on the node.
+- `groups`, and a column for each operator of each term (see `core.data.terms`).
+- `blocked` is true for a user who is to get an empty list.
+- `min_score` and `max_score` are in the units of the final scores.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from alsh_spark.config.settings import MAX_VALUE
+from alsh_spark.core.data.arrays import Array, Ragged
+from alsh_spark.core.data.filters import Filter
+from alsh_spark.core.data.lookup import as_ragged, list_lengths, to_numbers
+from alsh_spark.core.data.queries import Queries
+from alsh_spark.core.data.terms import user_column
+from alsh_spark.core.search.distances import least_products
+from alsh_spark.core.search.find import COSINE_ROUNDING
+from alsh_spark.core.search.node import Node, VectorSpace
+
+HISTORY_LISTS = ("seen", "excluded")
+
+
+def history_of(rows: pa.Table) -> Array:
+    """Return how many items each user has seen."""
+    lengths = [list_lengths(rows[name]) for name in HISTORY_LISTS if name in rows.column_names]
+    return sum(lengths, np.zeros(len(rows), np.int64))
+
+
+def with_thresholds(users: Queries, rows: pa.Table, space: VectorSpace, offsets: Array | None) -> Queries:
+    """Add the rules that are the same on every node. `offsets` are what is added to all of a user's scores."""
+    if "blocked" in rows.column_names:
+        users = users.only(~rows["blocked"].to_numpy())
+    if "min_score" not in rows.column_names:
+        return users
+    least = rows["min_score"].to_numpy()
+    if space.distance_unit:
+        return replace(users, min_scores=least_products(users, np.clip(-least / space.distance_unit, 0, MAX_VALUE)))
+    # Lowered by what rounding may add to a final score. `final_lists` makes the exact cut.
+    thresholds = least - 2 * COSINE_ROUNDING * np.abs(least) - 1e-44
+    thresholds -= 0 if offsets is None else offsets + 1e-6 * np.abs(offsets)
+    return replace(users, min_scores=np.ldexp(thresholds, -users.exponents))
+
+
+def with_filters(users: Queries, rows: pa.Table, node: Node, offsets: Array | None) -> Queries:
+    """Add the rules that are put in one node's numbers."""
+    filters: list[Filter] = [
+        own.filter_for([rows[user_column(number, place)] for place in range(len(own.term.operators))])
+        for number, own in enumerate(node.terms)
+    ]
+    return replace(
+        users,
+        seen=_seen_numbers(rows, node),
+        groups=None if node.group_names is None else to_numbers(rows["groups"], node.group_names),
+        candidates=to_numbers(rows["candidates"], node.ids) if "candidates" in rows.column_names else None,
+        filters=tuple(filters),
+    )
+
+
+def _seen_numbers(rows: pa.Table, node: Node) -> Ragged | None:
+    """Return the numbers of the node's items that each user must not get, or None if there is no such rule."""
+    parts = [to_numbers(rows["seen"], node.ids)] if "seen" in rows.column_names else []
+    if "excluded" in rows.column_names:
+        parts.append(as_ragged(list_lengths(rows["excluded"]), pc.list_flatten(rows["excluded"])))
+    if len(parts) < 2:
+        return next(iter(parts), None)
+    return Ragged.joined(parts, [np.arange(len(rows))] * 2, len(rows))
