@@ -8,7 +8,7 @@ A test fails when either is out of date.
 import json
 import re
 import textwrap
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import Field
 from pathlib import Path
 from typing import Any, get_origin
@@ -16,6 +16,7 @@ from typing import Any, get_origin
 from alsh_spark.config import jobs, settings
 from alsh_spark.config.options import flag, value_type
 from alsh_spark.config.signatures import JOB_OPTIONS, QUERY_OPTIONS, SEARCH_OPTIONS, describe
+from alsh_spark.config.subjects import by_subject
 
 ROOT = Path(__file__).parent.parent
 KEYWORDS = ROOT / "alsh_spark" / "config" / "keywords.py"
@@ -76,22 +77,27 @@ def _annotation(option: Field[Any], locations: bool) -> str:
 
 
 def manual() -> str:
-    """Return `docs/settings.md`, with a fresh table after each comment that names a class of options."""
+    """Return `docs/settings.md`, with fresh tables after each comment that names a class of options."""
 
-    def table(marker: re.Match[str]) -> str:
+    def own_options(marker: re.Match[str]) -> str:
         options = getattr(settings, marker[1], None) or getattr(jobs, marker[1])
-        inherited = options.__base__.names()
-        spell = str if options is settings.Settings else flag
-        rows = ["| Name | Default | Meaning |", "| --- | --- | --- |"]
-        for option in options.declared():
-            if option.name not in inherited:
-                default = "" if option.default is False or option.default in (None, ()) else f"`{option.default}`"
-                choices = ", ".join(f"`{choice}`" for choice in option.metadata["choices"])
-                meaning = option.metadata["doc"] + (f". One of {choices}" if choices else "")
-                rows.append(f"| `{spell(option.name)}` | {default} | {meaning} |")
-        return f"<!-- options of {marker[1]} -->\n\n" + "\n".join(rows) + "\n"
+        own = [option for option in options.declared() if option.name not in options.__base__.names()]
+        return f"<!-- options of {marker[1]} -->\n\n{_table(own, flag)}"
 
-    return re.sub(r"<!-- options of (\w+) -->\n(?:\n(?:\|.*\n)+)?", table, MANUAL.read_text())
+    subjects = by_subject([*jobs.RecommendJob.declared(), *SEARCH_OPTIONS])
+    tables = "\n".join(f"### {subject}\n\n{_table(own, str)}" for subject, own in subjects.items())
+    text = re.sub(r"<!-- options of (\w+) -->\n(?:\n(?:\|.*\n)+)?", own_options, MANUAL.read_text())
+    return re.sub(r"(?s)(<!-- by subject -->\n).*(<!-- end -->)", lambda both: f"{both[1]}\n{tables}\n{both[2]}", text)
+
+
+def _table(options: Iterable[Field[Any]], spell: Callable[[str], str]) -> str:
+    rows = ["| Name | Default | Meaning |", "| --- | --- | --- |"]
+    for option in options:
+        default = "" if option.default is False or option.default in (None, ()) else f"`{option.default}`"
+        choices = ", ".join(f"`{choice}`" for choice in option.metadata["choices"])
+        meaning = option.metadata["doc"] + (f". One of {choices}" if choices else "")
+        rows.append(f"| `{spell(option.name)}` | {default} | {meaning} |")
+    return "\n".join(rows) + "\n"
 
 
 if __name__ == "__main__":

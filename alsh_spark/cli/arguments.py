@@ -12,11 +12,14 @@ from typing import Any
 from alsh_spark.config import jobs
 from alsh_spark.config.options import flag, value_type
 from alsh_spark.config.settings import FoldInSettings, Settings, SplitSettings, SvdSettings
+from alsh_spark.config.subjects import OTHERS, by_subject
 from alsh_spark.config.suggestions import suggestion
 from alsh_spark.config.version import VERSION
 from alsh_spark.errors import AlshError, SettingsError
 from alsh_spark.inputs.files.text.decode import decode
 
+# Up to this many options are listed with no subjects.
+_FEW_OPTIONS = 24
 _READING = ("k", "seed", "on_invalid", "user_id_col", "user_features_col", "item_id_col", "item_features_col")
 
 
@@ -97,12 +100,12 @@ def _parser() -> argparse.ArgumentParser:
             argument_default=argparse.SUPPRESS,
             allow_abbrev=False,
         )
-        for declared in sorted(job_type.declared(), key=lambda declared: declared.name in jobs.Job.names()):
-            _add(sub, declared)
         sub.add_argument("--config", metavar="FILE", help="TOML file with any of these options as keys")
-        group = sub.add_argument_group("settings")
-        for declared in settings:
-            _add(group, declared)
+        options = [*sorted(job_type.declared(), key=lambda declared: declared.name in jobs.Job.names()), *settings]
+        for subject, own in (by_subject(options) if len(options) > _FEW_OPTIONS else {OTHERS: options}).items():
+            group = sub if subject == OTHERS else sub.add_argument_group(subject)
+            for declared in own:
+                _add(group, declared)
     return parser
 
 

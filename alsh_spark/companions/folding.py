@@ -20,13 +20,13 @@ from pyspark.sql.types import ArrayType, FloatType, StructType
 
 from alsh_spark.config.settings import FoldInSettings, Settings
 from alsh_spark.core.data.arrays import Array, Matrix, offsets_of
-from alsh_spark.core.data.lookup import places_in
+from alsh_spark.core.data.lookup import list_lengths, places_in
 from alsh_spark.core.search.node import Node, VectorSpace
 from alsh_spark.inputs.checks.faults import InvalidRows
 from alsh_spark.inputs.checks.vectors import Vectors
 from alsh_spark.inputs.columns import ids
 from alsh_spark.inputs.columns.roles import Side
-from alsh_spark.pipeline.transform import list_lengths, transform_items
+from alsh_spark.pipeline.transform import transform_items
 from alsh_spark.puresvd.ratings import checked
 from alsh_spark.spark.arrow import Batches
 from alsh_spark.spark.failures import input_changed

@@ -2,7 +2,7 @@
 
 These columns are all optional:
 
-- `seen` and `candidates` list item ids. Inside a task, `excluded` may list more seen items by their numbers on the node.
+- `seen` and `candidates` list item ids. Inside a task, `excluded` may list more by their numbers on the node.
 - `groups`, and a column for each operator of each term (see `core.data.terms`).
 - `blocked` is true for a user who is to get an empty list.
 - `min_score` and `max_score` are in the units of the final scores.

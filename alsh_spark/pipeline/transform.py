@@ -5,7 +5,7 @@ applies its own P and Q to those vectors (see `core.methods`).
 
 Rows of either side have the columns `id` and `features`, and may have `bias` and `groups`. Items may have a `category`
 for a quota, and a column for each term of `where`. Users may have the columns that `rules.py` lists. On its way to a
-second node a user also has `reached`, which is its k-th score so far, `is_exact`, and perhaps the `cells` to scan there.
+second node a user also has `reached`, which is its k-th score so far, `is_exact`, and perhaps the `cells` to scan.
 """
 
 from collections.abc import Iterator

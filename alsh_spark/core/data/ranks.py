@@ -1,7 +1,7 @@
 """Comparisons between a column of the items and a value of each user.
 
-An item's *rank* is the place of its value among the node's distinct values. Whatever the values' type, a comparison then
-allows each user one range of ranks.
+An item's *rank* is the place of its value among the node's distinct values. Whatever the values' type, a comparison
+then allows each user one range of ranks.
 """
 
 from collections.abc import Iterator

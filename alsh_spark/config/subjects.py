@@ -1,0 +1,33 @@
+"""The subjects under which `--help` and the manual list the options of the commands that search."""
+
+from collections.abc import Iterable
+from dataclasses import Field
+from typing import Any
+
+OTHERS = "Options"
+"""The subject of an option that is under none below. These come first."""
+
+SUBJECTS = {
+    "Inputs": "users items als_model index user_details item_details on_invalid",
+    "Output": "output output_table output_format layout overwrite keep_runs keep_user_cols keep_item_cols report html",
+    "The search": "k direction recall method seed",
+    "Filters": "exclude seen_col allow deny candidates group_col min_score",
+    "Scores": "similarity user_bias_col item_bias_col global_mean",
+    "Shaping the lists": "quota_col quota",
+    "Users with no vector": "cold_users cold_from_exclude fallback",
+    "Gates": "min_recall max_shrink strict",
+    "Columns and lines": (
+        "user_id_col user_features_col item_id_col item_features_col exclude_user_col exclude_item_col "
+        "exclude_layout candidates_layout"
+    ),
+    "Spark": "master plan nodes task_memory_mb verbose",
+    "The paper's knobs": "z norm_powers max_norm bucket_width hashes tables norm_ranges",
+}
+"""The names of each subject's options, in the order in which they are shown."""
+
+
+def by_subject(options: Iterable[Field[Any]]) -> dict[str, list[Field[Any]]]:
+    """Return the options of each subject that has any."""
+    left = {option.name: option for option in options}
+    grouped = {title: [left.pop(name) for name in names.split() if name in left] for title, names in SUBJECTS.items()}
+    return {title: own for title, own in ({OTHERS: list(left.values())} | grouped).items() if own}
