@@ -63,6 +63,8 @@ class SearchKeywords(QueryKeywords, total=False):
     Default: 'inner'."""
     group_col: str | None
     """A column of both sides. A user gets only items that share a value with it."""
+    where: str | None
+    """A filter in Spark SQL on the columns of both sides, such as `item.rating <= user.age AND item.in_stock`."""
     item_bias_col: str | None
     """A column of the items that is added to the score."""
     global_mean: float

@@ -86,6 +86,9 @@ class Settings(Options):
         choices=("inner", "cosine", "euclidean"),
     )
     group_col: str | None = option(None, "A column of both sides. A user gets only items that share a value with it")
+    where: str | None = option(
+        None, "A filter in Spark SQL on the columns of both sides, such as `item.rating <= user.age AND item.in_stock`"
+    )
     user_bias_col: str | None = option(None, "A column of the users that is added to the score")
     item_bias_col: str | None = option(None, "A column of the items that is added to the score")
     global_mean: float = option(0.0, "A number that is added to every score", within=(-MAX_VALUE, MAX_VALUE))

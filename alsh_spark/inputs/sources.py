@@ -50,6 +50,8 @@ class Sources:
     spark: SparkSession | None = None
     matches: dict[str, dict[str, Any]] = field(default_factory=dict)
     """After `opened`: how much of each table of details matched."""
+    untyped: dict[str, list[str]] = field(default_factory=dict)
+    """After `opened`: the columns of the users and of the items that came from text files."""
 
     @classmethod
     def named_by(cls, job: object, spark: SparkSession) -> "Sources":
@@ -112,11 +114,14 @@ class Sources:
             rows = reader.vectors(rows, side, settings, self.direction == "similar", joined)
         else:
             rows = reader.details(rows, side.name, side, settings)
+        origins = [(side.name, rows)] if details is None else [(side.name, rows), (details_name, details)]
+        is_text = {column: name in reader.texts for name, frame in origins for column in frame.columns}
+        sources = replace(self, untyped=self.untyped | {side.name: [name for name in is_text if is_text[name]]})
         if details is None:
-            return self._with(side.name, rows)
+            return sources._with(side.name, rows)
         model_column = dict(zip(("user", "item"), self.model_columns, strict=False)).get(which, "")
         rows, account = with_details(rows, details, side, model_column)
-        return replace(self._with(side.name, rows), matches=self.matches | {details_name: account})
+        return replace(sources._with(side.name, rows), matches=self.matches | {details_name: account})
 
     def _with_rules(self, reader: Reader, settings: Settings, index: BuiltIndex | None) -> "Sources":
         """Open the pairs and the lists of ids."""

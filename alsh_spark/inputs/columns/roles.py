@@ -3,11 +3,12 @@
 import re
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from alsh_spark.config.settings import Settings
 from alsh_spark.errors import InputError
 from alsh_spark.inputs.columns.names import find_name, format_names, matching, naming_hint, normalized
+from alsh_spark.inputs.where.syntax import ITEM, USER, columns_named
 from alsh_spark.spark.progress import warn
 
 ALIASES = {
@@ -51,7 +52,14 @@ class Side:
         defaults = {"id": "id", "features": "features", "bias": None}
         named = {role: getattr(settings, f"{side}_{role}_col") for role in defaults}
         decided = {role for role in named if named[role] != defaults[role] or f"{side}_{role}_col" in settings.given}
-        return cls(side, named["id"], named["features"], others, frozenset(decided))
+        own = cls(side, named["id"], named["features"], others, frozenset(decided))
+        # For similar items, the items have the columns of both tables.
+        in_where = [name for table in (USER, ITEM) for name in columns_named(settings.where, table)]
+        return replace(own, others=(*others, *(name for name in in_where if not own.is_id_name(name))))
+
+    def is_id_name(self, name: str) -> bool:
+        """Return whether a name is that of this side's ids, or a usual one for them."""
+        return normalized(name) in ("id", normalized(self.id_col), *ALIASES[f"{self.side}_id"])
 
     @property
     def name(self) -> str:

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable, Collection, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 from pyspark.sql import DataFrame, SparkSession
@@ -26,6 +26,7 @@ from alsh_spark.inputs.files.text.positions import place_of, rating_names
 from alsh_spark.inputs.files.text.reading import Sniffer
 from alsh_spark.inputs.files.text.values import ColumnSpec, parse_columns
 from alsh_spark.inputs.readings import record_reading
+from alsh_spark.inputs.where.syntax import columns_named
 from alsh_spark.spark.capabilities import cached
 from alsh_spark.spark.failures import naming_unreadable_files, unwrap_task_errors
 from alsh_spark.storage.results import read_json_result
@@ -43,6 +44,8 @@ class Reader:
     spark: SparkSession
     invalid: InvalidRows
     held: ExitStack
+    texts: set[str] = field(default_factory=set)
+    """The names of the inputs so far that were text, and so had no types of their own."""
 
     def vectors(
         self, location: str, side: Side, settings: Settings, plays_both_sides: bool = False, joined: Sequence[str] = ()
@@ -221,6 +224,7 @@ class Reader:
         return self._typed(rows, dialect, wanted, name)
 
     def _typed(self, fields: DataFrame, dialect: Dialect, wanted: dict[str, ColumnSpec], name: str) -> DataFrame:
+        self.texts.add(name)
         with unwrap_task_errors():
             return self.held.enter_context(cached(parse_columns(fields, dialect, wanted, name, self.invalid)))
 
@@ -261,7 +265,9 @@ def _rating_specs(places: Sequence[int]) -> dict[str, ColumnSpec]:
 
 def _named_columns(settings: Settings, sides: Sequence[str]) -> list[tuple[str, str, str]]:
     """Return the name, the kind and the option of each column that the settings name beside ids and vectors."""
-    named = [(name, "text", f"keep_{side}_cols") for side in sides for name in getattr(settings, f"keep_{side}_cols")]
+    in_where = [(name, Side.of(side, settings)) for side in sides for name in columns_named(settings.where, side)]
+    named = [(name, "text", "where") for name, side in in_where if not side.is_id_name(name)]
+    named += [(name, "text", f"keep_{side}_cols") for side in sides for name in getattr(settings, f"keep_{side}_cols")]
     named += [(getattr(settings, f"{side}_bias_col"), "number", f"{side}_bias_col") for side in sides]
     options = ["quota_col", "group_col", "seen_col"] if "user" in sides else ["quota_col", "group_col"]
     named += [(getattr(settings, option), "text", option) for option in options]
