@@ -6,7 +6,7 @@ the two inputs are therefore swapped, and for `similar_items` both are the items
 
 from dataclasses import dataclass, replace
 
-from pyspark.sql import DataFrame
+from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from alsh_spark.config.settings import Settings
@@ -21,6 +21,9 @@ from alsh_spark.inputs.rules.kept import Kept
 from alsh_spark.inputs.rules.matches import Account
 from alsh_spark.inputs.rules.references import References, with_blocked
 from alsh_spark.inputs.sources import Sources
+from alsh_spark.inputs.where.syntax import ITEM, USER
+from alsh_spark.inputs.where.tables import Table
+from alsh_spark.inputs.where.terms import Where
 from alsh_spark.plans.placed import BuiltIndex
 
 
@@ -43,6 +46,7 @@ class Request:
     fallback: DataFrame | None
     matches: dict[str, Account]
     """For the report: how much of each list of ids and each table of details matched."""
+    where: Where
 
     @property
     def names(self) -> tuple[str, str]:
@@ -58,11 +62,17 @@ class Request:
     def of(cls, sources: Sources, index: BuiltIndex | None, settings: Settings, invalid: InvalidRows) -> "Request":
         """Pick the columns of opened sources, and give the ids in every rule the types of the two sides' ids."""
         direction = sources.direction
-        items = _items(sources, index, settings)
-        users = _users(sources, items, settings)
+        matches = dict(sources.matches)
+        tables = _tables(sources, settings, has_items=index is None) if settings.where is not None else {}
+        where = Where.of(
+            settings.where, tables, USER if direction == "users" else ITEM, index and index.items.space.terms
+        )
+        if settings.where is not None:
+            matches["where"] = {"terms": where.account(tables)}
+        items = _items(sources, index, settings, where.columns[ITEM])
+        users = _users(sources, items, settings, where.columns[USER])
         references = References(users, items, settings, invalid, sources.model_columns)
         pairs = {name: references.pairs(frame, name) for name, frame in _present(sources, "exclude", "candidates")}
-        matches = dict(sources.matches)
         lists = {}
         for name, frame in _present(sources, "allow", "deny"):
             lists[name], matches[name] = references.item_list(frame, name)
@@ -103,6 +113,7 @@ class Request:
             deny=lists.get("deny"),
             fallback=fallback,
             matches=matches,
+            where=where,
         )
 
 
@@ -110,21 +121,30 @@ def _present(sources: Sources, *names: str) -> list[tuple[str, DataFrame]]:
     return [(name, getattr(sources, name)) for name in names if getattr(sources, name) is not None]
 
 
-def _items(sources: Sources, index: BuiltIndex | None, settings: Settings) -> Vectors:
+def _tables(sources: Sources, settings: Settings, has_items: bool) -> dict[str, Table]:
+    """Return the two tables that `where` names. For similar items, the item whose list it is plays the user."""
+    sides = {USER: ITEM if sources.direction == "similar" else USER} | ({ITEM: ITEM} if has_items else {})
+    return {
+        table: Table(getattr(sources, f"{table}s"), Side.of(side, settings), sources.untyped.get(f"{side}s", ()))
+        for table, side in sides.items()
+    }
+
+
+def _items(sources: Sources, index: BuiltIndex | None, settings: Settings, columns: dict[str, Column]) -> Vectors:
     """Return the items' vectors or, for an index, just its ids."""
     side = Side.of("item", settings)
     if index is None:
-        return Vectors.of(sources.items, side, settings, is_in_lists=sources.direction != "users")
+        return Vectors.of(sources.items, side, settings, is_in_lists=sources.direction != "users", **columns)
     # Asking the nodes for their ids ships the index once more, which a query with no rule is spared.
     has_rules = settings.seen_col is not None or _present(sources, "exclude", "candidates", "allow", "deny", "fallback")
     return Vectors(side, index.items.held_ids() if has_rules else index.items.ids, index.items.space.collation)
 
 
-def _users(sources: Sources, items: Vectors, settings: Settings) -> Vectors:
+def _users(sources: Sources, items: Vectors, settings: Settings, more: dict[str, Column]) -> Vectors:
     """Return the users' vectors. For similar items they are the items, each of which has "seen" itself."""
     is_similar = sources.direction == "similar"
     side = Side.of("item" if is_similar else "user", settings)
-    columns = {}
+    columns = dict(more)
     if settings.seen_col is not None:
         ids.refuse_collation(items.collation, items.name)
         columns["seen"] = Columns(sources.users, side.name).id_lists(settings.seen_col, items.frame)
@@ -132,7 +152,7 @@ def _users(sources: Sources, items: Vectors, settings: Settings) -> Vectors:
         return Vectors.of(sources.users, side, settings, is_in_lists=sources.direction == "users", **columns)
     users = Vectors.of(sources.users, side, replace(settings, item_bias_col=settings.user_bias_col), False, **columns)
     itself = F.array(F.col("id").cast(ids.widened(items.id_type)))
-    seen = F.coalesce(F.concat("seen", itself), itself) if columns else itself
+    seen = F.coalesce(F.concat("seen", itself), itself) if "seen" in columns else itself
     return replace(users, frame=users.frame.withColumn("seen", seen))
 
 
@@ -142,6 +162,9 @@ def _with_absent_users(users: Vectors, exclusions: DataFrame | None, settings: S
         raise SettingsError("cold_from_exclude needs exclude, and cold_users empty or fallback.")
     named = exclusions.select(ids.narrowed("user", users.id_type).alias("id"))
     absent = named.dropna().distinct().join(users.frame, "id", "left_anti")
+    if "blocked" in users.frame.columns:
+        # Nothing is known of these users, so they pass no condition.
+        absent = absent.withColumn("blocked", F.lit(True))
     return replace(users, frame=users.frame.unionByName(absent, allowMissingColumns=True))
 
 

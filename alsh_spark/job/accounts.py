@@ -7,6 +7,7 @@ the whole job. They are exact where it holds every user.
 import re
 from collections.abc import Callable
 from functools import partial
+from operator import add
 from typing import Any
 
 import numpy as np
@@ -17,11 +18,13 @@ from pyspark.sql import functions as F
 
 from alsh_spark.core.data.arrays import Array
 from alsh_spark.core.data.lookup import places_in
+from alsh_spark.core.search.node import Node
 from alsh_spark.inputs.arrow_tables import to_frame
 from alsh_spark.inputs.checks.faults import json_id
 from alsh_spark.inputs.checks.users import CheckedUsers
 from alsh_spark.inputs.request import Request
 from alsh_spark.inputs.rules.matches import ALMOST_NONE, EXAMPLES, Account
+from alsh_spark.pipeline.transform import queries
 from alsh_spark.plans.placed import PlacedItems
 from alsh_spark.spark.capabilities import collect_arrow
 from alsh_spark.spark.progress import notice, warn
@@ -30,6 +33,7 @@ IsKnown = Callable[[pa.ChunkedArray], Array]
 
 _NEARLY_ALL = 0.9
 _HALF = 0.5
+_SAMPLED_USERS, _SAMPLED_ITEMS = 300, 1000
 
 
 def rule_accounts(request: Request, items: PlacedItems, users: CheckedUsers) -> dict[str, Account]:
@@ -47,6 +51,8 @@ def rule_accounts(request: Request, items: PlacedItems, users: CheckedUsers) -> 
         accounts["group_col"] = _group_account(items, users)
     if "category" in request.items.frame.columns:
         accounts["quota_col"] = _quota_account(request)
+    if request.where.terms:
+        accounts["where"] = _where_account(request, items, users)
     return accounts
 
 
@@ -124,6 +130,25 @@ def _quota_account(request: Request) -> Account:
     if largest == 1 and count > 1:
         warn("quota_col: no two items share a category, so the quota does nothing. Is the column empty, or an id?")
     return {"values": count, "categories": categories, "largest_category": largest}
+
+
+def _where_account(request: Request, items: PlacedItems, users: CheckedUsers) -> Account:
+    """Add the share of sampled pairs that each comparison admits, and the share that all of them do."""
+    asking = users.sample.audit[:_SAMPLED_USERS]
+    terms = request.where.terms
+    per_node = -(-_SAMPLED_ITEMS // items.nodes.count)
+
+    def count_on(node: Node) -> Array:
+        sampled = np.random.default_rng(0).permutation(node.catalogue.residents())[:per_node]
+        rows, numbers = np.repeat(np.arange(len(asking)), len(sampled)), np.tile(sampled, len(asking))
+        filters = queries(asking, node).filters[: len(terms)]
+        passes = np.array([own.allows(rows, numbers, np.zeros(len(rows), np.float32)) for own in filters])
+        return np.array([len(rows), passes.all(axis=0).sum(), *passes.sum(axis=1)])
+
+    pairs, *counts = items.nodes.fold(count_on, add).tolist()
+    together, *shares = (round(count / max(1, pairs), 6) for count in counts)
+    entries = [{"term": term.name, "share_of_pairs": share} for term, share in zip(terms, shares, strict=True)]
+    return {"terms": [*request.matches["where"]["terms"], *entries], "share_of_pairs": together, "is_estimate": True}
 
 
 def _is_item(request: Request, items: PlacedItems, values: pa.ChunkedArray) -> Array:

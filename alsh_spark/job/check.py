@@ -96,7 +96,7 @@ def _check_query(request: Request, indexed: PlacedItems, batch_sizes: BatchSizes
     spare = spare_bytes(indexed.count, left.space, _memory(request)) if left.nodes.takes_packed_exclusions else 0
     counts = PartitionCounts.of(request.users.frame)
     users = _check_users(request, counts, left.space.dimensions, spare)
-    return _usable(left, indexed.count, request.users), users
+    return _usable(left, indexed.count, request), users
 
 
 def _place_and_sample(
@@ -112,7 +112,7 @@ def _place_and_sample(
         partial(_place, request.items, count, space, choice, is_routed),
         partial(_check_users, request, user_counts, space.dimensions, spare),
     )
-    return _usable(placed, count, request.users), users
+    return _usable(placed, count, request), users
 
 
 def _widest_row(dimensions: int, length: int) -> int:
@@ -133,6 +133,7 @@ def _space_of(request: Request, dimensions: int) -> VectorSpace:
         quota=settings.quota,
         collation=request.items.collation,
         is_self_join=request.is_self_join,
+        terms=request.where.terms,
     )
 
 
@@ -155,11 +156,12 @@ def _check_users(request: Request, counts: PartitionCounts, dimensions: int, spa
     return check_users(users, request.pairs, packed, counts, dimensions, settings, invalid_users, request.invalid)
 
 
-def _usable(placed: PlacedItems, given: int, users: Vectors) -> PlacedItems:
+def _usable(placed: PlacedItems, given: int, request: Request) -> PlacedItems:
     if not placed.count:
-        raise InputError(f"{placed.space.items_name}: the allow and deny lists leave none of the {given:,} items.")
+        rules = "where and the allow and deny lists" if request.settings.where else "the allow and deny lists"
+        raise InputError(f"{placed.space.items_name}: {rules} leave none of the {given:,} items.")
     # A user's candidates may be on any node.
-    return placed.unrouted() if "candidates" in users.frame.columns else placed
+    return placed.unrouted() if "candidates" in request.users.frame.columns else placed
 
 
 def _require_steady_ids(items: Vectors) -> None:

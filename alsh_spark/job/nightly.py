@@ -12,6 +12,7 @@ from alsh_spark.config.jobs import RecommendJob, input_paths
 from alsh_spark.config.settings import Settings
 from alsh_spark.errors import OutputError, SettingsError
 from alsh_spark.inputs.sources import Sources
+from alsh_spark.inputs.where.syntax import parse
 from alsh_spark.job.publish import publish_lists
 from alsh_spark.job.run import run
 from alsh_spark.publishing.claim import claim_for_lists
@@ -52,6 +53,8 @@ def check_job(job: RecommendJob, settings: Settings) -> None:
         job.require_vectors("items")
     else:
         job.require_vectors("users", "items")
+    if settings.where is not None:
+        parse(settings.where)
     if job.html and not can_plot():
         raise SettingsError("--html needs Matplotlib. Install alsh-spark with its [plot] extra.")
     for path in filter(None, (job.report, job.html)):

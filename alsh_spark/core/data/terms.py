@@ -40,6 +40,11 @@ class Term:
     value_type: str
     """The Spark type that both sides are cast to."""
 
+    @property
+    def is_on_lists(self) -> bool:
+        """Whether both sides are lists of that type."""
+        return self.operators[0] in (OVERLAPS, AVOIDS)
+
 
 def item_column(term: int) -> str:
     """Return the name of the items' column for the term with this number."""
@@ -66,10 +71,9 @@ class ItemTerm:
     def of(cls, term: Term, values: pa.Array, by_norm: Array) -> "ItemTerm":
         """Number the values of a node's items."""
         column = pa.chunked_array([values])
-        is_on_lists = term.operators[0] in (OVERLAPS, AVOIDS)
-        single = _sortable(pc.list_flatten(column) if is_on_lists else column)
+        single = _sortable(pc.list_flatten(column) if term.is_on_lists else column)
         known = single.unique().drop_null().sort()
-        if not is_on_lists:
+        if not term.is_on_lists:
             ranks = places_in(single, known).fill_null(-1).to_numpy()
             return cls(term, values, known, Ranks.of(ranks, len(known), by_norm))
         memberships = _groups_of(column, known, term.operators[0], is_user=False)

@@ -116,11 +116,11 @@ def without_null_ids(pairs: DataFrame, name: str, invalid: InvalidRows) -> DataF
 def with_blocked(items: Vectors, allow: DataFrame | None, deny: DataFrame | None) -> Vectors:
     """Return the items with a column `blocked`, which is true for one that is denied or not allowed."""
     frame = items.frame
-    blocked = F.lit(False)
+    blocked = F.col("blocked") if "blocked" in frame.columns else F.lit(False)
     for name, listed in (("allow", allow), ("deny", deny)):
         if listed is not None:
             frame = frame.join(listed.select("id", F.lit(True).alias(name)), "id", "left")
             blocked |= F.col(name).isNull() if name == "allow" else F.col(name).isNotNull()
     if allow is None and deny is None:
         return items
-    return replace(items, frame=frame.select(*items.frame.columns, blocked.alias("blocked")))
+    return replace(items, frame=frame.withColumn("blocked", blocked).drop("allow", "deny"))

@@ -1,0 +1,169 @@
+"""From the text of `where` to columns of the two sides, which the nodes compare.
+
+A condition on one table blocks the rows that fail it. Both operands of a comparison are cast to the type in which
+Spark itself would compare them.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+from pyspark.errors import AnalysisException
+from pyspark.sql import Column, SparkSession
+from pyspark.sql import functions as F
+from pyspark.sql import types as T
+
+from alsh_spark.core.data.terms import AVOIDS, OVERLAPS, Term, item_column, user_column
+from alsh_spark.errors import InputError
+from alsh_spark.inputs.columns import ids
+from alsh_spark.inputs.rules.matches import Account
+from alsh_spark.inputs.where.syntax import ITEM, USER, Comparison, Operand, parse
+from alsh_spark.inputs.where.tables import Table
+
+_COMPARABLE = (T.NumericType, T.StringType, T.BooleanType, T.DateType, T.TimestampType, T.TimestampNTZType)
+_ALONE = ("<>", OVERLAPS, AVOIDS)
+
+
+@dataclass(frozen=True)
+class Where:
+    """What `where` adds to the rows of the two tables."""
+
+    terms: tuple[Term, ...]
+    columns: dict[str, dict[str, Column]]
+    """The new columns of the table `user` and of the table `item`."""
+    conditions: dict[str, dict[str, Column]]
+    """For each table, whether a row passes each condition on that table alone, by the condition's text."""
+
+    @classmethod
+    def of(
+        cls, where: str | None, tables: Mapping[str, Table], listed: str, indexed: Sequence[Term] | None = None
+    ) -> "Where":
+        """Resolve the rule.
+
+        Args:
+            where: its SQL.
+            tables: the users and, unless there is an index, the items.
+            listed: the table whose rows the lists hold.
+            indexed: the terms of an index, whose items have been through this already.
+        """
+        parts = parse(where) if where is not None else []
+        owner = USER if listed == ITEM else ITEM
+        conditions: dict[str, dict[str, Column]] = {USER: {}, ITEM: {}}
+        for part in parts:
+            if isinstance(part, Operand) and part.table in tables:
+                conditions[part.table][part.sql] = _condition(tables[part.table], part.sql)
+        columns: dict[str, dict[str, Column]] = {USER: {}, ITEM: {}}
+        for table, own in conditions.items():
+            if own:
+                columns[table]["blocked"] = F.array_contains(F.array(*own.values()), False)
+
+        if indexed is None:
+            comparisons = [part.starting_with(listed) for part in parts if isinstance(part, Comparison)]
+            typed = _merged([(_as_compared(own.left), _term_of(own, tables)) for own in comparisons])
+            terms = tuple(term for _, term in typed)
+            for number, (sql, term) in enumerate(typed):
+                columns[listed][item_column(number)] = _carried(tables[listed].sql(sql), term)
+        else:
+            terms = tuple(term for term in indexed if term.user_sql)
+            for term in terms:
+                _require_same_type(term, tables[owner])
+        for number, term in enumerate(terms):
+            for place, sql in enumerate(term.user_sql):
+                columns[owner][user_column(number, place)] = _carried(tables[owner].sql(sql), term)
+        return cls(terms, columns, conditions)
+
+    def account(self, tables: Mapping[str, Table]) -> list[Account]:
+        """Return the report's entry for each condition on one table."""
+        entries = []
+        for table, own in self.conditions.items():
+            if own:
+                counts = (F.count(F.when(passes, 1)) for passes in own.values())
+                total, *passed = tables[table].frame.agg(F.count("*"), *counts).collect()[0]
+                shares = (round(count / max(1, total), 6) for count in passed)
+                entries += [{"term": sql, f"share_of_{table}s": share} for sql, share in zip(own, shares, strict=True)]
+        return entries
+
+
+def carried_type(term: Term) -> str:
+    """Return the type that a term's columns have in Arrow. A time travels as a number, which no time zone can change."""
+    single = "long" if term.value_type == "timestamp" else term.value_type
+    return f"array<{single}>" if term.is_on_lists else single
+
+
+def _condition(table: Table, sql: str) -> Column:
+    kind = table.type_of(sql)
+    if not isinstance(kind, T.BooleanType | T.NullType):
+        raise InputError(f"where: `{sql}` is {kind.simpleString()}, and not true or false.")
+    return F.coalesce(F.expr(table.sql(sql)), F.lit(False))
+
+
+def _as_compared(operand: Operand) -> str:
+    """Return an operand's SQL, in which the single value of `array_contains` has become a list."""
+    return f"if(({operand.sql}) is null, null, array({operand.sql}))" if operand.is_element else operand.sql
+
+
+def _term_of(comparison: Comparison, tables: Mapping[str, Table]) -> Term:
+    term = Term(comparison.term, (comparison.operator,), (_as_compared(comparison.right),), "")
+    kinds = [_single_type(tables[own.table], _as_compared(own), term) for own in (comparison.left, comparison.right)]
+    return replace(term, value_type=_common_type(tables[USER].frame.sparkSession, kinds, term))
+
+
+def _single_type(table: Table, sql: str, term: Term) -> T.DataType:
+    """Return the type of an operand or, in a term on lists, that of its elements."""
+    kind = table.type_of(sql)
+    if term.is_on_lists and not isinstance(kind, T.ArrayType | T.NullType):
+        raise InputError(f"where: in `{term.name}`, `{sql}` is {kind.simpleString()}, and not a list. Try split().")
+    kind = getattr(kind, "elementType", kind) if term.is_on_lists else kind
+    if not isinstance(kind, (*_COMPARABLE, T.NullType)):
+        raise InputError(f"where: `{term.name}` compares {kind.simpleString()}, and not numbers, dates or text.")
+    ids.refuse_collation(ids.collation_of(kind), f"where: `{term.name}`")
+    return kind
+
+
+def _common_type(spark: SparkSession, kinds: Sequence[T.DataType], term: Term) -> str:
+    """Return the type in which this session compares two others."""
+    left, right = (F.lit(None).cast(kind) for kind in kinds)
+    test = F.arrays_overlap(F.array(left), F.array(right)) if term.is_on_lists else left < right
+    try:
+        common = spark.range(0).select(F.coalesce(left, right), test).schema[0].dataType
+    except AnalysisException:
+        names = " with ".join(kind.simpleString() for kind in kinds)
+        raise InputError(f"where: `{term.name}` compares {names}, which Spark cannot. Cast one side.") from None
+    others = [kind for kind in kinds if not isinstance(kind, T.StringType | T.NullType)]
+    if isinstance(common, T.StringType) and others:
+        # Outside ANSI mode, `coalesce` turns the other side into text, while a comparison reads the text.
+        return "double" if isinstance(others[0], T.DecimalType) else others[0].simpleString()
+    return "bigint" if isinstance(common, T.IntegralType | T.NullType) else common.simpleString()
+
+
+def _require_same_type(term: Term, users: Table) -> None:
+    """Refuse users whose values would have to be compared in another type than an index's items have."""
+    spark = users.frame.sparkSession
+    stored = spark.range(0).select(F.lit(None).cast(term.value_type)).schema[0].dataType
+    for sql in term.user_sql:
+        kind = _single_type(users, sql, term)
+        if _common_type(spark, [stored, kind], term) != _common_type(spark, [stored, stored], term):
+            raise InputError(
+                f"where: the index compares `{term.name}` as {term.value_type}, and these users have "
+                f"{kind.simpleString()}. Cast their column, or build the index with users like these."
+            )
+
+
+def _merged(typed: list[tuple[str, Term]]) -> list[tuple[str, Term]]:
+    """Join the terms that bound the same value of an item, since the search can then go straight to their range."""
+    merged: dict[object, tuple[str, Term]] = {}
+    for place, (sql, term) in enumerate(typed):
+        key = place if term.operators[0] in _ALONE else (sql, term.value_type)
+        if key in merged:
+            first = merged[key][1]
+            name = first.name if first.name == term.name else f"{first.name} AND {term.name}"
+            term = Term(name, (*first.operators, *term.operators), (*first.user_sql, *term.user_sql), term.value_type)
+        merged[key] = (sql, term)
+    return list(merged.values())
+
+
+def _carried(sql: str, term: Term) -> Column:
+    if not term.is_on_lists:
+        value = F.expr(sql).cast(term.value_type)
+        return F.unix_micros(value) if term.value_type == "timestamp" else value
+    values = F.expr(sql).cast(f"array<{term.value_type}>")
+    return F.transform(values, lambda one: F.unix_micros(one)) if term.value_type == "timestamp" else values
