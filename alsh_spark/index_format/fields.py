@@ -50,6 +50,8 @@ SPACE = {
     "centre": "centre",
     "distance_unit": "distance_unit",
 }
+TERM = {"name": "name", "operators": "operators", "user_sql": "user_sql", "value_type": "value_type"}
+"""The manifest's `terms` has one of these for each of the items' columns `term_0`, `term_1` and so on."""
 TUNING = {
     "k": "k",
     "with_exclusions": "with_exclusions",

@@ -15,6 +15,7 @@ from pyspark.sql.pandas.types import to_arrow_schema
 from alsh_spark.config.settings import Settings
 from alsh_spark.core.data.buckets import Buckets
 from alsh_spark.core.data.lookup import to_numbers
+from alsh_spark.core.data.terms import Term, item_column
 from alsh_spark.core.methods.cells.probes import Balls, Rule
 from alsh_spark.core.routing.router import Router, balls_of
 from alsh_spark.core.search.node import Node, VectorSpace, checksum
@@ -62,8 +63,10 @@ def read_index(spark: SparkSession, path: str) -> BuiltIndex:
 def _read(spark: SparkSession, path: str) -> BuiltIndex:
     manifests = _read_manifests(spark, path)
     shared = manifests[0]
-    space = VectorSpace(**fields.from_stored(shared["space"], fields.SPACE))
-    frames = {part: _part(spark, path, part) for part in ("items", "buckets", "parameters")}
+    terms = [Term(**fields.from_stored(term, fields.TERM)) for term in shared.get("terms", ())]
+    space = VectorSpace(**fields.from_stored(shared["space"], fields.SPACE), terms=terms)
+    frames = {"items": _part(spark, path, "items", *map(item_column, range(len(terms))))}
+    frames |= {part: _part(spark, path, part) for part in ("buckets", "parameters")}
     empty = {part: to_arrow_schema(frame.schema).empty_table() for part, frame in frames.items()}
     router = _read_router(spark, path, shared["model"]) if "model" in shared else None
     maps = fields.to_stored(router, fields.MAPS) if router and router.are_tables else {}
@@ -97,10 +100,10 @@ def _read(spark: SparkSession, path: str) -> BuiltIndex:
     return BuiltIndex(placed, tuning, Settings(**shared["settings"]))
 
 
-def _part(spark: SparkSession, path: str, part: str) -> DataFrame:
+def _part(spark: SparkSession, path: str, part: str, *more: str) -> DataFrame:
     rows = spark.read.parquet(f"{escape_glob(path)}/part={part}")
     columns = [name for name in fields.COLUMNS[part] if name in rows.columns or name not in fields.OPTIONAL_COLUMNS]
-    return rows.select("node", *columns)
+    return rows.select("node", *columns, *more)
 
 
 def _read_router(spark: SparkSession, path: str, model: dict[str, Any]) -> Router:
@@ -162,7 +165,7 @@ def _node_of(
     others = pa.concat_tables([rows.drop(["features"]) for rows in tables]).sort_by("id")
     guests = others["is_guest"].to_numpy() if _is_filled(others, "is_guest") else None
     # The stored vectors are already transformed, so they are gathered as plain ones.
-    plain_space = VectorSpace(space.width, has_groups=space.has_groups, quota=space.quota)
+    plain_space = VectorSpace(space.width, has_groups=space.has_groups, quota=space.quota, terms=space.terms)
     node = transform.transform_items(number, tables, plain_space, np.array(manifest.get("duplicated", []), int), guests)
     if _is_filled(others, "remainders"):
         remainders = pc.list_flatten(others["remainders"]).to_numpy().reshape(len(others), space.dimensions)

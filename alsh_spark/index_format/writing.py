@@ -10,15 +10,18 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+from pyspark.sql import functions as F
 from pyspark.sql.pandas.types import to_arrow_schema
-from pyspark.sql.types import ArrayType, DataType, DoubleType, FloatType, StringType, StructType
+from pyspark.sql.types import ArrayType, DoubleType, FloatType, StringType, StructType
 
 from alsh_spark.core.data.arrays import Array, Ragged
+from alsh_spark.core.data.terms import item_column
 from alsh_spark.core.methods.cells.tables import ItemCells
-from alsh_spark.core.search.node import Node, VectorSpace, checksum
+from alsh_spark.core.search.node import Node, checksum
 from alsh_spark.index_format import fields
 from alsh_spark.index_format.reading import read_index
-from alsh_spark.plans.placed import BuiltIndex
+from alsh_spark.inputs.where.terms import carried_type
+from alsh_spark.plans.placed import BuiltIndex, PlacedItems
 from alsh_spark.publishing.folders.base import Folder
 from alsh_spark.spark.arrow import Batches, record_batch, vector_column
 from alsh_spark.spark.failures import unwrap_task_errors
@@ -36,6 +39,7 @@ def save_index(index: BuiltIndex, folder: Folder, report: dict[str, Any]) -> Non
         "nodes": items.nodes.count,
         "items": items.count,
         "space": fields.to_stored(items.space, fields.SPACE),
+        "terms": [fields.to_stored(term, fields.TERM) for term in items.space.terms],
         "tuned": fields.to_stored(index.tuning, fields.TUNING),
         # The settings' names are public, so they are as stable as any stored name.
         "settings": index.settings.as_dict(),
@@ -50,7 +54,7 @@ def save_index(index: BuiltIndex, folder: Folder, report: dict[str, Any]) -> Non
             "arrays": _shapes(model),
             "checksum": checksum(list(model.values())),
         }
-    schema = _schema(items.id_type, items.space, has_guests=router is not None and router.are_tables)
+    schema = _schema(items, has_guests=router is not None and router.are_tables)
     with unwrap_task_errors():
         rows = items.nodes.to_dataframe(partial(_node_rows, manifest=manifest, model=model, schema=schema), schema)
         folder.write(rows, partition_by=("part",))
@@ -58,7 +62,8 @@ def save_index(index: BuiltIndex, folder: Folder, report: dict[str, Any]) -> Non
     folder.commit(report)
 
 
-def _schema(id_type: DataType, space: VectorSpace, has_guests: bool) -> StructType:
+def _schema(items: PlacedItems, has_guests: bool) -> StructType:
+    id_type, space = items.id_type, items.space
     schema = (
         StructType()
         .add("part", "string")
@@ -77,15 +82,18 @@ def _schema(id_type: DataType, space: VectorSpace, has_guests: bool) -> StructTy
         schema.add("category", "long")
     if has_guests:
         schema.add("is_guest", "boolean")
+    for number, term in enumerate(space.terms):
+        schema.add(item_column(number), items.ids.select(F.lit(None).cast(carried_type(term))).schema[0].dataType)
     return schema.add("remainders", ArrayType(FloatType())) if space.distance_unit else schema
 
 
 def _node_rows(node: Node, manifest: dict[str, Any], model: dict[str, Array], schema: StructType) -> Batches:
     """Yield one node's rows of all parts. `manifest` holds the entries that all nodes share."""
 
-    def batch(part: str, *columns: Any) -> pa.RecordBatch:
+    def batch(part: str, *columns: Any, **terms: pa.Array) -> pa.RecordBatch:
         count = len(columns[0])
         filled = dict(zip(fields.COLUMNS[part], columns, strict=True), part=[part] * count, node=[node.number] * count)
+        filled |= terms
         all_columns = (filled.get(field.name, pa.nulls(count, field.type)) for field in to_arrow_schema(schema))
         return record_batch(all_columns, schema)
 
@@ -109,7 +117,8 @@ def _node_rows(node: Node, manifest: dict[str, Any], model: dict[str, Array], sc
         if catalogue.remainders is not None:
             remainders = vector_column(catalogue.remainders[items])
         vectors = vector_column(catalogue.vectors[items])
-        yield batch("items", node.ids.take(items), vectors, groups, categories, guests, remainders)
+        terms = {item_column(number): own.values.take(items) for number, own in enumerate(node.terms)}
+        yield batch("items", node.ids.take(items), vectors, groups, categories, guests, remainders, **terms)
 
     buckets = node.tables.buckets
     for entries in _chunks(len(buckets.codes), len(buckets.members.values)):
