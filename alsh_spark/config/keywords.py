@@ -21,6 +21,8 @@ class QueryKeywords(TypedDict, total=False):
     """A column of the users that lists the item ids to hide from each."""
     min_score: float | None
     """The lowest score that a list may hold."""
+    max_score: float | None
+    """The highest score that a list may hold, as for mining hard negatives."""
     cold_users: Literal["error", "empty", "fallback"]
     """What a user with no vector gets: an error, an empty list, or the fallback list. One of 'error', 'empty',
     'fallback'. Default: 'error'."""

@@ -28,6 +28,7 @@ QUERY_SETTINGS = frozenset(
         *_PER_QUERY,
         "k",
         "min_score",
+        "max_score",
         "seen_col",
         "user_bias_col",
         "user_id_col",
@@ -94,6 +95,7 @@ class Settings(Options):
     global_mean: float = option(0.0, "A number that is added to every score", within=(-MAX_VALUE, MAX_VALUE))
     seen_col: str | None = option(None, "A column of the users that lists the item ids to hide from each")
     min_score: float | None = option(None, "The lowest score that a list may hold")
+    max_score: float | None = option(None, "The highest score that a list may hold, as for mining hard negatives")
     quota_col: str | None = option(None, "The column of the items that holds the category which `quota` limits")
     quota: int | None = option(None, "The most items of one category that a list may hold", within=(1, MAX_K))
     cold_users: str = option(
@@ -144,7 +146,7 @@ class Settings(Options):
     def of(cls, values: Mapping[str, Any]) -> "Settings":
         """Make the settings of a search from a caller's names and values, or raise `SettingsError`."""
         settings = cls.of_query(values)
-        settings._require_consistent()
+        settings.require_consistent()
         return settings
 
     @classmethod
@@ -176,7 +178,8 @@ class Settings(Options):
         """Whether the search must miss nothing."""
         return self.method == "exact" or (self.recall == 1 and self.fixed_effort is None)
 
-    def _require_consistent(self) -> None:
+    def require_consistent(self) -> None:
+        """Raise `SettingsError` if some of these settings cannot work together."""
         for name, methods in _METHODS_THAT_TAKE.items():
             if getattr(self, name) is not None and self.method not in methods:
                 raise SettingsError(f"{name} belongs to method {' or '.join(methods)}, not {self.method}.")
@@ -184,6 +187,8 @@ class Settings(Options):
             raise SettingsError("quota and quota_col go together: the limit, and the column with the categories.")
         if self.similarity == "euclidean" and (self.user_bias_col or self.item_bias_col or self.global_mean):
             raise SettingsError("a distance has no bias, so similarity euclidean goes without biases and global_mean.")
+        if self.min_score is not None and self.max_score is not None and self.min_score > self.max_score:
+            raise SettingsError(f"min_score {self.min_score} is above max_score {self.max_score}, so no item fits.")
         if self.plan == "broadcast" and self.nodes not in (None, 1):
             raise SettingsError(f"the broadcast plan has one node, not {self.nodes}. Use plan routed or sharded.")
 

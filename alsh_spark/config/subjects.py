@@ -11,7 +11,7 @@ SUBJECTS = {
     "Inputs": "users items als_model index user_details item_details on_invalid",
     "Output": "output output_table output_format layout overwrite keep_runs keep_user_cols keep_item_cols report html",
     "The search": "k direction recall method seed",
-    "Filters": "exclude seen_col allow deny candidates group_col where min_score",
+    "Filters": "exclude seen_col allow deny candidates group_col where min_score max_score",
     "Scores": "similarity user_bias_col item_bias_col global_mean",
     "Shaping the lists": "quota_col quota",
     "Users with no vector": "cold_users cold_from_exclude fallback",

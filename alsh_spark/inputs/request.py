@@ -64,9 +64,8 @@ class Request:
         direction = sources.direction
         matches = dict(sources.matches)
         tables = _tables(sources, settings, has_items=index is None) if settings.where is not None else {}
-        where = Where.of(
-            settings.where, tables, USER if direction == "users" else ITEM, index and index.items.space.terms
-        )
+        indexed_terms = None if index is None else index.items.space.terms
+        where = Where.of(settings.where, tables, USER if direction == "users" else ITEM, indexed_terms)
         if settings.where is not None:
             matches["where"] = {"terms": where.account(tables)}
         items = _items(sources, index, settings, where.columns[ITEM])
@@ -92,8 +91,9 @@ class Request:
             by_user = pairs["candidates"].groupBy(F.col("user").alias("id"))
             frame = users.frame.join(by_user.agg(F.collect_set("item").alias("candidates")), "id", "left")
             users = replace(users, frame=frame)
-        if settings.min_score is not None:
-            users = replace(users, frame=users.frame.withColumn("min_score", F.lit(settings.min_score)))
+        for name in ("min_score", "max_score"):
+            if (score := getattr(settings, name)) is not None:
+                users = replace(users, frame=users.frame.withColumn(name, F.lit(score)))
         fallback = None
         if sources.fallback is not None:
             of_listed = replace(

@@ -6,6 +6,7 @@ the whole job. They are exact where it holds every user.
 
 import re
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from operator import add
 from typing import Any
@@ -18,7 +19,9 @@ from pyspark.sql import functions as F
 
 from alsh_spark.core.data.arrays import Array
 from alsh_spark.core.data.lookup import places_in
+from alsh_spark.core.search.find import EVERYONE, find_top_k
 from alsh_spark.core.search.node import Node
+from alsh_spark.core.search.scoring import Scorer
 from alsh_spark.inputs.arrow_tables import to_frame
 from alsh_spark.inputs.checks.faults import json_id
 from alsh_spark.inputs.checks.users import CheckedUsers
@@ -51,6 +54,8 @@ def rule_accounts(request: Request, items: PlacedItems, users: CheckedUsers) -> 
         accounts["group_col"] = _group_account(items, users)
     if "category" in request.items.frame.columns:
         accounts["quota_col"] = _quota_account(request)
+    if request.settings.max_score is not None:
+        accounts["max_score"] = _ceiling_account(items, users)
     if request.where.terms:
         accounts["where"] = _where_account(request, items, users)
     return accounts
@@ -149,6 +154,24 @@ def _where_account(request: Request, items: PlacedItems, users: CheckedUsers) ->
     together, *shares = (round(count / max(1, pairs), 6) for count in counts)
     entries = [{"term": term.name, "share_of_pairs": share} for term, share in zip(terms, shares, strict=True)]
     return {"terms": [*request.matches["where"]["terms"], *entries], "share_of_pairs": together, "is_estimate": True}
+
+
+def _ceiling_account(items: PlacedItems, users: CheckedUsers) -> Account:
+    """Return the share of sampled users who lose their best item to `max_score`."""
+    asking = users.sample.audit[:_SAMPLED_USERS]
+
+    def is_cut_on(node: Node) -> Array:
+        limited = queries(asking, node)
+        others = tuple(own for own in limited.filters if own.name != "max_score")
+        found = find_top_k(node.catalogue, replace(limited, filters=others), 1, node.tables, EVERYONE)
+        scores, numbers = found.best.padded(1)
+        rows = np.flatnonzero(np.isfinite(scores))
+        is_cut = np.zeros(len(asking), bool)
+        is_cut[rows] = ~Scorer(node.catalogue, limited, 1).allows(rows, numbers[rows, 0], scores[rows, 0])
+        return is_cut
+
+    share = items.nodes.fold(is_cut_on, np.logical_or).sum() / max(1, len(asking))
+    return {"share_of_lists_changed": round(float(share), 6), "is_estimate": True}
 
 
 def _is_item(request: Request, items: PlacedItems, values: pa.ChunkedArray) -> Array:

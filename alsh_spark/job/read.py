@@ -22,5 +22,6 @@ def read(sources: Sources, settings: Settings, held: ExitStack) -> Request:
         settings = settings.with_fallback_list()
     if index is not None:
         settings = index.settings.for_query(settings)
+    settings.require_consistent()
     invalid = InvalidRows(settings.on_invalid)
     return Request.of(sources.opened(index, settings, invalid, held), index, settings, invalid)

@@ -43,8 +43,7 @@ class Result:
         id_types = (self.users.vectors.id_type, self.index.items.id_type)
         settings = self.request.settings
         heavy = self.index.tuning.heavy_history
-        space = self.index.items.space
-        is_cosine = space.cosine and not space.has_item_bias
+        is_cosine = self.index.items.space.gives_cosines
         return ListSpec(settings.k, self.request.names, id_types, heavy, settings.min_score, settings.quota, is_cosine)
 
     def lists(self) -> DataFrame:

@@ -19,12 +19,15 @@ from alsh_spark.core.data.arrays import Array, Ragged
 from alsh_spark.core.data.filters import Filter
 from alsh_spark.core.data.lookup import as_ragged, list_lengths, to_numbers
 from alsh_spark.core.data.queries import Queries
+from alsh_spark.core.data.score_limits import AtMost, rounded_down
 from alsh_spark.core.data.terms import user_column
-from alsh_spark.core.search.distances import least_products
+from alsh_spark.core.search.distances import FarEnough, least_products
 from alsh_spark.core.search.find import COSINE_ROUNDING
 from alsh_spark.core.search.node import Node, VectorSpace
 
 HISTORY_LISTS = ("seen", "excluded")
+
+_LARGE_SCORE = 3e38
 
 
 def history_of(rows: pa.Table) -> Array:
@@ -54,6 +57,8 @@ def with_filters(users: Queries, rows: pa.Table, node: Node, offsets: Array | No
         own.filter_for([rows[user_column(number, place)] for place in range(len(own.term.operators))])
         for number, own in enumerate(node.terms)
     ]
+    if "max_score" in rows.column_names:
+        filters.append(_ceilings(users, rows["max_score"].to_numpy(), node, offsets))
     return replace(
         users,
         seen=_seen_numbers(rows, node),
@@ -61,6 +66,18 @@ def with_filters(users: Queries, rows: pa.Table, node: Node, offsets: Array | No
         candidates=to_numbers(rows["candidates"], node.ids) if "candidates" in rows.column_names else None,
         filters=tuple(filters),
     )
+
+
+def _ceilings(users: Queries, highest: Array, node: Node, offsets: Array | None) -> Filter:
+    """Return the filter that keeps just the scores that `final_lists` will round to at most `highest`."""
+    highest = np.clip(highest, -_LARGE_SCORE, _LARGE_SCORE).astype(np.float32)
+    if users.points is not None:
+        return FarEnough("max_score", node.catalogue, users.points, -highest / node.space.distance_unit)
+    limits = (highest.astype(np.float64) + np.nextafter(highest, np.float32(np.inf))) / 2
+    limits -= 0 if offsets is None else offsets
+    if node.space.gives_cosines:
+        limits = np.where(limits > 1, np.inf, np.minimum(limits, 1 - COSINE_ROUNDING))
+    return AtMost("max_score", rounded_down(np.ldexp(limits, -users.exponents)))
 
 
 def _seen_numbers(rows: pa.Table, node: Node) -> Ragged | None:

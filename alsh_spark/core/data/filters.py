@@ -29,6 +29,7 @@ class Test(IntEnum):
     IN_RANGE = 1
     SHARES_A_GROUP = 2
     UNLISTED = 3
+    AT_MOST = 4
 
 
 class KernelFilter(NamedTuple):

@@ -86,6 +86,9 @@ static int read_filter(PyObject *tuple, struct lists *lists, size_t users, size_
     case UNLISTED:
         filter.user_lists = ragged_of(user_lists, users);
         break;
+    case AT_MOST:
+        filter.of_users = data_of(of_users, "ceilings", "f4", &users, NULL);
+        break;
     default:
         return require(0, "tests");
     }

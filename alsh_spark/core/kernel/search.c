@@ -40,7 +40,7 @@ static int overlap(struct span few, struct span many) {
     return 0;
 }
 
-static inline int passes(const struct filter *filter, size_t row, int32_t item) {
+static inline int passes(const struct filter *filter, size_t row, int32_t item, float score) {
     switch (filter->test) {
     case UNMARKED:
         return !((const uint8_t *)filter->of_items)[item];
@@ -55,13 +55,15 @@ static inline int passes(const struct filter *filter, size_t row, int32_t item) 
     }
     case UNLISTED:
         return !holds(row_of(&filter->user_lists, row), item);
+    case AT_MOST:
+        return score <= ((const float *)filter->of_users)[row];
     }
     return 0;
 }
 
-static inline int pass_all(const struct filters *filters, int64_t row, int32_t item) {
+static inline int pass_all(const struct filters *filters, int64_t row, int32_t item, float score) {
     for (size_t at = 0; at < filters->count; at++)
-        if (!passes(filters->each + at, (size_t)row, item)) return 0;
+        if (!passes(filters->each + at, (size_t)row, item, score)) return 0;
     return 1;
 }
 
@@ -81,7 +83,7 @@ static void insert(const struct lists *lists, int64_t row, int32_t item, float s
     memcpy(&bits, &score, sizeof bits);
     int64_t key = (int64_t)flipped(bits) * ((int64_t)1 << 32) + item;
     size_t at = place_to_free(lists, keys, item);
-    if (key >= keys[at] || !pass_all(&lists->after_scoring, row, item)) return;
+    if (key >= keys[at] || !pass_all(&lists->after_scoring, row, item, score)) return;
     if (lists->may_repeat) {
         int is_held = 0;
         for (size_t place = 0; place < lists->k; place++) is_held |= (uint32_t)keys[place] == (uint32_t)item;
@@ -119,7 +121,7 @@ void offer(const struct lists *lists, const float *scores, const int64_t *rows, 
                 passed += scores[at] >= threshold;
             }
             for (size_t at = 0; at < passed; at++)
-                if (scores[places[at]] >= lists->thresholds[row] && pass_all(&lists->before_scoring, row, items[places[at]]))
+                if (scores[places[at]] >= lists->thresholds[row] && pass_all(&lists->before_scoring, row, items[places[at]], 0))
                     insert(lists, row, items[places[at]], scores[places[at]]);
         }
     }
@@ -154,7 +156,7 @@ static void rescore(const struct back_end *back_end, const struct lists *lists, 
             PREFETCH(work->item_vectors + (size_t)items[later] * length + column);
         if (place >= count || slot >= users) continue;
         int64_t row = work->rows[visits[slot].user];
-        if (!pass_all(&lists->before_scoring, row, items[place])) continue;
+        if (!pass_all(&lists->before_scoring, row, items[place], 0)) continue;
         float score = back_end->dot(work->user_vectors + (size_t)row * length, work->item_vectors + (size_t)items[place] * length, length);
         if (score < scratch->thresholds[visits[slot].user]) continue;
         insert(lists, row, items[place], score);

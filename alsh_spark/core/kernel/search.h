@@ -18,6 +18,7 @@ enum test {
     IN_RANGE,       /* Two int32 for each user, its first rank and the end, and an int32 rank for each item, which is -1 for none. */
     SHARES_A_GROUP, /* A uint64 mask on each side, and both lists too if several groups share a bit. */
     UNLISTED,       /* The users' lists of items. */
+    AT_MOST,        /* A float ceiling for each user. */
 };
 
 enum { MOST_FILTERS = 32 };

@@ -5,12 +5,13 @@ Since |q - x|^2 = |q|^2 - 2 (q.x - |x|^2 / 2), the nearest items are those with 
 been centred and scaled. So the inner product only picks *finalists*, and their true distances in float64 order them.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from alsh_spark.core.data.arrays import Array, Matrix
 from alsh_spark.core.data.catalogue import Catalogue
+from alsh_spark.core.data.filters import Filter
 from alsh_spark.core.data.queries import Queries
 from alsh_spark.core.data.topk import EMPTY, NO_SCORE, is_item, items_of, pack, scores_of
 from alsh_spark.core.search.find import Found, search_exactly
@@ -22,6 +23,18 @@ _ROUNDING = 1e-5
 # Above this share of |q|^2, a squared distance keeps about five true digits in the inner product.
 _RESOLVED = 0.02
 _VALUES_AT_ONCE = 2**20
+
+
+@dataclass(frozen=True)
+class FarEnough(Filter):
+    """A user gets no item within some distance. The inner product cannot tell that, so this takes true distances."""
+
+    catalogue: Catalogue
+    user_points: Matrix
+    user_distances: Array
+
+    def allows(self, rows: Array, items: Array, scores: Array) -> Array:
+        return _distances(self.catalogue, self.user_points, rows, items) >= self.user_distances[rows]
 
 
 def least_products(users: Queries, distances: Array) -> Array:

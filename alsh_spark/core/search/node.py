@@ -50,6 +50,11 @@ class VectorSpace:
             return (vectors - np.array(self.centre)) / self.distance_unit
         return unit_rows(vectors) if self.cosine else vectors
 
+    @property
+    def gives_cosines(self) -> bool:
+        """Whether the inner products are plain cosines, and so lie from -1 to 1."""
+        return self.cosine and not self.has_item_bias
+
     def index_bytes(self, items: int) -> int:
         """Estimate the memory of a node with this many items: float32 vectors, 8-bit codes, ids and buckets."""
         return items * ((9 if self.distance_unit else 5) * self.width + 64 + 32 * len(self.terms))

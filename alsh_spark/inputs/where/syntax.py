@@ -20,8 +20,8 @@ _TOKEN = re.compile(
 _OPENING, _CLOSING = ("(", "[", "CASE"), (")", "]", "END")
 _SPELLINGS = {"<": "<", "<=": "<=", "=": "=", "==": "=", "<>": "<>", "!=": "<>", ">=": ">=", ">": ">"}
 _MIRRORED = {"<": ">", "<=": ">=", ">=": "<=", ">": "<"}
-# These bind no tighter than a comparison, so a term that has one outside all brackets is of another form.
-_LOOSE_WORDS = {"OR", "NOT", "!", "IS", "IN", "LIKE", "ILIKE", "RLIKE", "REGEXP", "<=>"}
+# These bind no tighter than a comparison, so those outside all brackets tell the form of a term.
+_LOOSE_WORDS = {"BETWEEN", "AND", "OR", "NOT", "!", "IS", "IN", "LIKE", "ILIKE", "RLIKE", "REGEXP", "<=>"}
 _LIST_FUNCTIONS = ("ARRAY_CONTAINS", "ARRAYS_OVERLAP")
 _FORMS = (
     "A term that names both tables must be `a < b` with one of <, <=, =, <>, !=, >= and >, or `a BETWEEN b AND c`, or "
@@ -161,9 +161,7 @@ def _parts_of(term: _Span) -> list[Operand | Comparison]:
         return [_operand(term, term)]
     if (on_lists := _on_lists(term, term, is_negated=False)) is not None:
         return [on_lists]
-    joints = [
-        (place, word) for place, word in term.outer_words() if word in {*_SPELLINGS, *_LOOSE_WORDS, "BETWEEN", "AND"}
-    ]
+    joints = [(place, word) for place, word in term.outer_words() if word in _SPELLINGS or word in _LOOSE_WORDS]
     operands = term.cut_at([place for place, _ in joints])
     words = [word for _, word in joints]
     if len(words) == 1 and words[0] in _SPELLINGS:

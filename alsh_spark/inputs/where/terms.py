@@ -84,7 +84,7 @@ class Where:
 
 
 def carried_type(term: Term) -> str:
-    """Return the type that a term's columns have in Arrow. A time travels as a number, which no time zone can change."""
+    """Return the type of a term's columns in Arrow. A time travels as a number, which no time zone can change."""
     single = "long" if term.value_type == "timestamp" else term.value_type
     return f"array<{single}>" if term.is_on_lists else single
 

@@ -1,0 +1,33 @@
+"""Filters on the score itself. A lowest score needs none, since it is just where a user's threshold starts."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from alsh_spark.core.data.arrays import Array
+from alsh_spark.core.data.filters import Filter, KernelFilter, Test
+
+
+@dataclass(frozen=True)
+class AtMost(Filter):
+    """A user gets no item that scores above its ceiling."""
+
+    user_ceilings: Array
+    """(users,) float32, for the rescaled vectors."""
+
+    def allows(self, rows: Array, items: Array, scores: Array) -> Array:
+        return scores <= self.user_ceilings[rows]
+
+    def for_kernel(self) -> KernelFilter:
+        return KernelFilter(Test.AT_MOST, of_users=self.user_ceilings)
+
+    @property
+    def is_quick_on_tiles(self) -> bool:
+        return True
+
+
+def rounded_down(limits: Array) -> Array:
+    """Return the largest float32 below each float64 limit."""
+    largest = np.finfo(np.float32).max
+    nearest = np.clip(limits, -largest, largest).astype(np.float32)
+    return np.where(nearest < limits, nearest, np.nextafter(nearest, -largest))
