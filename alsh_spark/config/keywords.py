@@ -69,6 +69,8 @@ class SearchKeywords(QueryKeywords, total=False):
     """A filter in Spark SQL on the columns of both sides, such as `item.rating <= user.age AND item.in_stock`."""
     item_bias_col: str | None
     """A column of the items that is added to the score."""
+    item_weight_col: str | None
+    """A column of the items with a positive factor on the inner product."""
     global_mean: float
     """A number that is added to every score. Default: 0.0."""
     quota_col: str | None

@@ -92,6 +92,7 @@ class Settings(Options):
     )
     user_bias_col: str | None = option(None, "A column of the users that is added to the score")
     item_bias_col: str | None = option(None, "A column of the items that is added to the score")
+    item_weight_col: str | None = option(None, "A column of the items with a positive factor on the inner product")
     global_mean: float = option(0.0, "A number that is added to every score", within=(-MAX_VALUE, MAX_VALUE))
     seen_col: str | None = option(None, "A column of the users that lists the item ids to hide from each")
     min_score: float | None = option(None, "The lowest score that a list may hold")
@@ -187,6 +188,8 @@ class Settings(Options):
             raise SettingsError("quota and quota_col go together: the limit, and the column with the categories.")
         if self.similarity == "euclidean" and (self.user_bias_col or self.item_bias_col or self.global_mean):
             raise SettingsError("a distance has no bias, so similarity euclidean goes without biases and global_mean.")
+        if self.similarity == "euclidean" and self.item_weight_col:
+            raise SettingsError("a weight is a factor on an inner product, so it goes without similarity euclidean.")
         if self.min_score is not None and self.max_score is not None and self.min_score > self.max_score:
             raise SettingsError(f"min_score {self.min_score} is above max_score {self.max_score}, so no item fits.")
         if self.plan == "broadcast" and self.nodes not in (None, 1):

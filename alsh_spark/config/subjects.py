@@ -12,7 +12,7 @@ SUBJECTS = {
     "Output": "output output_table output_format layout overwrite keep_runs keep_user_cols keep_item_cols report html",
     "The search": "k direction recall method seed",
     "Filters": "exclude seen_col allow deny candidates group_col where min_score max_score",
-    "Scores": "similarity user_bias_col item_bias_col global_mean",
+    "Scores": "similarity item_weight_col user_bias_col item_bias_col global_mean",
     "Shaping the lists": "quota_col quota",
     "Users with no vector": "cold_users cold_from_exclude fallback",
     "Gates": "min_recall max_shrink strict",

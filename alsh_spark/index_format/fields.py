@@ -49,6 +49,7 @@ SPACE = {
     "collation": "collation",
     "centre": "centre",
     "distance_unit": "distance_unit",
+    "has_weights": "has_weights",
 }
 TERM = {"name": "name", "operators": "operators", "user_sql": "user_sql", "value_type": "value_type"}
 """The manifest's `terms` has one of these for each of the items' columns `term_0`, `term_1` and so on."""

@@ -150,7 +150,8 @@ def _users(sources: Sources, items: Vectors, settings: Settings, more: dict[str,
         columns["seen"] = Columns(sources.users, side.name).id_lists(settings.seen_col, items.frame)
     if not is_similar:
         return Vectors.of(sources.users, side, settings, is_in_lists=sources.direction == "users", **columns)
-    users = Vectors.of(sources.users, side, replace(settings, item_bias_col=settings.user_bias_col), False, **columns)
+    as_users = replace(settings, item_bias_col=settings.user_bias_col, item_weight_col=None)
+    users = Vectors.of(sources.users, side, as_users, False, **columns)
     itself = F.array(F.col("id").cast(ids.widened(items.id_type)))
     seen = F.coalesce(F.concat("seen", itself), itself) if "seen" in columns else itself
     return replace(users, frame=users.frame.withColumn("seen", seen))

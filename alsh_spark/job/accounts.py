@@ -17,6 +17,7 @@ import pyarrow.compute as pc
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from alsh_spark.config.settings import MAX_VALUE
 from alsh_spark.core.data.arrays import Array
 from alsh_spark.core.data.lookup import places_in
 from alsh_spark.core.search.find import EVERYONE, find_top_k
@@ -54,6 +55,9 @@ def rule_accounts(request: Request, items: PlacedItems, users: CheckedUsers) -> 
         accounts["group_col"] = _group_account(items, users)
     if "category" in request.items.frame.columns:
         accounts["quota_col"] = _quota_account(request)
+    for side in (request.users, request.items):
+        if "weight" in side.frame.columns:
+            accounts["item_weight_col"] = _weight_account(side.frame)
     if request.settings.max_score is not None:
         accounts["max_score"] = _ceiling_account(items, users)
     if request.where.terms:
@@ -154,6 +158,13 @@ def _where_account(request: Request, items: PlacedItems, users: CheckedUsers) ->
     together, *shares = (round(count / max(1, pairs), 6) for count in counts)
     entries = [{"term": term.name, "share_of_pairs": share} for term, share in zip(terms, shares, strict=True)]
     return {"terms": [*request.matches["where"]["terms"], *entries], "share_of_pairs": together, "is_estimate": True}
+
+
+def _weight_account(rows: DataFrame) -> Account:
+    weight = F.when(F.col("weight").between(0, MAX_VALUE), F.col("weight"))
+    figures = {"values": F.count(weight), "changed": F.count_if(weight != 1)}
+    figures |= {"least": F.min(weight), "most": F.max(weight)}
+    return rows.agg(*(figure.alias(name) for name, figure in figures.items())).collect()[0].asDict()
 
 
 def _ceiling_account(items: PlacedItems, users: CheckedUsers) -> Account:

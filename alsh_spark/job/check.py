@@ -133,6 +133,7 @@ def _space_of(request: Request, dimensions: int) -> VectorSpace:
         quota=settings.quota,
         collation=request.items.collation,
         is_self_join=request.is_self_join,
+        has_weights=settings.item_weight_col is not None,
         terms=request.where.terms,
     )
 

@@ -36,7 +36,7 @@ def lists_with_fallback(
     """
     item = spec.names[1]
     lists = find_lists(replace(users, frame=users.frame.where("not cold")))
-    cold = users.frame.where("cold").drop("blocked", "bias", "min_score", "max_score")
+    cold = users.frame.where("cold").drop("blocked", "bias", "weight", "min_score", "max_score")
     count = cold.count()
     if not count:
         return lists.withColumn(IS_FALLBACK, F.lit(False))

@@ -67,7 +67,8 @@ def true_recalls(tried: Rehearsal, rows: pa.Table, users: DataFrame, items: Plac
 
 def _given_users(ids: pa.ChunkedArray, users: DataFrame, space: VectorSpace, is_wanted: Array) -> Matrix:
     """Return the (users, width) float64 vectors of the wanted users, and zeros for the others."""
-    given = collect_arrow(_rows_of(users, ids.filter(is_wanted).combine_chunks()).select("id", "features"))
+    columns = [name for name in ("id", "features", "weight") if name in users.columns]
+    given = collect_arrow(_rows_of(users.select(columns), ids.filter(is_wanted).combine_chunks()))
     vectors = np.zeros((len(ids), space.width))
     vectors[:, space.dimensions :] = 1
     vectors[places_in(given["id"], ids.combine_chunks()).to_numpy(), : space.dimensions] = _in_float64(given, space)
@@ -123,7 +124,7 @@ def _rows_of(frame: DataFrame, ids: pa.Array) -> DataFrame:
 
 def _in_float64(rows: pa.Table, space: VectorSpace) -> Matrix:
     vectors = pc.list_flatten(rows["features"]).to_numpy().astype(np.float64).reshape(len(rows), space.dimensions)
-    if not space.cosine:
-        return vectors
-    lengths = np.linalg.norm(vectors, axis=1, keepdims=True)
-    return vectors / np.where(lengths > 0, lengths, 1)
+    if space.cosine:
+        lengths = np.linalg.norm(vectors, axis=1, keepdims=True)
+        vectors /= np.where(lengths > 0, lengths, 1)
+    return vectors * rows["weight"].to_numpy()[:, None] if "weight" in rows.column_names else vectors

@@ -1,11 +1,11 @@
 """Step 1, transform: from Arrow rows to the vectors that are hashed and scored.
 
-Cosine and bias terms become plain inner products here: an item is [x; bias] and a user is [q; 1]. Each method then
-applies its own P and Q to those vectors (see `core.methods`).
+Cosines, weights and biases become plain inner products here: an item is [weight x; bias] and a user is [q; 1]. Each
+method then applies its own P and Q to those vectors (see `core.methods`).
 
-Rows of either side have the columns `id` and `features`, and may have `bias` and `groups`. Items may have a `category`
-for a quota, and a column for each term of `where`. Users may have the columns that `rules.py` lists. On its way to a
-second node a user also has `reached`, which is its k-th score so far, `is_exact`, and perhaps the `cells` to scan.
+Rows of either side have the columns `id` and `features`, and may have `weight`, `bias` and `groups`. Items may have a
+`category` for a quota, and a column for each term of `where`. Users may have the columns that `rules.py` lists. On its
+way to a second node a user also has `reached`, which is its k-th score so far, `is_exact`, and perhaps `cells` to scan.
 """
 
 from collections.abc import Iterator
@@ -208,8 +208,19 @@ def _blocks(rows: pa.Table, space: VectorSpace, name: str) -> Iterator[tuple[sli
             raise input_changed(name, "a vector is now null or of another length")
         block = values.to_numpy().reshape(len(chunk), space.dimensions)
         _require_bounded(block, name)
-        yield slice(start, start + len(chunk)), unit_rows(block) if space.cosine else block
+        part = slice(start, start + len(chunk))
+        block = unit_rows(block) if space.cosine else block
+        yield part, _weighted(block, rows["weight"][part].to_numpy(), name) if "weight" in rows.column_names else block
         start += len(chunk)
+
+
+def _weighted(vectors: Matrix, weights: Array, name: str) -> Matrix:
+    if not (weights > 0).all():
+        raise input_changed(name, "a weight is now null or not above 0")
+    weighted = vectors * weights[:, None]
+    if not is_bounded(weighted, 1.01 * MAX_VALUE):
+        raise InputError(f"{name}: a vector times its weight is too large for float32 scores (above {MAX_VALUE:g}).")
+    return weighted
 
 
 def _points(rows: pa.Table, space: VectorSpace, name: str) -> Matrix:
@@ -220,11 +231,10 @@ def _points(rows: pa.Table, space: VectorSpace, name: str) -> Matrix:
 def _require_same_vectors(ids: pa.ChunkedArray, users: Queries, node: Node) -> None:
     """Refuse a self-join whose input gave an item one vector as a user, and another as an item."""
     rows = places_in(ids, node.ids)
-    items = node.catalogue
     held = np.flatnonzero(rows.is_valid().to_numpy())
     places = rows.drop_null().to_numpy()
     own = np.ldexp(users.vectors[held], users.exponents[held, None])[:, : node.space.dimensions]
-    if (np.abs(own - items.vectors[places, : node.space.dimensions]) > 1e-4 * items.norms[places, None]).any():
+    if node.differ(own, places, 1e-4).any():
         raise input_changed(node.space.items_name, "an item now has another vector")
 
 

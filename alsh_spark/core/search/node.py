@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from alsh_spark.core.data.arrays import Array, Matrix, Ragged, unit_rows
+from alsh_spark.core.data.arrays import Array, Matrix, Ragged, row_norms, unit_rows
 from alsh_spark.core.data.catalogue import Catalogue
 from alsh_spark.core.data.lookup import places_in
 from alsh_spark.core.data.queries import Queries
@@ -41,6 +41,8 @@ class VectorSpace:
     """For Euclidean distance, the point that has been subtracted from every vector."""
     distance_unit: float = 0.0
     """For Euclidean distance, the length that every vector has then been divided by. It is 0 for other scores."""
+    has_weights: bool = False
+    """Whether the vectors of either side have been multiplied by weights."""
     terms: Sequence[Term] = ()
     """What the rule `where` compares between a user and an item."""
 
@@ -53,7 +55,7 @@ class VectorSpace:
     @property
     def gives_cosines(self) -> bool:
         """Whether the inner products are plain cosines, and so lie from -1 to 1."""
-        return self.cosine and not self.has_item_bias
+        return self.cosine and not (self.has_item_bias or self.has_weights)
 
     def index_bytes(self, items: int) -> int:
         """Estimate the memory of a node with this many items: float32 vectors, 8-bit codes, ids and buckets."""
@@ -87,6 +89,13 @@ class Node:
     def numbers_of(self, ids: pa.Array) -> Array:
         """Return the number of the item with each of these ids, or -1 where this node does not hold it."""
         return places_in(pa.chunked_array([ids]), self.ids).fill_null(-1).to_numpy()
+
+    def differ(self, vectors: Matrix, numbers: Array, share: float) -> Array:
+        """Return whether each of some `moved` vectors is more than this share off its item. Weights do not count."""
+        held, lengths = self.catalogue.vectors[numbers, : self.space.dimensions], self.catalogue.norms[numbers]
+        if self.space.has_weights:
+            vectors, held, lengths = unit_rows(vectors), unit_rows(held), np.ones(len(held))
+        return row_norms(vectors - held) > share * lengths
 
     def top_k(self, queries: Queries, k: int, heavy_history: float) -> Found:
         """Find each user's top k here. Under Euclidean distance, the scores are minus the distances."""

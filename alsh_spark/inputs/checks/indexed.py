@@ -50,22 +50,21 @@ def warn_of_other_vectors(
 
 def _changed_ids(rows: DataFrame, indexed: PlacedItems) -> list[object]:
     """Return the ids, among a sample of the rows, whose vectors are not those that the nodes hold."""
-    space = indexed.space
     whole = rows.withColumn("features", F.col("features").cast("array<double>")).where(F.size("features") > 0)
     sample = collect_arrow(whole.orderBy(F.xxhash64("id")).limit(_COMPARED_ITEMS))
 
     def changed_on(node: Node) -> list[object]:
         changed = []
         for id_, place, values in zip(sample["id"], places_in(sample["id"], node.ids), sample["features"], strict=True):
-            if place.is_valid and _differs(values, node.catalogue.vectors[place.as_py(), : space.dimensions], node):
+            if place.is_valid and _differs(values, place.as_py(), node):
                 changed.append(id_.as_py())
         return changed
 
     return [id_ for changed in indexed.nodes.collect(changed_on) for id_ in changed]
 
 
-def _differs(values: pa.ListScalar, held: np.ndarray, node: Node) -> bool:
+def _differs(values: pa.ListScalar, number: int, node: Node) -> bool:
     vector = values.values.to_numpy(zero_copy_only=False)
-    if len(vector) != len(held):
+    if len(vector) != node.space.dimensions:
         return True
-    return bool(np.linalg.norm(node.space.moved(vector[None])[0] - held) > _ROUNDING * np.linalg.norm(held))
+    return bool(node.differ(node.space.moved(vector[None]), np.array([number]), _ROUNDING)[0])

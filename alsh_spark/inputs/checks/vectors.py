@@ -25,6 +25,7 @@ from alsh_spark.spark.capabilities import collect_arrow, norm_expression, parall
 from alsh_spark.spark.failures import input_changed
 
 _HOLDS_INFINITY = "array_contains(features, cast('infinity' as float))"
+_WEIGHT_IS_VALID = f"weight > 0 and weight <= {MAX_VALUE}"
 _FIRST_ROWS = 200
 _LISTS = ("features", "groups", "seen", "candidates")
 
@@ -63,6 +64,8 @@ class Vectors:
         bias_option = f"{side.side}_bias_col"
         if getattr(settings, bias_option) is not None:
             picked["bias"] = given.number(getattr(settings, bias_option), bias_option)
+        if side.side == "item" and settings.item_weight_col is not None:
+            picked["weight"] = given.number(settings.item_weight_col, "item_weight_col")
         if settings.group_col is not None:
             picked["groups"] = given.groups(settings.group_col)
         if is_in_lists and settings.quota_col is not None:
@@ -93,7 +96,11 @@ class Vectors:
         has = self.frame.columns
         blocked = F.col("blocked") if "blocked" in has else F.lit(False)
         zeros = F.array_repeat(F.lit(0), dimensions)
-        stand_ins = {"features": zeros.cast(self.frame.schema["features"].dataType), "bias": F.lit(0.0)}
+        stand_ins = {
+            "features": zeros.cast(self.frame.schema["features"].dataType),
+            "bias": F.lit(0.0),
+            "weight": F.lit(1.0),
+        }
         changed = {
             name: F.when(has_vector(), F.col(name)).otherwise(stand_ins[name]) for name in stand_ins if name in has
         }
@@ -195,6 +202,8 @@ class Vectors:
         conditions = ["id is not null", f"size(features) = {dimensions}", bounded]
         if "bias" in self.frame.columns:
             conditions.append(f"abs(bias) <= {MAX_VALUE}")
+        if "weight" in self.frame.columns:
+            conditions.append(_WEIGHT_IS_VALID)
         return F.expr(f"coalesce({' and '.join(conditions)}, false)")
 
     def _problem(self, dimensions: int) -> Column:
@@ -213,6 +222,9 @@ class Vectors:
         if "bias" in self.frame.columns:
             bad_bias = ~F.coalesce(F.abs("bias") <= MAX_VALUE, F.lit(False))
             problem = problem.when(bad_bias, "have a bias that is null, NaN, infinite or too large")
+        if "weight" in self.frame.columns:
+            bad_weight = F.expr(f"not coalesce({_WEIGHT_IS_VALID}, false)")
+            problem = problem.when(bad_weight, "have a weight that is null, NaN, not above 0 or too large")
         return problem.when(F.col("repeated"), "have a repeated id")
 
 
@@ -241,5 +253,7 @@ def _are_valid(rows: pa.Table, dimensions: int) -> bool:
     if any(lists.null_count or (np.diff(lists.offsets) != dimensions).any() for lists in rows["features"].chunks):
         return False
     numbers = [lists.flatten() for lists in rows["features"].chunks]
-    numbers += rows["bias"].chunks if "bias" in rows.column_names else []
+    numbers += [part for name in ("bias", "weight") if name in rows.column_names for part in rows[name].chunks]
+    if "weight" in rows.column_names and not (rows["weight"].to_numpy() > 0).all():
+        return False
     return all(not part.null_count and is_bounded(part.to_numpy(), MAX_VALUE) for part in numbers)

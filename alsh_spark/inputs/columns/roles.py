@@ -47,8 +47,8 @@ class Side:
     def of(cls, side: str, settings: Settings) -> "Side":
         """Take the names from the settings. `side` is "user" or "item"."""
         for_rules = [settings.group_col, settings.seen_col, settings.quota_col]
-        biases = [settings.user_bias_col, settings.item_bias_col]
-        others = tuple(filter(None, [*for_rules, *biases, *settings.keep_user_cols, *settings.keep_item_cols]))
+        for_scores = [settings.user_bias_col, settings.item_bias_col, settings.item_weight_col]
+        others = tuple(filter(None, [*for_rules, *for_scores, *settings.keep_user_cols, *settings.keep_item_cols]))
         defaults = {"id": "id", "features": "features", "bias": None}
         named = {role: getattr(settings, f"{side}_{role}_col") for role in defaults}
         decided = {role for role in named if named[role] != defaults[role] or f"{side}_{role}_col" in settings.given}

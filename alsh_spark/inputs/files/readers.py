@@ -269,6 +269,7 @@ def _named_columns(settings: Settings, sides: Sequence[str]) -> list[tuple[str, 
     named = [(name, "text", "where") for name, side in in_where if not side.is_id_name(name)]
     named += [(name, "text", f"keep_{side}_cols") for side in sides for name in getattr(settings, f"keep_{side}_cols")]
     named += [(getattr(settings, f"{side}_bias_col"), "number", f"{side}_bias_col") for side in sides]
+    named += [(settings.item_weight_col or "", "number", "item_weight_col")] if "item" in sides else []
     options = ["quota_col", "group_col", "seen_col"] if "user" in sides else ["quota_col", "group_col"]
     named += [(getattr(settings, option), "text", option) for option in options]
     return [column for column in named if column[0]]
