@@ -23,6 +23,8 @@ class QueryKeywords(TypedDict, total=False):
     """The lowest score that a list may hold."""
     max_score: float | None
     """The highest score that a list may hold, as for mining hard negatives."""
+    diversity: float
+    """How much to prefer items that are unlike those higher in the list, from 0 to 1. Default: 0.0."""
     cold_users: Literal["error", "empty", "fallback"]
     """What a user with no vector gets: an error, an empty list, or the fallback list. One of 'error', 'empty',
     'fallback'. Default: 'error'."""

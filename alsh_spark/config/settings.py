@@ -29,6 +29,7 @@ QUERY_SETTINGS = frozenset(
         "k",
         "min_score",
         "max_score",
+        "diversity",
         "seen_col",
         "user_bias_col",
         "user_id_col",
@@ -99,6 +100,9 @@ class Settings(Options):
     max_score: float | None = option(None, "The highest score that a list may hold, as for mining hard negatives")
     quota_col: str | None = option(None, "The column of the items that holds the category which `quota` limits")
     quota: int | None = option(None, "The most items of one category that a list may hold", within=(1, MAX_K))
+    diversity: float = option(
+        0.0, "How much to prefer items that are unlike those higher in the list, from 0 to 1", within=(0, 1)
+    )
     cold_users: str = option(
         "error",
         "What a user with no vector gets: an error, an empty list, or the fallback list",

@@ -9,7 +9,8 @@ from dataclasses import dataclass, replace
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from alsh_spark.config.settings import Settings
+from alsh_spark.config.settings import MAX_K, Settings
+from alsh_spark.core.shaping.shape import Shape
 from alsh_spark.errors import SettingsError
 from alsh_spark.inputs.checks.faults import InvalidRows
 from alsh_spark.inputs.checks.indexed import warn_of_other_vectors
@@ -34,7 +35,9 @@ class Request:
     users: Vectors
     items: Vectors
     direction: str
-    settings: Settings
+    asked: Settings
+    """The caller's settings."""
+    shape: Shape
     invalid: InvalidRows
     index: BuiltIndex | None
     kept: Kept
@@ -47,6 +50,11 @@ class Request:
     matches: dict[str, Account]
     """For the report: how much of each list of ids and each table of details matched."""
     where: Where
+
+    @property
+    def settings(self) -> Settings:
+        """The settings of the search itself, which goes as deep as the shaping needs."""
+        return replace(self.asked, k=min(MAX_K, self.shape.depth))
 
     @property
     def names(self) -> tuple[str, str]:
@@ -104,7 +112,8 @@ class Request:
             users=users,
             items=items,
             direction=direction,
-            settings=settings,
+            asked=settings,
+            shape=Shape(settings.k, settings.diversity),
             invalid=invalid,
             index=index,
             kept=Kept.of(direction, given_frames, (users, items), settings, index is not None),

@@ -113,7 +113,7 @@ class Audit:
     def _is_far_short(self) -> Array:
         return falls_far_short(self.recalls[self.counted], self.target).astype(np.float64)
 
-    def section(self) -> dict[str, Any] | None:
+    def section(self, k: int) -> dict[str, Any] | None:
         """Return the report's section `recall`, or None if there is no figure to give."""
         if not self.job_users or self.mean is None:
             return None
@@ -122,6 +122,7 @@ class Audit:
         worst_ids = self.rows["id"].take(np.array(worst, int)).to_pylist()
         return {
             "against": "exact search",
+            "k": k,
             **self._mean_and_interval(recalls if len(recalls) else np.ones(1)),
             "is_measured": self.is_measured,
             "is_exact": self.is_exact,

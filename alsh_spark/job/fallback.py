@@ -16,14 +16,14 @@ from pyspark.sql import functions as F
 from alsh_spark.core.data.lookup import places_in
 from alsh_spark.core.search.node import Node, VectorSpace
 from alsh_spark.inputs.rules.kept import IS_FALLBACK
-from alsh_spark.pipeline import PartitionedUsers, search
-from alsh_spark.pipeline.join import ListSpec
+from alsh_spark.pipeline import PartitionedUsers
+from alsh_spark.pipeline.lists import ListSpec
 from alsh_spark.plans.placed import PlacedItems
 from alsh_spark.spark.reuse import reusable
 
 
 def lists_with_fallback(
-    find_lists: Callable[[PartitionedUsers], DataFrame],
+    find_lists: Callable[[PlacedItems, PartitionedUsers, ListSpec], DataFrame],
     items: PlacedItems,
     users: PartitionedUsers,
     spec: ListSpec,
@@ -31,11 +31,11 @@ def lists_with_fallback(
 ) -> DataFrame:
     """Return the lists of all users, with a column that marks those of cold users.
 
-    `find_lists` searches for the users who have a vector. `given` is the caller's fallback list, as rows of `id` and
+    `find_lists` searches some items for some users. `given` is the caller's fallback list, as rows of `id` and
     `place`. Without it, the items that are most often recommended to the other users come first.
     """
     item = spec.names[1]
-    lists = find_lists(replace(users, frame=users.frame.where("not cold")))
+    lists = find_lists(items, replace(users, frame=users.frame.where("not cold")), spec)
     cold = users.frame.where("cold").drop("blocked", "bias", "weight", "min_score", "max_score")
     count = cold.count()
     if not count:
@@ -52,9 +52,9 @@ def lists_with_fallback(
     ones = cold.withColumn("features", F.array(F.lit(1).cast("float")))
     asking = PartitionedUsers(users.name, ones, (count,), exclusions=users.exclusions)
     unscored = F.transform("recommendations", lambda pair: pair.withField("score", F.lit(None).cast("float")))
-    fallback = search(ranked.nodes, asking, replace(spec, min_score=None, is_cosine=False)).withColumn(
-        "recommendations", unscored
-    )
+    shape = spec.shape and replace(spec.shape, diversity=0.0)
+    fallback = find_lists(ranked, asking, replace(spec, min_score=None, is_cosine=False, shape=shape))
+    fallback = fallback.withColumn("recommendations", unscored)
     return lists.withColumn(IS_FALLBACK, F.lit(False)).unionByName(fallback.withColumn(IS_FALLBACK, F.lit(True)))
 
 

@@ -63,7 +63,7 @@ def _write_and_check(result: Result, destination: Destination, job: RecommendJob
     with result.stages("read back"):
         counts, lists_now = run_concurrently(
             written.sparkSession,
-            partial(verify, written, users.counts, spec.k, spec.names),
+            partial(verify, written, users.counts, result.request.asked.k, spec.names),
             partial(_sampled_lists, written if lists_before else None, before, result),
         )
     coverage = round(counts.distinct_recommended / result.index.items.count, 6)
@@ -83,7 +83,7 @@ def _earlier_result(result: Result, destination: Destination) -> tuple[change.Fi
         if earlier is None:
             return None, {}
         with result.stages("read the last result"):
-            figures = change.Figures.of_earlier(earlier, spec.k, spec.names)
+            figures = change.Figures.of_earlier(earlier, result.request.asked.k, spec.names)
             is_alike = change.has_lists(earlier.rows, spec.names)
             return figures, _sampled_lists(earlier.rows if is_alike else None, figures, result)
     except Exception as error:

@@ -1,10 +1,9 @@
 """What a run has made: the lists, which Spark has yet to compute, and the report on them."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 from pyspark.sql import DataFrame
-from pyspark.sql import functions as F
 
 from alsh_spark.core import kernel
 from alsh_spark.inputs.checks.users import CheckedUsers
@@ -14,8 +13,8 @@ from alsh_spark.job.audit import Audit
 from alsh_spark.job.fallback import lists_with_fallback
 from alsh_spark.job.kernels import executor_kernels
 from alsh_spark.pipeline import PartitionedUsers, search
-from alsh_spark.pipeline.join import ListSpec
-from alsh_spark.plans.placed import BuiltIndex
+from alsh_spark.pipeline.lists import ListSpec
+from alsh_spark.plans.placed import BuiltIndex, PlacedItems
 from alsh_spark.report.page import Report
 from alsh_spark.report.summary import header
 from alsh_spark.spark.progress import Stages
@@ -40,30 +39,32 @@ class Result:
     @property
     def spec(self) -> ListSpec:
         """The length, the columns and the cut-offs of the lists."""
-        id_types = (self.users.vectors.id_type, self.index.items.id_type)
-        settings = self.request.settings
-        heavy = self.index.tuning.heavy_history
-        is_cosine = self.index.items.space.gives_cosines
-        return ListSpec(settings.k, self.request.names, id_types, heavy, settings.min_score, settings.quota, is_cosine)
+        items, tuning, settings = self.index.items, self.index.tuning, self.request.settings
+        return ListSpec(
+            # An index that was tuned for longer lists searches for those, and they are then cut.
+            k=tuning.k,
+            names=self.request.names,
+            id_types=(self.users.vectors.id_type, items.id_type),
+            heavy_history=tuning.heavy_history,
+            min_score=settings.min_score,
+            quota=settings.quota,
+            is_cosine=items.space.gives_cosines,
+            shape=self.request.shape,
+            dimensions=items.space.dimensions,
+        )
 
     def lists(self) -> DataFrame:
         """Return every user's list, with any kept columns."""
-        items = self.index.items
+        items, spec = self.index.items, self.spec
         users = self.users.partitioned(self.index.tuning.seconds_per_user)
-        spec = self.spec
-        # An index that was tuned for longer lists searches for those, and they are then cut.
-        searched = replace(spec, k=self.index.tuning.k)
 
-        def find_lists(asking: PartitionedUsers) -> DataFrame:
-            lists = search(items.nodes, asking, searched)
-            if searched.k == spec.k:
-                return lists
-            return lists.withColumn("recommendations", F.slice("recommendations", 1, spec.k))
+        def find_lists(placed: PlacedItems, asking: PartitionedUsers, wanted: ListSpec) -> DataFrame:
+            return search(placed.nodes, asking, wanted)
 
         if self.request.settings.cold_users == "fallback":
             lists = lists_with_fallback(find_lists, items, users, spec, self.request.fallback)
         else:
-            lists = find_lists(users)
+            lists = find_lists(items, users, spec)
         return self.request.kept.joined(lists, spec.names)
 
     def with_report(self, lists: DataFrame) -> DataFrame:
@@ -77,7 +78,7 @@ class Result:
         spark = self.users.vectors.frame.sparkSession
         return {
             **header(spark, self.request.invalid, self.stages, self.warnings),
-            "settings": self.request.settings.as_dict(),
+            "settings": self.request.asked.as_dict(),
             "plan": {
                 "name": items.nodes.name,
                 "nodes": items.nodes.count,
@@ -88,7 +89,7 @@ class Result:
             "input": {"queries": self.users.count, "catalogue": items.count, "dimensions": items.space.dimensions},
             "readings": self.readings,
             "matches": self.request.matches,
-            "recall": self.audit.section(),
+            "recall": self.audit.section(self.request.settings.k),
             "share_of_pairs_scored": round(self.audit.pairs_per_user / items.count, 6),
             **self.outcome,
         }

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import ExitStack
+from dataclasses import replace
 
 from alsh_spark.config.settings import MAX_DIMENSIONS, Settings
 from alsh_spark.inputs.readings import collecting_readings, reading_lines
@@ -42,6 +43,7 @@ def run(
         items, users = check(request, batch_sizes, stages, keeps_index)
         request.matches.update(rule_accounts(request, items, users))
         index, audit = tuned_and_audited(items, users, request.settings, request.index, keeps_index, stages)
+        index = replace(index, settings=request.asked) if request.index is None else index
         warn_of_odd_inputs(users, audit, items.space, expects_empty_lists=request.settings.min_score is not None)
         warn_of_rounding(audit)
         result = Result(index, users, audit, request, stages, warnings, readings)

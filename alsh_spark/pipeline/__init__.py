@@ -15,7 +15,8 @@ from pyspark.sql import DataFrame
 
 from alsh_spark.core.data.pairs import PackedPairs
 from alsh_spark.core.search.node import Node
-from alsh_spark.pipeline.join import ListSpec, Send, join_buckets
+from alsh_spark.pipeline.join import Send, join_buckets
+from alsh_spark.pipeline.lists import ListSpec
 from alsh_spark.pipeline.reduce import Reduce, reduce_maxima
 from alsh_spark.pipeline.transform import transform_users
 from alsh_spark.spark.arrow import Batches

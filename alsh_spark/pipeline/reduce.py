@@ -4,13 +4,12 @@ from collections.abc import Callable
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from alsh_spark.core.data.arrays import Array
 from alsh_spark.core.data.lookup import list_lengths
 from alsh_spark.core.data.quotas import Quota
 from alsh_spark.core.data.topk import TopK, pack
-from alsh_spark.pipeline.join import ListSpec
+from alsh_spark.pipeline.lists import Listed, ListSpec
 
 Reduce = Callable[[pa.RecordBatch, Array], pa.RecordBatch]
 """`reduce_maxima`, with its `spec` filled in."""
@@ -28,16 +27,8 @@ def reduce_maxima(maxima: pa.RecordBatch, edges: Array, spec: ListSpec) -> pa.Re
     lists = maxima["recommendations"]
     first_rows = maxima.take(edges[:-1])
     pairs = lists.flatten()
-
-    # Items are numbered in the order of their ids, since the number breaks a tie between scores.
-    encoded = pairs.field(0).dictionary_encode()
-    by_id = pc.sort_indices(encoded.dictionary).to_numpy()
-    items = np.argsort(by_id)[encoded.indices.to_numpy()]
-    quota = None
-    if spec.quota:
-        quota = Quota(spec.quota, np.zeros(len(by_id), np.int64))
-        quota.categories[items] = pairs.field("category").to_numpy()
-
+    listed, items = Listed.of_pairs(pairs)
+    quota = Quota(spec.quota, listed.categories.to_numpy()) if spec.quota and listed.categories is not None else None
     best = TopK(len(first_rows), spec.k, quota=quota)
     user_of_row = np.repeat(np.arange(len(first_rows)), np.diff(edges))
     users = np.repeat(user_of_row, list_lengths(lists))
@@ -46,4 +37,4 @@ def reduce_maxima(maxima: pa.RecordBatch, edges: Array, spec: ListSpec) -> pa.Re
     best.merge(users[firsts], pack(pairs.field(1).to_numpy()[firsts], items[firsts]))
     exponents = first_rows["exponent"].to_numpy()
     offsets = first_rows["offset"].to_numpy()
-    return spec.to_rows(first_rows[0], encoded.dictionary.take(by_id), best.keys, exponents, offsets, quota)
+    return spec.rows_of_keys(first_rows[0], listed, best.keys, exponents, offsets)

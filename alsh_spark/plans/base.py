@@ -13,7 +13,7 @@ from alsh_spark.core.search.find import EVERYONE
 from alsh_spark.core.search.node import Node
 from alsh_spark.core.tuning.nodes import Nodes
 from alsh_spark.pipeline import Join, PartitionedUsers
-from alsh_spark.pipeline.join import ListSpec
+from alsh_spark.pipeline.lists import ListSpec
 from alsh_spark.pipeline.reduce import Reduce
 from alsh_spark.spark.arrow import Batches
 

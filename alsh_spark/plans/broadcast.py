@@ -13,7 +13,7 @@ from alsh_spark.core.data.pairs import PackedPairs
 from alsh_spark.core.search.node import Node, Step
 from alsh_spark.core.tuning.nodes import Result
 from alsh_spark.pipeline import Join, PartitionedUsers
-from alsh_spark.pipeline.join import ListSpec
+from alsh_spark.pipeline.lists import ListSpec
 from alsh_spark.pipeline.reduce import Reduce
 from alsh_spark.pipeline.transform import with_exclusions
 from alsh_spark.plans.base import Plan, UserWork

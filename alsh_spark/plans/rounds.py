@@ -18,7 +18,7 @@ from alsh_spark.core.data.topk import is_item
 from alsh_spark.core.routing.router import BY_LENGTH, Router, after_first
 from alsh_spark.core.search.find import Found
 from alsh_spark.core.search.node import Node, VectorSpace
-from alsh_spark.pipeline.join import ListSpec
+from alsh_spark.pipeline.lists import ListSpec
 from alsh_spark.pipeline.reduce import Reduce
 from alsh_spark.pipeline.transform import UserBatch, bare_queries
 from alsh_spark.spark.arrow import Batches, from_ipc, take_rows
@@ -65,7 +65,8 @@ class Rounds:
         lists_per_user = (
             nodes if router is None else max(1 + sum(router.later_shares), nodes * _SHARE_OF_NODES_ALLOWED_FOR)
         )
-        merges = max(slices_for(users, cores), math.ceil(users * lists_per_user * spec.k / _PAIRS_PER_MERGE_TASK))
+        pairs = users * lists_per_user * spec.k * spec.pair_weight
+        merges = max(slices_for(users, cores), math.ceil(pairs / _PAIRS_PER_MERGE_TASK))
         if merges > cores:
             merges = math.ceil(merges / cores) * cores
         if router is None:
@@ -114,8 +115,10 @@ class Rounds:
         return self._to_the_merge(_OPEN_LISTS, 0, node, users, found, np.arange(len(users.rows)))
 
     def _to_the_merge(self, kind: str, via: int, node: Node, users: UserBatch, found: Found, chosen: Array) -> Batches:
+        hashes = users.rows["id_hash"].to_numpy()[chosen]
         for lists in replace(self.spec, is_final=kind == _FINAL_LISTS).send(node, users, found, chosen):
-            yield _messages(lists, kind, via, users.rows["id_hash"].to_numpy()[chosen] % self.merges)
+            own, hashes = np.split(hashes, [len(lists)])
+            yield _messages(lists, kind, via, own % self.merges)
 
     def merge(self, messages: Batches, reduce: Reduce) -> Batches:
         """Pass the final lists through, and reduce each open list with the later nodes' maxima."""
@@ -134,7 +137,8 @@ class Rounds:
         # Such rows go to one more user, who is left out.
         user_of_row = pc.index_in(maxima[0], value_set=maxima[0].chunk(0)[:count]).fill_null(count).to_numpy()
         rows_by_user = Ragged.of_pairs(user_of_row, np.arange(len(maxima)), count + 1)
-        for users in np.array_split(np.arange(count), min(count, len(maxima) * self.spec.k // _PAIRS_AT_ONCE + 1)):
+        pairs = len(maxima) * self.spec.k * self.spec.pair_weight
+        for users in np.array_split(np.arange(count), min(count, pairs // _PAIRS_AT_ONCE + 1)):
             rows = rows_by_user.take(users)
             yield reduce(maxima.take(rows.values).combine_chunks().to_batches()[0], rows.offsets)
 

@@ -14,7 +14,7 @@ from pyspark.sql import DataFrame
 from alsh_spark.core.routing.router import BY_LENGTH
 from alsh_spark.core.search.node import VectorSpace
 from alsh_spark.pipeline import Join, PartitionedUsers
-from alsh_spark.pipeline.join import ListSpec
+from alsh_spark.pipeline.lists import ListSpec
 from alsh_spark.plans.broadcast import Broadcast
 from alsh_spark.plans.rounds import MESSAGES, forward_to_the_merge, rows_in
 from alsh_spark.plans.sharded import Sharded, with_id_hash

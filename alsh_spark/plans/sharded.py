@@ -22,7 +22,7 @@ from alsh_spark.core.routing.router import Router
 from alsh_spark.core.search.node import Node, Step, VectorSpace
 from alsh_spark.core.tuning.nodes import Result
 from alsh_spark.pipeline import Join, PartitionedUsers
-from alsh_spark.pipeline.join import ListSpec
+from alsh_spark.pipeline.lists import ListSpec
 from alsh_spark.pipeline.reduce import Reduce
 from alsh_spark.pipeline.transform import transform_items
 from alsh_spark.plans.base import Plan, UserWork

@@ -8,7 +8,7 @@ from typing import Any
 from alsh_spark.config.settings import Settings
 from alsh_spark.inputs.readings import reading_lines
 from alsh_spark.report.plotting import can_plot, new_figure
-from alsh_spark.report.summary import recall_lines
+from alsh_spark.report.summary import recall_label, recall_lines
 
 _STYLE = """
 .alsh { font: 15px/1.5 system-ui, sans-serif; color: #1c2330; background: #fff }
@@ -48,7 +48,7 @@ def _body(report: dict[str, Any]) -> str:
     output = report.get("output") or {}
     tiles = {
         "lists": f"{report['input']['queries']:,}",
-        f"recall@{report['settings']['k']} against exact search": f"{recall['mean']:.4f}" if recall else "none",
+        recall_label(report): f"{recall['mean']:.4f}" if recall else "none",
         "of pairs scored": f"{report['share_of_pairs_scored']:.2%}",
         "of the catalogue recommended": f"{output['catalogue_coverage']:.1%}" if output else "none",
         "seconds": f"{sum(report['seconds'].values()):.1f}",

@@ -37,10 +37,15 @@ def header(spark: SparkSession, invalid: InvalidRows, stages: Stages, warnings: 
     }
 
 
+def recall_label(report: dict[str, Any]) -> str:
+    """Return what the recall is of. Where lists are shaped, it is that of the longer lists that they were made from."""
+    return f"recall@{(report['recall'] or {}).get('k', report['settings']['k'])} against exact search"
+
+
 def recall_lines(report: dict[str, Any]) -> list[str]:
     """Return the measured recall in words: a line for the mean, and one for the worst segment."""
     recall = report["recall"]
-    label = f"recall@{report['settings']['k']} against exact search"
+    label = recall_label(report)
     scored = f"scoring {report['share_of_pairs_scored']:.2%} of the catalogue"
     if not report["input"]["queries"]:
         return ["there are no users, so there is no recall to measure"]

@@ -41,6 +41,11 @@ class Term:
     """The Spark type that both sides are cast to."""
 
     @property
+    def is_of_the_quota(self) -> bool:
+        """Whether the items' lists are their categories, of which a user avoids those that its list has filled."""
+        return not self.user_sql
+
+    @property
     def is_on_lists(self) -> bool:
         """Whether both sides are lists of that type."""
         return self.operators[0] in (OVERLAPS, AVOIDS)

@@ -90,6 +90,13 @@ class Node:
         """Return the number of the item with each of these ids, or -1 where this node does not hold it."""
         return places_in(pa.chunked_array([ids]), self.ids).fill_null(-1).to_numpy()
 
+    def directions_of(self, numbers: Array) -> Matrix:
+        """Return the unit vectors of some items, in the caller's own coordinates."""
+        vectors = self.catalogue.vectors[numbers, : self.space.dimensions]
+        if self.space.distance_unit:
+            vectors = vectors * self.space.distance_unit + np.array(self.space.centre)
+        return unit_rows(vectors)
+
     def differ(self, vectors: Matrix, numbers: Array, share: float) -> Array:
         """Return whether each of some `moved` vectors is more than this share off its item. Weights do not count."""
         held, lengths = self.catalogue.vectors[numbers, : self.space.dimensions], self.catalogue.norms[numbers]

@@ -96,11 +96,8 @@ class Vectors:
         has = self.frame.columns
         blocked = F.col("blocked") if "blocked" in has else F.lit(False)
         zeros = F.array_repeat(F.lit(0), dimensions)
-        stand_ins = {
-            "features": zeros.cast(self.frame.schema["features"].dataType),
-            "bias": F.lit(0.0),
-            "weight": F.lit(1.0),
-        }
+        stand_ins = {"features": zeros.cast(self.frame.schema["features"].dataType)}
+        stand_ins |= {"bias": F.lit(0.0), "weight": F.lit(1.0)}
         changed = {
             name: F.when(has_vector(), F.col(name)).otherwise(stand_ins[name]) for name in stand_ins if name in has
         }

@@ -63,7 +63,7 @@ class Where:
             for number, (sql, term) in enumerate(typed):
                 columns[listed][item_column(number)] = _carried(tables[listed].sql(sql), term)
         else:
-            terms = tuple(term for term in indexed if term.user_sql)
+            terms = tuple(term for term in indexed if not term.is_of_the_quota)
             for term in terms:
                 _require_same_type(term, tables[owner])
         for number, term in enumerate(terms):
