@@ -19,7 +19,7 @@ from alsh_spark.core.data.arrays import Array, Ragged
 from alsh_spark.core.data.filters import Filter
 from alsh_spark.core.data.lookup import as_ragged, list_lengths, to_numbers
 from alsh_spark.core.data.queries import Queries
-from alsh_spark.core.data.score_limits import AtMost, rounded_down
+from alsh_spark.core.data.score_limits import AboveFloors, AtMost, rounded_down
 from alsh_spark.core.data.terms import user_column
 from alsh_spark.core.search.distances import FarEnough, least_products
 from alsh_spark.core.search.find import COSINE_ROUNDING
@@ -59,6 +59,8 @@ def with_filters(users: Queries, rows: pa.Table, node: Node, offsets: Array | No
     ]
     if "max_score" in rows.column_names:
         filters.append(_ceilings(users, rows["max_score"].to_numpy(), node, offsets))
+    if node.catalogue.floors is not None:
+        filters.append(_floors(users, node.catalogue.floors, node.space, offsets))
     return replace(
         users,
         seen=_seen_numbers(rows, node),
@@ -78,6 +80,15 @@ def _ceilings(users: Queries, highest: Array, node: Node, offsets: Array | None)
     if node.space.gives_cosines:
         limits = np.where(limits > 1, np.inf, np.minimum(limits, 1 - COSINE_ROUNDING))
     return AtMost("max_score", rounded_down(np.ldexp(limits, -users.exponents)))
+
+
+def _floors(users: Queries, floors: Array, space: VectorSpace, offsets: Array | None) -> Filter:
+    """Return the filter for floors that are final scores. Minus a distance is compared as minus half its square."""
+    if users.points is not None:
+        offsets = -np.einsum("ij,ij->i", users.points, users.points) / 2
+        floors = floors / np.float32(space.distance_unit) * np.abs(floors / np.float32(2 * space.distance_unit))
+    units = np.column_stack([np.ldexp(1.0, users.exponents), np.zeros(len(users)) if offsets is None else offsets])
+    return AboveFloors("max_users_per_item", floors, units)
 
 
 def _seen_numbers(rows: pa.Table, node: Node) -> Ragged | None:

@@ -33,6 +33,8 @@ class Catalogue:
     """For Euclidean distance, the (items, d - 1) float32 values that rounding took off the vectors' coordinates."""
     guests: Array | None = None
     """(items,) true for an item that is here only for its second cell. An exact search finds it on its own node."""
+    floors: Array | None = None
+    """(items,) under a cap, the final score that a user must beat to get each item."""
 
     @classmethod
     def of(

@@ -30,6 +30,7 @@ class Test(IntEnum):
     SHARES_A_GROUP = 2
     UNLISTED = 3
     AT_MOST = 4
+    ABOVE_FLOOR = 5
 
 
 class KernelFilter(NamedTuple):

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from alsh_spark.core.data.arrays import Array
+from alsh_spark.core.data.arrays import Array, Matrix
 from alsh_spark.core.data.filters import Filter, KernelFilter, Test
 
 
@@ -20,6 +20,26 @@ class AtMost(Filter):
 
     def for_kernel(self) -> KernelFilter:
         return KernelFilter(Test.AT_MOST, of_users=self.user_ceilings)
+
+    @property
+    def is_quick_on_tiles(self) -> bool:
+        return True
+
+
+@dataclass(frozen=True)
+class AboveFloors(Filter):
+    """A user gets an item only if it scores above that item's floor."""
+
+    floors: Array
+    """(items,) float32."""
+    user_units: Matrix
+    """(users, 2) the factor and the offset that bring a user's scores to the units of the floors."""
+
+    def allows(self, rows: Array, items: Array, scores: Array) -> Array:
+        return scores * self.user_units[rows, 0] + self.user_units[rows, 1] > self.floors[items]
+
+    def for_kernel(self) -> KernelFilter:
+        return KernelFilter(Test.ABOVE_FLOOR, of_users=self.user_units, of_items=self.floors)
 
     @property
     def is_quick_on_tiles(self) -> bool:

@@ -89,6 +89,10 @@ static int read_filter(PyObject *tuple, struct lists *lists, size_t users, size_
     case AT_MOST:
         filter.of_users = data_of(of_users, "ceilings", "f4", &users, NULL);
         break;
+    case ABOVE_FLOOR:
+        filter.of_users = data_of(of_users, "units of scores", "f8", &users, &(size_t){2});
+        filter.of_items = data_of(of_items, "floors", "f4", items, NULL);
+        break;
     default:
         return require(0, "tests");
     }

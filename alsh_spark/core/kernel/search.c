@@ -57,6 +57,10 @@ static inline int passes(const struct filter *filter, size_t row, int32_t item, 
         return !holds(row_of(&filter->user_lists, row), item);
     case AT_MOST:
         return score <= ((const float *)filter->of_users)[row];
+    case ABOVE_FLOOR: {
+        const double *units = (const double *)filter->of_users + 2 * row;
+        return score * units[0] + units[1] > ((const float *)filter->of_items)[item];
+    }
     }
     return 0;
 }

@@ -19,6 +19,7 @@ enum test {
     SHARES_A_GROUP, /* A uint64 mask on each side, and both lists too if several groups share a bit. */
     UNLISTED,       /* The users' lists of items. */
     AT_MOST,        /* A float ceiling for each user. */
+    ABOVE_FLOOR,    /* Two doubles for each user, which scale and shift its scores, and a float floor for each item. */
 };
 
 enum { MOST_FILTERS = 32 };
