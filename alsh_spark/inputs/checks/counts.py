@@ -27,6 +27,11 @@ class PartitionCounts:
     id_sum: int
     """The `id_sum` of all rows, with which the result is later compared."""
 
+    @property
+    def rows(self) -> int:
+        """The number of rows in all partitions."""
+        return sum(self.partition_sizes)
+
     @classmethod
     def of(cls, frame: DataFrame) -> "PartitionCounts":
         """Count the rows of a DataFrame that has an `id`."""

@@ -40,7 +40,7 @@ class CheckedUsers:
     @property
     def count(self) -> int:
         """The number of users who get a list."""
-        return sum(self.counts.partition_sizes)
+        return self.counts.rows
 
     def partitioned(self, seconds_each: float = 0.0) -> PartitionedUsers:
         """Return the rows as the pipeline takes them. Exclusions that are not packed join their `seen` lists."""
@@ -67,7 +67,7 @@ def check_users(
     """
     unread = {name: frame for name, frame in pairs.items() if name != "exclude" or packed is None}
     for is_first_pass in (True, False):
-        sampler = HashSampler.of(sum(counts.partition_sizes), dimensions, settings.k, settings.seed)
+        sampler = HashSampler.of(counts.rows, dimensions, settings.k, settings.seed)
         is_whole = sampler.limit == HASH_RANGE
         rows, has_repeats, all_ids, *samples = run_concurrently(
             users.frame.sparkSession,

@@ -7,6 +7,7 @@ from pyspark.sql import functions as F
 
 from alsh_spark.config.settings import Settings
 from alsh_spark.errors import InputError, SettingsError
+from alsh_spark.inputs.checks.faults import json_id
 from alsh_spark.inputs.checks.vectors import Vectors
 from alsh_spark.inputs.columns import ids
 from alsh_spark.inputs.columns.picking import Columns
@@ -61,6 +62,11 @@ class Kept:
                 given, sides, kept_names(settings, direction), _options(direction), strict=True
             )
         )
+        if settings.several_vectors and owners is not None:
+            spellings = owners.groupBy("id").agg(F.countDistinct(F.to_json("kept")).alias("count"))
+            for (example,) in spellings.where("count > 1").select("id").head(1):
+                raise InputError(f"users: the rows of {json_id(example)!r} differ in keep_user_cols. Use user_details.")
+            owners = owners.dropDuplicates(["id"])
         # Items that come beside an index go through no other check.
         if is_indexed and listed is not None and listed.groupBy("id").count().where("count > 1").head(1):
             raise InputError("items: an id is repeated, so it is not clear which row's columns to keep.")
