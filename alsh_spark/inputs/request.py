@@ -4,12 +4,15 @@ From here on, "users" are the side that gets the lists and "items" are the side 
 the two inputs are therefore swapped, and for `similar_items` both are the items.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
+from pyspark.sql.types import DataType
 
 from alsh_spark.config.settings import MAX_K, Settings
+from alsh_spark.core.data.terms import AVOIDS, Term, item_column, user_column
 from alsh_spark.core.shaping.shape import Shape
 from alsh_spark.errors import SettingsError
 from alsh_spark.inputs.checks.faults import InvalidRows
@@ -21,6 +24,7 @@ from alsh_spark.inputs.columns.roles import OUTPUT_NAMES, Side
 from alsh_spark.inputs.rules.kept import Kept
 from alsh_spark.inputs.rules.matches import Account
 from alsh_spark.inputs.rules.references import References, with_blocked
+from alsh_spark.inputs.rules.several import as_rows_of_their_own
 from alsh_spark.inputs.sources import Sources
 from alsh_spark.inputs.where.syntax import ITEM, USER
 from alsh_spark.inputs.where.tables import Table
@@ -38,6 +42,8 @@ class Request:
     asked: Settings
     """The caller's settings."""
     shape: Shape
+    owner_type: DataType
+    """The type of the caller's ids of users. With several vectors, the rows have other ids."""
     invalid: InvalidRows
     index: BuiltIndex | None
     kept: Kept
@@ -54,7 +60,8 @@ class Request:
     @property
     def settings(self) -> Settings:
         """The settings of the search itself, which goes as deep as the shaping needs."""
-        return replace(self.asked, k=min(MAX_K, self.shape.depth))
+        quota = None if self.shape.list_quota else self.asked.quota
+        return replace(self.asked, k=min(MAX_K, self.shape.depth), quota=quota)
 
     @property
     def names(self) -> tuple[str, str]:
@@ -76,8 +83,11 @@ class Request:
         where = Where.of(settings.where, tables, USER if direction == "users" else ITEM, indexed_terms)
         if settings.where is not None:
             matches["where"] = {"terms": where.account(tables)}
-        items = _items(sources, index, settings, where.columns[ITEM])
-        users = _users(sources, items, settings, where.columns[USER])
+        where = _with_category_lists(where, sources, settings, indexed_terms)
+        shape = _shape_of(settings, where, direction)
+        searched = replace(settings, quota=None, quota_col=None) if shape.list_quota else settings
+        items = _items(sources, index, searched, where.columns[ITEM])
+        users = _users(sources, items, searched, where.columns[USER])
         references = References(users, items, settings, invalid, sources.model_columns)
         pairs = {name: references.pairs(frame, name) for name, frame in _present(sources, "exclude", "candidates")}
         lists = {}
@@ -94,7 +104,7 @@ class Request:
             users, items, pairs = _reversed(users, items, pairs)
             given_frames = (sources.items, sources.users)
         if settings.cold_from_exclude:
-            users = _with_absent_users(users, pairs.get("exclude"), settings)
+            users = _with_absent_users(users, pairs.get("exclude"), settings, where)
         if "candidates" in pairs:
             by_user = pairs["candidates"].groupBy(F.col("user").alias("id"))
             frame = users.frame.join(by_user.agg(F.collect_set("item").alias("candidates")), "id", "left")
@@ -108,15 +118,20 @@ class Request:
                 references, items=items, model_columns=() if direction == "users" else sources.model_columns
             )
             fallback, matches["fallback"] = of_listed.item_list(sources.fallback, "fallback", is_ranked=True)
+        kept = Kept.of(direction, given_frames, (users, items), settings, index is not None)
+        owner_type = users.id_type
+        if settings.several_vectors:
+            users, pairs = as_rows_of_their_own(users, pairs, allows_cold=settings.cold_users != "error")
         return cls(
             users=users,
             items=items,
             direction=direction,
             asked=settings,
-            shape=Shape(settings.k, settings.diversity),
+            shape=shape,
+            owner_type=owner_type,
             invalid=invalid,
             index=index,
-            kept=Kept.of(direction, given_frames, (users, items), settings, index is not None),
+            kept=kept,
             pairs=pairs,
             allow=lists.get("allow"),
             deny=lists.get("deny"),
@@ -137,6 +152,29 @@ def _tables(sources: Sources, settings: Settings, has_items: bool) -> dict[str, 
         table: Table(getattr(sources, f"{table}s"), Side.of(side, settings), sources.untyped.get(f"{side}s", ()))
         for table, side in sides.items()
     }
+
+
+def _with_category_lists(where: Where, sources: Sources, settings: Settings, indexed: Sequence[Term] | None) -> Where:
+    """Add the term by which a user avoids the categories that its list has filled, if items have lists of them."""
+    listed, owner = (USER, ITEM) if sources.direction == "users" else (ITEM, USER)
+    number = len(where.terms)
+    columns = {table: dict(own) for table, own in where.columns.items()}
+    if indexed is None and settings.quota_col is not None:
+        lists = Columns(getattr(sources, f"{listed}s"), f"{listed}s").category_lists(settings.quota_col)
+        if lists is None:
+            return where
+        columns[listed][item_column(number)] = lists
+    elif not any(term.is_of_the_quota for term in indexed or ()):
+        return where
+    columns[owner][user_column(number, 0)] = F.array().cast("array<long>")
+    return replace(where, terms=(*where.terms, Term("quota_col", (AVOIDS,), (), "bigint")), columns=columns)
+
+
+def _shape_of(settings: Settings, where: Where, direction: str) -> Shape:
+    if settings.several_vectors and direction != "items":
+        raise SettingsError("several_vectors is for users who get lists of items, and not for another direction.")
+    list_quota = settings.quota if any(term.is_of_the_quota for term in where.terms) else None
+    return Shape(settings.k, settings.diversity, list_quota, settings.max_users_per_item, settings.several_vectors)
 
 
 def _items(sources: Sources, index: BuiltIndex | None, settings: Settings, columns: dict[str, Column]) -> Vectors:
@@ -166,7 +204,7 @@ def _users(sources: Sources, items: Vectors, settings: Settings, more: dict[str,
     return replace(users, frame=users.frame.withColumn("seen", seen))
 
 
-def _with_absent_users(users: Vectors, exclusions: DataFrame | None, settings: Settings) -> Vectors:
+def _with_absent_users(users: Vectors, exclusions: DataFrame | None, settings: Settings, where: Where) -> Vectors:
     """Add a row with no vector for each user who has exclusions and no row."""
     if exclusions is None or settings.cold_users == "error":
         raise SettingsError("cold_from_exclude needs exclude, and cold_users empty or fallback.")
@@ -175,6 +213,8 @@ def _with_absent_users(users: Vectors, exclusions: DataFrame | None, settings: S
     if "blocked" in users.frame.columns:
         # Nothing is known of these users, so they pass no condition.
         absent = absent.withColumn("blocked", F.lit(True))
+    if where.terms and where.terms[-1].is_of_the_quota:
+        absent = absent.withColumn(user_column(len(where.terms) - 1, 0), F.array().cast("array<long>"))
     return replace(users, frame=users.frame.unionByName(absent, allowMissingColumns=True))
 
 

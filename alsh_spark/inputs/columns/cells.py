@@ -4,7 +4,7 @@ The functions return SQL. They take SQL too, and never a column name of the user
 """
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -87,6 +87,22 @@ def free_separators(known: DataFrame) -> str | None:
     tests = [text.rlike(_IS_BRACKETED), *(text.contains(mark) for mark in SEPARATORS)]
     has_brackets, *is_held = known.agg(*map(F.max, tests)).collect()[0]
     return None if has_brackets else "".join(mark for mark, held in zip(SEPARATORS, is_held, strict=True) if not held)
+
+
+def separators_of_tags(examples: Sequence[str]) -> str | None:
+    """Return the separators by which cells are lists of tags, or None if each cell is one name.
+
+    In "Action|Comedy" and "Comedy|Drama", what follows the mark in one cell leads another. In paths such as
+    "Home|Kitchen" and names such as "Smith, John" it does not.
+    """
+    if any(re.match(r"(?s)\s*\[.*\]\s*$", example) for example in examples):
+        return ""
+    for mark in "|;,":
+        cut = [[part.strip() for part in example.split(mark)] for example in examples]
+        later = {part for parts in cut for part in parts[1:]}
+        if later and 2 * len(later & {parts[0] for parts in cut}) >= len(later):
+            return mark
+    return None
 
 
 def plain_label(text: str) -> str:

@@ -10,6 +10,9 @@ from alsh_spark.errors import InputError
 from alsh_spark.inputs.columns import cells, doubts, ids
 from alsh_spark.inputs.columns.names import find_name, matching, normalized
 from alsh_spark.inputs.columns.roles import Side
+from alsh_spark.inputs.readings import record_reading
+
+_SOME_CATEGORIES = 5000
 
 
 class Columns:
@@ -115,9 +118,28 @@ class Columns:
         path, kind = self.find(wanted, "quota_col")
         ids.refuse_collation(ids.collation_of(kind), f"{self.name}.{wanted}")
         if not isinstance(kind, T.AtomicType):
-            raise self._wrong_type(wanted, kind, "a quota needs one category for each row")
+            raise self._wrong_type(wanted, kind, "a quota needs a category or a list of them")
         value = F.expr(_label(path, kind) if ids.is_text(kind) or kind in ids.LARGEST_FLOAT_ID else path)
         return F.when(value.isNull(), F.xxhash64(F.lit("none"), own_id)).otherwise(F.xxhash64(value))
+
+    def category_lists(self, wanted: str) -> Column | None:
+        """Return the distinct hashes of each row's categories, or None if the column holds no lists."""
+        path, kind = self.find(wanted, "quota_col")
+        if ids.is_text(kind):
+            some = self.frame.select(path).dropna().distinct().orderBy(F.xxhash64(path)).head(_SOME_CATEGORIES)
+            separators = cells.separators_of_tags([value for (value,) in some])
+            if separators is None:
+                return None
+            record_reading(self.name, categories="lists")
+            path = cells.list_in(path, separators)
+        elif not isinstance(kind, T.ArrayType):
+            return None
+        element = getattr(kind, "elementType", kind)
+        ids.refuse_collation(ids.collation_of(kind), f"{self.name}.{wanted}")
+        if not isinstance(element, T.AtomicType):
+            raise self._wrong_type(wanted, kind, "a quota needs a category or a list of them")
+        labels = f"filter(transform({path}, one -> {_label('one', element)}), label -> label != '')"
+        return F.expr(f"array_distinct(transform(coalesce({labels}, array()), label -> xxhash64(label)))")
 
     def id_lists(self, wanted: str, known: DataFrame) -> Column:
         """Return lists of ids that can be compared with the `id` of `known`. One that no id can equal is null."""
