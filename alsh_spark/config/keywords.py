@@ -25,6 +25,10 @@ class QueryKeywords(TypedDict, total=False):
     """The highest score that a list may hold, as for mining hard negatives."""
     diversity: float
     """How much to prefer items that are unlike those higher in the list, from 0 to 1. Default: 0.0."""
+    max_users_per_item: int | None
+    """The most lists that one item may be in."""
+    several_vectors: bool
+    """Take rows that share a user id as one user, with each item's best score. Default: False."""
     cold_users: Literal["error", "empty", "fallback"]
     """What a user with no vector gets: an error, an empty list, or the fallback list. One of 'error', 'empty',
     'fallback'. Default: 'error'."""
@@ -76,7 +80,7 @@ class SearchKeywords(QueryKeywords, total=False):
     global_mean: float
     """A number that is added to every score. Default: 0.0."""
     quota_col: str | None
-    """The column of the items that holds the category which `quota` limits."""
+    """The column of the items with the category, or the list of them, that `quota` limits."""
     quota: int | None
     """The most items of one category that a list may hold."""
     item_id_col: str

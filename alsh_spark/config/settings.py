@@ -22,7 +22,7 @@ RULE_INPUTS = ("exclude", "allow", "deny", "candidates", "fallback", "user_detai
 """The optional inputs that every search takes beside its users and items."""
 
 # These are decisions about one input or one output, so a query never inherits them from its index.
-_PER_QUERY = ("on_invalid", "cold_users", "cold_from_exclude", "keep_user_cols", "keep_item_cols")
+_PER_QUERY = ("on_invalid", "cold_users", "cold_from_exclude", "several_vectors", "keep_user_cols", "keep_item_cols")
 QUERY_SETTINGS = frozenset(
     [
         *_PER_QUERY,
@@ -30,6 +30,7 @@ QUERY_SETTINGS = frozenset(
         "min_score",
         "max_score",
         "diversity",
+        "max_users_per_item",
         "seen_col",
         "user_bias_col",
         "user_id_col",
@@ -98,11 +99,15 @@ class Settings(Options):
     seen_col: str | None = option(None, "A column of the users that lists the item ids to hide from each")
     min_score: float | None = option(None, "The lowest score that a list may hold")
     max_score: float | None = option(None, "The highest score that a list may hold, as for mining hard negatives")
-    quota_col: str | None = option(None, "The column of the items that holds the category which `quota` limits")
+    quota_col: str | None = option(
+        None, "The column of the items with the category, or the list of them, that `quota` limits"
+    )
     quota: int | None = option(None, "The most items of one category that a list may hold", within=(1, MAX_K))
     diversity: float = option(
         0.0, "How much to prefer items that are unlike those higher in the list, from 0 to 1", within=(0, 1)
     )
+    max_users_per_item: int | None = option(None, "The most lists that one item may be in", within=(1, 2**31 - 1))
+    several_vectors: bool = option(False, "Take rows that share a user id as one user, with each item's best score")
     cold_users: str = option(
         "error",
         "What a user with no vector gets: an error, an empty list, or the fallback list",
@@ -196,6 +201,12 @@ class Settings(Options):
             raise SettingsError("a weight is a factor on an inner product, so it goes without similarity euclidean.")
         if self.min_score is not None and self.max_score is not None and self.min_score > self.max_score:
             raise SettingsError(f"min_score {self.min_score} is above max_score {self.max_score}, so no item fits.")
+        if self.several_vectors and self.max_score is not None:
+            raise SettingsError("max_score goes without several_vectors, since each vector is searched on its own.")
+        if self.max_users_per_item and self.diversity:
+            raise SettingsError("max_users_per_item gives out pairs by score alone, so it goes without diversity.")
+        if self.max_users_per_item and self.cold_users == "fallback":
+            raise SettingsError("max_users_per_item goes without a fallback list, which has no scores to compete by.")
         if self.plan == "broadcast" and self.nodes not in (None, 1):
             raise SettingsError(f"the broadcast plan has one node, not {self.nodes}. Use plan routed or sharded.")
 

@@ -18,12 +18,17 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from alsh_spark.config.settings import MAX_VALUE
-from alsh_spark.core.data.arrays import Array
+from alsh_spark.core.data.arrays import Array, Matrix, Ragged, offsets_of, unit_rows
 from alsh_spark.core.data.lookup import places_in
+from alsh_spark.core.data.terms import item_column
 from alsh_spark.core.search.find import EVERYONE, find_top_k
 from alsh_spark.core.search.node import Node
 from alsh_spark.core.search.scoring import Scorer
+from alsh_spark.core.shaping.diversity import diversified
+from alsh_spark.core.shaping.shape import Shape
+from alsh_spark.core.tuning.ranked import Ranked
 from alsh_spark.inputs.arrow_tables import to_frame
+from alsh_spark.inputs.checks.counts import PartitionCounts
 from alsh_spark.inputs.checks.faults import json_id
 from alsh_spark.inputs.checks.users import CheckedUsers
 from alsh_spark.inputs.request import Request
@@ -40,7 +45,9 @@ _HALF = 0.5
 _SAMPLED_USERS, _SAMPLED_ITEMS = 300, 1000
 
 
-def rule_accounts(request: Request, items: PlacedItems, users: CheckedUsers) -> dict[str, Account]:
+def rule_accounts(
+    request: Request, items: PlacedItems, users: CheckedUsers, owners: PartitionCounts
+) -> dict[str, Account]:
     """Return the report's entry for each of these rules that the job has, and warn of those that look mistaken."""
     is_item = partial(_is_item, request, items)
     accounts = {name: _pair_account(name, request, items, users, is_item) for name in users.drawn_pairs}
@@ -53,16 +60,38 @@ def rule_accounts(request: Request, items: PlacedItems, users: CheckedUsers) -> 
         accounts["seen_col"] = _value_account("seen_col", values, is_item(values), users, ALMOST_NONE)
     if "groups" in users.drawn.column_names:
         accounts["group_col"] = _group_account(items, users)
-    if "category" in request.items.frame.columns:
+    if request.index is None and request.asked.quota is not None:
         accounts["quota_col"] = _quota_account(request)
+    if request.shape.has_several_vectors:
+        accounts["several_vectors"] = {"vectors": users.count, "users": owners.rows}
     for side in (request.users, request.items):
         if "weight" in side.frame.columns:
             accounts["item_weight_col"] = _weight_account(side.frame)
     if request.settings.max_score is not None:
         accounts["max_score"] = _ceiling_account(items, users)
-    if request.where.terms:
+    if any(not term.is_of_the_quota for term in request.where.terms):
         accounts["where"] = _where_account(request, items, users)
     return accounts
+
+
+def diversity_account(shape: Shape, items: PlacedItems, found: Ranked) -> Account:
+    """Return the share of the items in some audited users' lists that diversity brings up from below the top k."""
+    is_item = np.isfinite(found.scores[: max(1, _SAMPLED_ITEMS // shape.pool), : shape.pool])
+    users, places = is_item.nonzero()
+    ids = found.ids.take(users * found.scores.shape[1] + places)
+
+    def directions_on(node: Node) -> Matrix:
+        numbers = node.numbers_of(ids)
+        directions = np.zeros((len(ids), node.space.dimensions), np.float32)
+        directions[numbers >= 0] = node.directions_of(numbers[numbers >= 0])
+        return directions
+
+    # An item that two nodes hold is added up twice.
+    directions = unit_rows(items.nodes.fold(directions_on, add))
+    pools = Ragged(offsets_of(is_item.sum(axis=1)), np.arange(len(ids)))
+    chosen = diversified(pools, found.scores[users, places], directions.__getitem__, shape.length, shape.diversity)
+    share = (places[chosen.values] >= shape.length).sum() / max(1, len(chosen.values))
+    return {"share_of_items_changed": round(float(share), 6), "is_estimate": True}
 
 
 def _pair_account(name: str, request: Request, items: PlacedItems, users: CheckedUsers, is_item: IsKnown) -> Account:
@@ -134,9 +163,11 @@ def _group_account(items: PlacedItems, users: CheckedUsers) -> Account:
 
 
 def _quota_account(request: Request) -> Account:
-    sizes = request.items.frame.groupBy("category").count()
+    lists = item_column(len(request.where.terms) - 1)
+    category = F.explode(lists) if request.shape.list_quota else F.col("category")
+    sizes = request.items.frame.select(category.alias("category")).groupBy("category").count()
     categories, largest, count = sizes.agg(F.count("*"), F.max("count"), F.sum("count")).collect()[0]
-    if largest == 1 and count > 1:
+    if (largest == 1 and count > 1) or not categories:
         warn("quota_col: no two items share a category, so the quota does nothing. Is the column empty, or an id?")
     return {"values": count, "categories": categories, "largest_category": largest}
 
@@ -144,7 +175,7 @@ def _quota_account(request: Request) -> Account:
 def _where_account(request: Request, items: PlacedItems, users: CheckedUsers) -> Account:
     """Add the share of sampled pairs that each comparison admits, and the share that all of them do."""
     asking = users.sample.audit[:_SAMPLED_USERS]
-    terms = request.where.terms
+    terms = [term for term in request.where.terms if not term.is_of_the_quota]
     per_node = -(-_SAMPLED_ITEMS // items.nodes.count)
 
     def count_on(node: Node) -> Array:

@@ -18,6 +18,7 @@ from alsh_spark.core.search.find import EVERYONE
 from alsh_spark.core.tuning.audit import finalists_for, interval
 from alsh_spark.core.tuning.choice import allowed_far_short, falls_far_short
 from alsh_spark.core.tuning.guarding import SEGMENT_ALLOWANCE
+from alsh_spark.core.tuning.ranked import Ranked
 from alsh_spark.core.tuning.rehearsal import Rehearsal, Search, rehearse
 from alsh_spark.inputs.checks.faults import json_id
 from alsh_spark.inputs.checks.users import CheckedUsers
@@ -39,6 +40,8 @@ class Audit:
     """The recall of each audited user. The random users come first, and then those that only a segment needs."""
 
     rows: pa.Table
+    lists: Ranked
+    """What the search found for them."""
     recalls: Array
     """NaN for a user who has no true answer."""
     could_miss: Array
@@ -174,6 +177,7 @@ def audit(
         recalls, is_unresolved = true_recalls(tried, rows, users.vectors.frame, items, settings.k)
         return Audit(
             rows=rows,
+            lists=tried.found,
             recalls=recalls,
             could_miss=tried.could_miss | (is_unresolved & (recalls < 1)),
             was_doubted=tried.was_doubted,

@@ -150,7 +150,7 @@ def _check_users(request: Request, counts: PartitionCounts, dimensions: int, spa
     settings = request.settings
     users = request.users if settings.cold_users == "error" else request.users.with_cold(dimensions)
     packed = None
-    if "exclude" in request.pairs and sum(counts.partition_sizes) <= _MOST_USERS_WITH_PACKED_PAIRS:
+    if "exclude" in request.pairs and counts.rows <= _MOST_USERS_WITH_PACKED_PAIRS:
         packed = pack_pairs(request.pairs["exclude"], spare)
     # In a self-join the users' faults are the items' too, and must be counted once.
     invalid_users = InvalidRows(settings.on_invalid) if request.is_self_join else request.invalid

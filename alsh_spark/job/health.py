@@ -4,6 +4,7 @@ import numpy as np
 
 from alsh_spark.core.data.arrays import Matrix
 from alsh_spark.core.search.node import VectorSpace
+from alsh_spark.core.shaping.shape import Shape
 from alsh_spark.inputs.checks.users import CheckedUsers
 from alsh_spark.job.audit import Audit
 from alsh_spark.pipeline.transform import user_vectors
@@ -38,6 +39,16 @@ def warn_of_odd_inputs(users: CheckedUsers, audit: Audit, space: VectorSpace, ex
         warn(
             f"the rules leave {empty_share:.0%} of the sampled {space.users_name} with an empty list. "
             "The report's section `matches` shows what each rule matched."
+        )
+
+
+def warn_of_a_tight_cap(shape: Shape, items: int, users: int) -> None:
+    """Warn if the items have too little room to fill the lists, whatever the scores are."""
+    places = users * min(shape.length, items)
+    if shape.cap is not None and shape.cap * items < places:
+        warn(
+            f"max_users_per_item: {items:,} items in {shape.cap:,} lists each cannot fill the {places:,} places of all "
+            f"lists, so some will be short. That would take a cap of {-(-places // items):,}."
         )
 
 

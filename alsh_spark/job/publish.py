@@ -51,7 +51,6 @@ def publish_index(result: Result, folder: Folder, job: IndexJob) -> Result:
 
 def _write_and_check(result: Result, destination: Destination, job: RecommendJob) -> None:
     """Stage the lists. The gates are tried before the search, to stop early, and again when all figures are known."""
-    users = result.users
     spec = result.spec
     gates.require_recall(result.audit, job.min_recall)
     before, lists_before = _earlier_result(result, destination)
@@ -63,7 +62,7 @@ def _write_and_check(result: Result, destination: Destination, job: RecommendJob
     with result.stages("read back"):
         counts, lists_now = run_concurrently(
             written.sparkSession,
-            partial(verify, written, users.counts, result.request.asked.k, spec.names),
+            partial(verify, written, result.owners, result.request.asked.k, spec.names),
             partial(_sampled_lists, written if lists_before else None, before, result),
         )
     coverage = round(counts.distinct_recommended / result.index.items.count, 6)
@@ -71,7 +70,7 @@ def _write_and_check(result: Result, destination: Destination, job: RecommendJob
     if job.html or result.request.settings.keep_item_cols:
         pair_fields = output_columns("nested", job.direction, result.request.settings).pair_fields
         result.outcome["showcase"] = showcase(written, spec.names[0], list(pair_fields))
-    warn_of_empty_result(counts, users.count)
+    warn_of_empty_result(counts, result.owners.rows)
     _compare_and_gate(result, before, job, change.compare_lists(lists_before, lists_now))
 
 
@@ -97,7 +96,7 @@ def _earlier_result(result: Result, destination: Destination) -> tuple[change.Fi
 def _sampled_lists(rows: DataFrame | None, before: change.Figures | None, result: Result) -> dict[str, set[str]]:
     if rows is None or before is None:
         return {}
-    return change.sampled_lists(rows, max(before.users or 0, result.users.count), result.spec.names)
+    return change.sampled_lists(rows, max(before.users or 0, result.owners.rows), result.spec.names)
 
 
 def _compare_and_gate(

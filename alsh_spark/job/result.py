@@ -6,15 +6,16 @@ from typing import Any
 from pyspark.sql import DataFrame
 
 from alsh_spark.core import kernel
+from alsh_spark.inputs.checks.counts import PartitionCounts
 from alsh_spark.inputs.checks.users import CheckedUsers
 from alsh_spark.inputs.readings import Readings
 from alsh_spark.inputs.request import Request
 from alsh_spark.job.audit import Audit
 from alsh_spark.job.fallback import lists_with_fallback
 from alsh_spark.job.kernels import executor_kernels
-from alsh_spark.pipeline import PartitionedUsers, search
+from alsh_spark.job.shaping import Shaping
 from alsh_spark.pipeline.lists import ListSpec
-from alsh_spark.plans.placed import BuiltIndex, PlacedItems
+from alsh_spark.plans.placed import BuiltIndex
 from alsh_spark.report.page import Report
 from alsh_spark.report.summary import header
 from alsh_spark.spark.progress import Stages
@@ -28,6 +29,8 @@ class Result:
 
     index: BuiltIndex
     users: CheckedUsers
+    owners: PartitionCounts
+    """The users who get a list. With several vectors, they are fewer than the rows."""
     audit: Audit
     request: Request
     stages: Stages
@@ -57,10 +60,7 @@ class Result:
         """Return every user's list, with any kept columns."""
         items, spec = self.index.items, self.spec
         users = self.users.partitioned(self.index.tuning.seconds_per_user)
-
-        def find_lists(placed: PlacedItems, asking: PartitionedUsers, wanted: ListSpec) -> DataFrame:
-            return search(placed.nodes, asking, wanted)
-
+        find_lists = Shaping(self.request.owner_type, self.request.matches).lists
         if self.request.settings.cold_users == "fallback":
             lists = lists_with_fallback(find_lists, items, users, spec, self.request.fallback)
         else:
@@ -86,7 +86,7 @@ class Result:
                 **self.audit.tuned_values,
             },
             "kernel": {"driver": kernel.back_end(), "executors": executor_kernels(spark)},
-            "input": {"queries": self.users.count, "catalogue": items.count, "dimensions": items.space.dimensions},
+            "input": {"queries": self.owners.rows, "catalogue": items.count, "dimensions": items.space.dimensions},
             "readings": self.readings,
             "matches": self.request.matches,
             "recall": self.audit.section(self.request.settings.k),

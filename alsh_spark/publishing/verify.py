@@ -96,7 +96,7 @@ def tally(result: DataFrame, k: int, names: tuple[str, str]) -> Tally:
 def verify(written: DataFrame, checked: PartitionCounts, k: int, names: tuple[str, str]) -> Written:
     """Raise unless there is exactly one sound list for each of the users who were `checked`."""
     found = tally(written, k, names)
-    users = sum(checked.partition_sizes)
+    users = checked.rows
     if found.lists != users or found.id_sum != checked.id_sum:
         raise OutputError(
             f"output: the {found.lists:,} lists that were written are not those of the {users:,} rows that were "

@@ -1,5 +1,6 @@
 """Computing a DataFrame once for several queries, such as the nodes that tuning, the audit and the search all read."""
 
+import re
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
@@ -10,6 +11,7 @@ from pyspark.sql import DataFrame
 
 from alsh_spark.spark.capabilities import spark_context
 
+_UNSUPPORTED = re.compile("NOT_SUPPORTED|NotImplemented|UNIMPLEMENTED|UNSUPPORTED")
 _CACHED = "_alsh_spark_cached"
 _releases: ContextVar[ExitStack | None] = ContextVar("releases", default=None)
 
@@ -65,6 +67,18 @@ def reusable(frame: DataFrame) -> DataFrame | None:
     vars(frame)[_CACHED] = cached
     at_the_end(lambda: release(frame))
     return frame
+
+
+def checkpointed(frame: DataFrame) -> DataFrame | None:
+    """Return the same rows with no query plan behind them, for a loop whose plans would grow, or else None."""
+    if spark_context(frame.sparkSession) is not None:
+        return reusable(frame)
+    try:
+        return frame.localCheckpoint()
+    except Exception as error:
+        if not _UNSUPPORTED.search(f"{type(error).__name__}: {error}"):
+            raise
+        return None
 
 
 def release(frame: DataFrame) -> None:

@@ -52,6 +52,11 @@ def to_parts(frame: DataFrame, part: str, nodes_of: Callable[[pa.RecordBatch], A
     return map_batches(frame, pack, PARTS)
 
 
+def no_parts(spark: SparkSession) -> DataFrame:
+    """Return the parts of nodes that have no data."""
+    return spark.createDataFrame([], PARTS)
+
+
 def packed(rows: pa.RecordBatch | pa.Table, labels: Array, size: int = PAYLOAD_BYTES) -> tuple[Array, list[bytes]]:
     """Pack rows into payloads of about `size` bytes that each have one label. Return those labels and the payloads."""
     if (labels[1:] < labels[:-1]).any():

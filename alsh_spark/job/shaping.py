@@ -1,0 +1,230 @@
+"""Shaping that needs more than one search's list: several vectors, lists of categories under a quota, and caps.
+
+Users are searched for deeper lists than they need, which are their *bids*. `pipeline.allot` takes what fits. Users
+whose lists are then short bid again, for the items that still have room for them, until nothing changes.
+
+A task allots the bids of one *market*, which is a random share of the users. Under a cap, each market has its share of
+each item's room. In the first rounds a user may also bid for a full item, and take it from a user with a lower score.
+That is deferred acceptance (Gale and Shapley 1962), which ends in the greedy result. Later rounds only fill the lists.
+"""
+
+import itertools
+import math
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import pyarrow as pa
+from pyspark.sql import Column, DataFrame, Window
+from pyspark.sql import functions as F
+from pyspark.sql.types import DataType, StructType
+
+from alsh_spark.core.data.lookup import places_in
+from alsh_spark.core.data.terms import ItemTerm, Term, user_column
+from alsh_spark.core.search.node import Node
+from alsh_spark.core.shaping.shape import Shape
+from alsh_spark.inputs.arrow_tables import to_frame
+from alsh_spark.inputs.rules.matches import Account
+from alsh_spark.inputs.rules.several import user_of
+from alsh_spark.pipeline import PartitionedUsers, search
+from alsh_spark.pipeline.allot import OUTCOME, allot, shaped
+from alsh_spark.pipeline.lists import ListSpec
+from alsh_spark.plans.placed import PlacedItems
+from alsh_spark.spark.arrow import Batches
+from alsh_spark.spark.capabilities import collect_arrow, parallelism
+from alsh_spark.spark.progress import log
+from alsh_spark.spark.reuse import checkpointed, release
+from alsh_spark.spark.transport import shuffle
+
+_PAIRS_PER_MARKET = 2**23
+# Where few users bid, their lists are made deeper, up to this many pairs in all and this many each.
+_PAIRS_OF_A_SMALL_ROUND, _DEEPEST = 2**20, 2000
+_ROUNDS_OF_DISPLACING = 6
+
+
+@dataclass(frozen=True)
+class _Standing:
+    """The lists after a round."""
+
+    lists: DataFrame
+    pairs: int
+    short_lists: int
+    lost: int
+    """The places that were bid for, and not won."""
+    checksum: int
+
+
+@dataclass(frozen=True)
+class Shaping:
+    """Finds the shaped lists of some users."""
+
+    id_type: DataType
+    """That of the caller's ids of users."""
+    accounts: dict[str, Account]
+    """Gets what the cap or the quota changed."""
+
+    def lists(self, items: PlacedItems, users: PartitionedUsers, spec: ListSpec) -> DataFrame:
+        """Return one list for each user. Under a cap or a quota on lists of categories, the search runs at once."""
+        shape = spec.shape
+        if shape is None or not (shape.has_several_vectors or shape.may_turn_items_away):
+            return search(items.nodes, users, spec)
+        final = replace(spec, id_types=(self.id_type, spec.id_types[1]))
+        auction = _Auction(items, users, replace(spec, is_shaped=False), replace(final, is_shaped=False), shape)
+        if shape.may_turn_items_away:
+            lists, account = auction.run()
+            name = "quota_col" if shape.cap is None else "max_users_per_item"
+            self.accounts[name] = account | self.accounts.get(name, {})
+        else:
+            lists = auction.allotted(auction.bids(items, users, spec.k), 0)
+        return lists.select(spec.names[0], "recommendations").mapInArrow(partial(shaped, spec=final), final.schema)
+
+
+@dataclass(frozen=True)
+class _Auction:
+    items: PlacedItems
+    users: PartitionedUsers
+    searched: ListSpec
+    """The lists of the users' rows."""
+    spec: ListSpec
+    """The lists of the users themselves."""
+    shape: Shape
+
+    def run(self) -> tuple[DataFrame, Account]:
+        """Return the lists once no round can change them, and the report's account."""
+        first_depth = max(self.searched.k, self._depth_for(self.users.count))
+        first = now = self._standing(self.bids(self.items, self.users, first_depth), 0)
+        displacing = _ROUNDS_OF_DISPLACING if self.shape.cap is not None else 0
+        lanes = 1
+        for number in itertools.count(1):
+            if not now.short_lists or (number >= displacing and not self._open_items(now)):
+                break
+            log.info("  round %d: %s lists are short", number + 1, f"{now.short_lists:,}")
+            before = now
+            now = self._standing(self._bids_again(before, number < displacing, lanes, number), number)
+            release(before.lists)
+            if now.checksum == before.checksum and lanes == 1 and number >= displacing:
+                number += 1
+                break
+            displacing = 0 if now.checksum == before.checksum else displacing
+            lanes = self._lanes(before, now, lanes) if number + 1 >= displacing else 1
+        return now.lists, {"rounds": number, "lists_searched_again": first.short_lists, "short_lists": now.short_lists}
+
+    def bids(self, items: PlacedItems, users: PartitionedUsers, depth: int) -> DataFrame:
+        """Search for some users' rows, and return the lists under the users' own ids."""
+        lists = search(items.nodes, users, replace(self.searched, k=depth))
+        return lists.select(self._owner(self.spec.names[0]), "recommendations", F.lit(True).alias("is_new"))
+
+    def allotted(self, bids: DataFrame, number: int) -> DataFrame:
+        """Return the lists that each market makes of its bids, in the round with this number."""
+        spec, owner, has_cap = self.spec, self.spec.names[0], self.shape.cap is not None
+        spark = bids.sparkSession
+        markets = math.ceil(self.users.count * (spec.k + self.shape.pool) * spec.pair_weight / _PAIRS_PER_MARKET)
+        # Under a cap the markets decide the result, which must not depend on the cluster.
+        markets = max(markets, 1 if has_cap else parallelism(spark))
+        bids = bids.withColumn("_node", F.pmod(F.xxhash64(owner, F.lit("market")), F.lit(markets)).cast("int"))
+        parts = shuffle.to_parts(self._shares(bids, number), "shares") if has_cap else shuffle.no_parts(spark)
+
+        def market(_: int, own: shuffle.Parts, batches: Batches) -> Batches:
+            if held := list(batches):
+                # A market whose bids are all empty has no shares, and needs none.
+                shares = pa.concat_tables(own["shares"]) if own["shares"] else None
+                yield allot(pa.Table.from_batches(held), spec, shares)
+
+        rows = bids.select(owner, "recommendations", "_node", F.lit(0).alias("_slice"))
+        return shuffle.cogroup(parts, [1] * markets, rows, market, StructType([*spec.schema, *OUTCOME]))
+
+    def _standing(self, bids: DataFrame, number: int) -> _Standing:
+        bids = bids if self.shape.cap is None else _kept(bids)
+        lists = _kept(self.allotted(bids, number))
+        length = F.size("recommendations")
+        listed = F.xxhash64(self.spec.names[0], f"recommendations.{self.spec.names[1]}")
+        figures = lists.agg(F.sum(length), F.count_if(length < self.shape.pool), F.sum("lost"), F.bit_xor(listed))
+        standing = _Standing(lists, *(figure or 0 for figure in figures.collect()[0]))
+        release(bids)
+        return standing
+
+    def _bids_again(self, now: _Standing, may_displace: bool, lanes: int, number: int) -> DataFrame:
+        """Return what the users hold, and new bids of those whose lists are short."""
+        owner = self.spec.names[0]
+        short = now.lists.where(F.size("recommendations") < self.shape.pool)
+        rows = self.users.frame.withColumn("_owner", self._owner("id"))
+        rows = rows.join(short.select(F.col(owner).alias("_owner"), "full_categories"), "_owner")
+        terms = self.items.space.terms
+        if self.shape.list_quota is not None:
+            rows = rows.withColumn(user_column(len(terms) - 1, 0), F.col("full_categories"))
+        items = self.items
+        if self.shape.cap is not None:
+            step = partial(_with_floors, lanes)
+            items = replace(items, nodes=items.nodes.map_with_table(self._floors(now.lists, may_displace), step))
+            lane = F.pmod(F.xxhash64("_owner", F.lit(number)), F.lit(lanes))
+            rows = rows.withColumn(user_column(len(terms), 0), lane)
+        depth = self._depth_for(now.short_lists)
+        asking = replace(self.users, frame=rows.drop("_owner", "full_categories"), partition_sizes=(now.short_lists,))
+        asking = replace(asking, seconds_each=self.users.seconds_each * depth / self.shape.pool)
+        held = now.lists.select(owner, "recommendations", F.lit(False).alias("is_new"))
+        return held.unionByName(self.bids(items, asking, depth))
+
+    def _floors(self, lists: DataFrame, may_displace: bool) -> DataFrame:
+        """Return the `id` of each full item, and the score that a new bid for it must beat."""
+        pairs = lists.select(F.inline("recommendations")).groupBy(F.col(self.spec.names[1]).alias("id"))
+        floor = F.min("score") if may_displace else F.lit(math.inf).cast("float")
+        return pairs.agg(F.count("*").alias("lists"), floor.alias("floor")).where(F.col("lists") >= self.shape.cap)
+
+    def _shares(self, bids: DataFrame, number: int) -> DataFrame:
+        """Return each item's room in each market: what the market holds, and a share of the rest by its new bids."""
+        pairs = bids.select(F.explode(f"recommendations.{self.spec.names[1]}").alias("id"), "is_new", "_node")
+        counts = pairs.groupBy("id", F.col("_node").alias("node")).agg(
+            F.count_if(~F.col("is_new")).alias("held"), F.count_if("is_new").alias("asked")
+        )
+        of_the_item = Window.partitionBy("id")
+        in_turn = of_the_item.orderBy(F.xxhash64("id", "node", F.lit(number)), "node")
+        counts = counts.select(
+            "*",
+            (self.shape.cap - F.sum("held").over(of_the_item)).alias("free"),
+            F.greatest(F.sum("asked").over(of_the_item), F.lit(1)).alias("all_asked"),
+            F.sum("asked").over(in_turn).alias("so_far"),
+        )
+        room = "held + (free * so_far) div all_asked - (free * (so_far - asked)) div all_asked"
+        return counts.selectExpr("id", "node", f"{room} as room")
+
+    def _lanes(self, before: _Standing, now: _Standing, lanes: int) -> int:
+        """Return into how many *lanes* to split the open items. In the next round, each user sees only one lane.
+
+        Users who all want the same items would otherwise fill just a few of them in each round.
+        """
+        if self.shape.cap is None or not now.lost or now.checksum == before.checksum:
+            return 1
+        won = max(1, now.pairs - before.pairs)
+        most = self._open_items(now) // (2 * self._depth_for(now.short_lists))
+        return max(1, min(most, lanes * (won + now.lost) // (2 * won)))
+
+    def _open_items(self, now: _Standing) -> int:
+        """Return how many items at least still have room."""
+        return self.items.count - (now.pairs // self.shape.cap if self.shape.cap else 0)
+
+    def _depth_for(self, users: int) -> int:
+        deep = min(_DEEPEST, _PAIRS_OF_A_SMALL_ROUND // (max(1, users) * self.spec.pair_weight))
+        return max(self.shape.depth, deep)
+
+    def _owner(self, column: str) -> Column:
+        if not self.shape.has_several_vectors:
+            return F.col(column)
+        return user_of(column, self.spec.id_types[0]).alias(column)
+
+
+def _with_floors(lanes: int, node: Node, full: pa.Table) -> Node:
+    """Return the node with the floors of its full items, and with one more term, which keeps a user to its lane."""
+    places = places_in(full["id"], node.ids)
+    floors = np.full(len(node.ids), -np.inf, np.float32)
+    floors[places.drop_null().to_numpy()] = full["floor"].filter(places.is_valid()).to_numpy()
+    node = replace(node, catalogue=replace(node.catalogue, floors=floors))
+    if lanes == 1:
+        return node
+    lane_of = pa.array(node.catalogue.norm_ranks().astype(np.int64) % lanes)
+    term = ItemTerm.of(Term("lanes", ("=",), ("lane",), "bigint"), lane_of, node.catalogue.by_norm)
+    return replace(node, terms=(*node.terms, term))
+
+
+def _kept(frame: DataFrame) -> DataFrame:
+    """Return the same rows, computed only once. Where the session can keep nothing, the client holds them."""
+    return checkpointed(frame) or to_frame(frame.sparkSession, collect_arrow(frame))
