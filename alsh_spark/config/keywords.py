@@ -80,7 +80,7 @@ class SearchKeywords(QueryKeywords, total=False):
     global_mean: float
     """A number that is added to every score. Default: 0.0."""
     quota_col: str | None
-    """The column of the items with the category, or the list of them, that `quota` limits."""
+    """The items' column with the category, or the list of them, for `quota`."""
     quota: int | None
     """The most items of one category that a list may hold."""
     item_id_col: str

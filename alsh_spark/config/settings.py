@@ -99,9 +99,7 @@ class Settings(Options):
     seen_col: str | None = option(None, "A column of the users that lists the item ids to hide from each")
     min_score: float | None = option(None, "The lowest score that a list may hold")
     max_score: float | None = option(None, "The highest score that a list may hold, as for mining hard negatives")
-    quota_col: str | None = option(
-        None, "The column of the items with the category, or the list of them, that `quota` limits"
-    )
+    quota_col: str | None = option(None, "The items' column with the category, or the list of them, for `quota`")
     quota: int | None = option(None, "The most items of one category that a list may hold", within=(1, MAX_K))
     diversity: float = option(
         0.0, "How much to prefer items that are unlike those higher in the list, from 0 to 1", within=(0, 1)

@@ -90,20 +90,15 @@ class Sharded(Plan):
     def stored(self: Self) -> Self:
         return self.stored_with(lambda _: None)[0] if self.has_new_steps else self
 
-    def stored_with(
-        self: Self, work: Callable[[Node], Result], after_shuffle: Callable[[], None] = lambda: None
-    ) -> tuple[Self, list[Result]]:
+    def stored_with(self: Self, work: Callable[[Node], Result]) -> tuple[Self, list[Result]]:
         """Assemble every node once, have it kept, and return a small result of each beside it.
 
         Where nothing can be kept, or what was kept is lost, a node is assembled again. Its items must be the same.
-        `after_shuffle` is called once the rows that the parts are made from are no longer needed, if that happens.
         """
         grouped = self.placement.parts if self.placement else shuffle.by_node(self.parts, self.count)
         if grouped is not None:
-            after_shuffle()
             return self._stored_in_files(grouped, work)
         if stored := self._stored_in_the_cache(work):
-            after_shuffle()
             return stored
         fingerprints, results = zip(*self.collect(lambda node: (node.fingerprint(), work(node))), strict=True)
         nodes = self.map(lambda node: _unchanged(fingerprints, node.fingerprint(), node))

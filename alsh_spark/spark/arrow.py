@@ -1,6 +1,6 @@
 """Small helpers for the Arrow rows that go into and come out of `mapInArrow`."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -32,6 +32,22 @@ def record_batch(columns: Iterable[Any], schema: StructType) -> pa.RecordBatch:
         for column, field in zip(columns, target, strict=True)
     ]
     return pa.RecordBatch.from_arrays(arrays, names=target.names)
+
+
+def in_tables(
+    batches: Iterable[pa.RecordBatch], size_of: Callable[[pa.RecordBatch], int], size: int
+) -> Iterator[pa.Table]:
+    """Join batches into tables of which all but the last reach this size."""
+    held = []
+    total = 0
+    for batch in filter(len, batches):
+        held.append(batch)
+        total += size_of(batch)
+        if total >= size:
+            yield pa.Table.from_batches(held)
+            held, total = [], 0
+    if held:
+        yield pa.Table.from_batches(held)
 
 
 def take_rows(rows: pa.Table | pa.RecordBatch, places: np.ndarray) -> pa.Table:

@@ -1,4 +1,4 @@
-"""Packing cells into nodes of even size, from the exact number of items in each cell.
+"""Packing cells into nodes of even size, from the number of items in each cell, or in a large sample of them.
 
 The cells are laid end to end in their order, and that line is cut into equal lengths. A small cell that a cut runs
 through goes whole to one side. A large one is shared by the hashes of its items' ids, so no data can overfill a node.

@@ -20,6 +20,7 @@ from alsh_spark.inputs.columns.ids import collation_of
 from alsh_spark.inputs.columns.picking import Columns
 from alsh_spark.inputs.columns.roles import Side
 from alsh_spark.inputs.files.local_parquet import LocalColumns
+from alsh_spark.plans.building import is_usable
 from alsh_spark.plans.sample import HashSampler
 from alsh_spark.spark.capabilities import collect_arrow, norm_expression, parallelism
 from alsh_spark.spark.failures import input_changed
@@ -139,9 +140,8 @@ class Vectors:
         With no `dimensions`, only the ids are read and judged.
         """
         is_valid = F.col("id").isNotNull() if dimensions is None else self._is_valid(dimensions)
-        usable = ~F.col("blocked") if "blocked" in self.frame.columns else F.lit(True)
         per_id = self.frame.groupBy("id").agg(
-            (F.min(is_valid) & (F.count("*") == 1)).alias("valid"), F.max(usable).alias("usable")
+            (F.min(is_valid) & (F.count("*") == 1)).alias("valid"), F.max(is_usable(self.frame)).alias("usable")
         )
         valid, count = per_id.agg(F.min("valid"), F.count(F.when(F.col("usable"), 1))).collect()[0]
         return None if valid is False else count

@@ -15,7 +15,7 @@ from pyspark.sql.types import BinaryType, IntegralType, StringType
 
 from alsh_spark.core.data.pairs import PackedPairs
 from alsh_spark.inputs.files.local_parquet import LocalColumns
-from alsh_spark.spark.arrow import Batches
+from alsh_spark.spark.arrow import Batches, in_tables
 from alsh_spark.spark.batch_sizes import unweighed_arrow_batches
 from alsh_spark.spark.capabilities import collect_arrow, parallelism, result_limit
 
@@ -80,24 +80,10 @@ def _pack_files(files: LocalColumns, room: int, cores: int) -> list[PackedPairs]
 def _blocks(batches: Iterable[pa.RecordBatch], bytes_per_pair: float) -> Iterator[PackedPairs | None]:
     """Pack pairs a block at a time. End with None if their ids take more than these pairs' share of the room."""
     room = float(_TASK_ALLOWANCE)
-    for pairs in _tables(batches):
+    for pairs in in_tables(batches, len, _PAIRS_PER_BLOCK):
         block = PackedPairs.of(pairs)
         room += bytes_per_pair * len(pairs) - block.size
         if room < 0 or block.size > _MOST_BLOCK_BYTES:
             yield None
             return
         yield block
-
-
-def _tables(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.Table]:
-    held = []
-    count = 0
-    for batch in batches:
-        held.append(batch)
-        count += len(batch)
-        if count >= _PAIRS_PER_BLOCK:
-            yield pa.Table.from_batches(held)
-            held = []
-            count = 0
-    if count:
-        yield pa.Table.from_batches(held)
