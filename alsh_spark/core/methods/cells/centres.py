@@ -22,7 +22,7 @@ _LAST_COLUMN = 512
 # The centres are themselves put into cells of about this size, called branches.
 _CENTRES_PER_BRANCH = 64
 # In a search for the nearest whole centres, a point looks into this share of the branches, and at least this many.
-_SHARE_OF_BRANCHES, _FEWEST_BRANCHES = 0.15, 16
+_SHARE_OF_BRANCHES, _FEWEST_BRANCHES = 1 / 3, 16
 _POINTS_AT_ONCE = 4096
 
 
