@@ -15,6 +15,7 @@ from alsh_spark.core.data.arrays import Array, Matrix
 from alsh_spark.core.data.threads import slices_of
 
 _PRODUCTS_AT_ONCE = 2**19
+_PRODUCTS_PER_MULTIPLY = 2**22
 _PROBES_AT_ONCE = 2**21
 
 
@@ -114,8 +115,11 @@ def parts_of(users: int, cells: int) -> list[slice]:
 
 def products_in_parts(vectors: Matrix, means: Matrix) -> Iterator[tuple[slice, Matrix]]:
     """Yield some rows of the users at a time, with their (rows, cells) scores of the means."""
-    for part in parts_of(len(vectors), len(means)):
-        yield part, vectors[part] @ means.T
+    # BLAS copies all means for each multiply, so one serves several parts.
+    for whole in slices_of(len(vectors), max(128, _PRODUCTS_PER_MULTIPLY // max(1, len(means)))):
+        products = vectors[whole] @ means.T
+        for part in parts_of(*products.shape):
+            yield slice(whole.start + part.start, whole.start + part.stop), products[part]
 
 
 def best_cells(products: Matrix, count: int) -> Matrix:
