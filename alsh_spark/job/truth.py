@@ -54,7 +54,7 @@ def true_recalls(tried: Rehearsal, rows: pa.Table, users: DataFrame, items: Plac
     tolerances = 2 * TIE * sizes
     is_unresolved = np.isfinite(answers.scores[:, 0]) & (tolerances > _TIE_IN_SPREADS * spreads)
     if is_unresolved.any():
-        vectors = _given_users(rows["id"], users, space, is_unresolved)
+        vectors = _given_users(rows, users, space, is_unresolved)
         lists, finalists = _rescored([lists, finalists], is_unresolved, vectors, items)
         answers = Ranked.merged([finalists, lists], k, space.quota)
         if queries.points is not None:
@@ -65,14 +65,22 @@ def true_recalls(tried: Rehearsal, rows: pa.Table, users: DataFrame, items: Plac
     return user_recalls(lists, answers, tolerances, least, space.quota), is_unresolved
 
 
-def _given_users(ids: pa.ChunkedArray, users: DataFrame, space: VectorSpace, is_wanted: Array) -> Matrix:
-    """Return the (users, width) float64 vectors of the wanted users, and zeros for the others."""
-    columns = [name for name in ("id", "features", "weight") if name in users.columns]
-    given = collect_arrow(_rows_of(users.select(columns), ids.filter(is_wanted).combine_chunks()))
+def _given_users(rows: pa.Table, users: DataFrame, space: VectorSpace, is_wanted: Array) -> Matrix:
+    """Return the (users, width) float64 vectors of the wanted `rows`, and zeros for the others."""
+    ids = rows["id"].combine_chunks()
+    given = rows.filter(is_wanted)
+    if not _has_floats(users):
+        columns = [name for name in ("id", "features", "weight") if name in users.columns]
+        given = collect_arrow(_rows_of(users.select(columns), given["id"].combine_chunks()))
     vectors = np.zeros((len(ids), space.width))
     vectors[:, space.dimensions :] = 1
-    vectors[places_in(given["id"], ids.combine_chunks()).to_numpy(), : space.dimensions] = _in_float64(given, space)
+    vectors[places_in(given["id"], ids).to_numpy(), : space.dimensions] = _in_float64(given, space)
     return vectors
+
+
+def _has_floats(frame: DataFrame) -> bool:
+    """Return whether the caller's vectors are float32, so that reading them as such has lost no digit."""
+    return frame.schema["features"].dataType.simpleString() == "array<float>"
 
 
 def _rescored(parts: list[Ranked], is_wanted: Array, users: Matrix, items: PlacedItems) -> list[Ranked]:
@@ -107,7 +115,8 @@ def _rescored(parts: list[Ranked], is_wanted: Array, users: Matrix, items: Place
         held = places_in(pa.chunked_array([wanted]), node.ids)
         return score(np.flatnonzero(held.is_valid()), node.catalogue.in_float64(held.drop_null().to_numpy()))
 
-    if items.given is None:
+    are_as_given = not (space.cosine or space.has_item_bias or space.has_weights)
+    if items.given is None or (are_as_given and _has_floats(items.given)):
         scored = items.nodes.collect(score_node)
     else:
         rows = _rows_of(items.given, wanted).mapInArrow(score_rows, "scored binary").collect()
