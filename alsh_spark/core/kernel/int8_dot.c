@@ -26,9 +26,12 @@ static inline int32_t shifted_limit(int32_t limit) {
 #define SIMDE_ENABLE_NATIVE_ALIASES
 #include <simde/x86/avx512.h>
 #define DOT
+#define ADD_PRODUCTS(SUMS, ITEMS, USER) (SUMS = _mm512_dpbusd_epi32(SUMS, ITEMS, USER))
 int has_int8_dot(void) { return 1; }
 #else
 #include <immintrin.h>
+/* With the intrinsic, GCC copies each sum to another register and back. */
+#define ADD_PRODUCTS(SUMS, ITEMS, USER) __asm__("vpdpbusd %2, %1, %0" : "+v"(SUMS) : "v"(ITEMS), "v"(USER))
 #define DOT __attribute__((target("avx512f,avx512vnni")))
 int has_int8_dot(void) { return __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512vnni"); }
 #endif
@@ -36,29 +39,30 @@ int has_int8_dot(void) { return __builtin_cpu_supports("avx512f") && __builtin_c
 /* One register holds a user's sums with all 16 items. Two blocks go at once, so that 12 sums hide the latency. */
 DOT size_t int8_scan_dot(const struct tile *tile, uint32_t *hits) {
     size_t count = 0;
+    __m512i limits[TILE_USERS];
+    for (size_t user = 0; user < TILE_USERS; user++) limits[user] = _mm512_set1_epi32(shifted_limit(tile->limits[user]));
     for (size_t block = 0; block < tile->blocks; block += 2) {
         size_t blocks = block + 1 < tile->blocks ? 2 : 1;
         const uint8_t *items = tile->items + block * tile->block_bytes, *next = items + (blocks - 1) * tile->block_bytes;
-        __m512i sums[2][TILE_USERS];
-        for (size_t user = 0; user < TILE_USERS; user++)
-            sums[0][user] = sums[1][user] = _mm512_set1_epi32(first_sum(tile->starts[user]));
+#define START(U) __m512i low##U = _mm512_set1_epi32(first_sum(tile->starts[U])), high##U = low##U;
+        EACH_USER(START)
         for (size_t quad = 0; quad < tile->quads; quad++) {
-            __m512i first = _mm512_loadu_si512(items + quad * QUAD_BYTES), second = _mm512_loadu_si512(next + quad * QUAD_BYTES);
-            for (size_t user = 0; user < TILE_USERS; user++) {
-                __m512i entries = _mm512_set1_epi32(quad_at(tile->users[user] + quad * QUAD));
-                sums[0][user] = _mm512_dpbusd_epi32(sums[0][user], first, entries);
-                sums[1][user] = _mm512_dpbusd_epi32(sums[1][user], second, entries);
+            __m512i low = _mm512_loadu_si512(items + quad * QUAD_BYTES), high = _mm512_loadu_si512(next + quad * QUAD_BYTES), entries;
+#define ADD(U)                                                          \
+    entries = _mm512_set1_epi32(quad_at(tile->users[U] + quad * QUAD)); \
+    ADD_PRODUCTS(low##U, low, entries);                                 \
+    ADD_PRODUCTS(high##U, high, entries);
+            EACH_USER(ADD)
+        }
+#define REACHED(SUMS, U) (uint64_t) _mm512_cmpge_epi32_mask(_mm512_slli_epi32(SUMS, 16), limits[U])
+#define PASSED(U) (REACHED(low##U, U) | REACHED(high##U, U) << BLOCK_ITEMS)
+        uint64_t passed[3] = {PASSED(0) | PASSED(1) << 32, PASSED(2) | PASSED(3) << 32, PASSED(4) | PASSED(5) << 32};
+        if (!(passed[0] | passed[1] | passed[2])) continue;
+        for (size_t pair = 0; pair < 3; pair++)
+            for (uint64_t bits = passed[pair] & (blocks == 2 ? UINT64_MAX : 0x0000FFFF0000FFFF); bits; bits &= bits - 1) {
+                size_t bit = (size_t)__builtin_ctzll(bits);
+                hits[count++] = (uint32_t)((block * BLOCK_ITEMS + bit % 32) * 8 + 2 * pair + bit / 32);
             }
-        }
-        uint32_t passed[TILE_USERS];
-        for (size_t user = 0; user < TILE_USERS; user++) {
-            __m512i limit = _mm512_set1_epi32(shifted_limit(tile->limits[user]));
-            passed[user] = _mm512_cmpge_epi32_mask(_mm512_slli_epi32(sums[0][user], 16), limit);
-            if (blocks == 2) passed[user] |= (uint32_t)_mm512_cmpge_epi32_mask(_mm512_slli_epi32(sums[1][user], 16), limit) << 16;
-        }
-        for (size_t user = 0; user < TILE_USERS; user++)
-            for (uint32_t bits = passed[user]; bits; bits &= bits - 1)
-                hits[count++] = (uint32_t)((block * BLOCK_ITEMS + (size_t)__builtin_ctz(bits)) * 8 + user);
     }
     return count;
 }

@@ -47,7 +47,6 @@ static float dot_plain(const float *left, const float *right, size_t length) {
 #include <immintrin.h>
 #define FAST_NAME "avx2"
 #define FAST __attribute__((target("avx2,fma")))
-#define EACH_USER(STEP) STEP(0) STEP(1) STEP(2) STEP(3) STEP(4) STEP(5)
 
 static int has_fast(void) { return __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"); }
 

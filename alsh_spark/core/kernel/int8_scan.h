@@ -7,6 +7,7 @@
 #include <stdint.h>
 
 enum { TILE_USERS = 6, BLOCK_ITEMS = 16, QUAD = 4, QUAD_BYTES = BLOCK_ITEMS * QUAD, ITEM_OFFSET = 64 };
+#define EACH_USER(STEP) STEP(0) STEP(1) STEP(2) STEP(3) STEP(4) STEP(5)
 
 /* Items stand in blocks of 16, as [quad of dimensions][item][4], each entry plus ITEM_OFFSET.
  * Entries are within 63 for items and 127 for users, and no vector is longer than 181. So no pair of
