@@ -47,7 +47,12 @@ class Job:
     def cells(self) -> int:
         """The number of cells that a model is to have."""
         usual = cell_count(self.items, self.costs.dimensions, self.users, self.costs)
-        return min(self.items, max(usual, _FEWEST_CELLS_PER_NODE * self.nodes))
+        return min(self.items, max(usual, self.fewest_cells))
+
+    @property
+    def fewest_cells(self) -> int:
+        """The number of cells that lets all nodes have several."""
+        return _FEWEST_CELLS_PER_NODE * self.nodes
 
 
 @dataclass(frozen=True)
@@ -76,7 +81,9 @@ class Split:
         if length_visits <= min(_FEW_VISITS, (1 + job.nodes) / 2):
             return by_length
 
-        model = fit_model(pilot, more, fitting, job.cells, job.items, job.users, job.settings, job.costs)
+        model = fit_model(
+            pilot, more, fitting, job.cells, job.items, job.users, job.settings, job.costs, job.fewest_cells
+        )
         nodes = job.nodes
         if model.cells_per_item > 1 and not job.is_count_fixed:
             nodes = math.ceil(_GROWTH_WITH_TWO_CELLS * nodes)

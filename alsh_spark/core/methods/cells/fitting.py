@@ -9,7 +9,7 @@ from alsh_spark.config.settings import Settings
 from alsh_spark.core.data.arrays import Array, Matrix, row_norms, unit_rows
 from alsh_spark.core.data.catalogue import Catalogue
 from alsh_spark.core.data.queries import Queries
-from alsh_spark.core.methods.cells.model import CellModel, cell_count, training_size
+from alsh_spark.core.methods.cells.model import FEWEST_CELLS, CellModel, cell_count, training_size
 from alsh_spark.core.methods.cells.probes import Balls
 from alsh_spark.core.methods.cells.sweep import Located, Sweep, sweeps
 from alsh_spark.core.methods.cells.tables import ItemCells
@@ -25,6 +25,8 @@ _ITEMS_AT_ONCE = 4096
 # A second cell must cut the scan to this share, and save more time than storing each value once more takes.
 _WORTH_A_SECOND_CELL = 0.9
 _NANOSECONDS_PER_STORED_VALUE = 8
+# Where a user would scan more than this share of the items, fewer and larger cells are quicker to fill and to scan.
+_NEARLY_ALL, _THINNING = 0.7, 8
 
 
 @dataclass(frozen=True)
@@ -96,8 +98,9 @@ def fit_model(
     users: int,
     settings: Settings,
     costs: Costs,
+    fewest_cells: int = FEWEST_CELLS,
 ) -> CellModel:
-    """Fit a model with this many `cells`, and give each item a second cell if that pays for these `users`."""
+    """Fit a model with up to this many `cells`, and give each item a second cell if that pays for these `users`."""
     model = CellModel.fit(pilot.items, more, fitting, cells, settings.seed)
     is_tuned = settings.method == "learned" and settings.fixed_effort is None and not settings.is_exact
     if not is_tuned or len(model) < 2 or len(pilot.users) < _FEWEST_PILOT_USERS:
@@ -109,6 +112,8 @@ def fit_model(
         pilot.cheapest(pilot.balls(model, own), starts, model.user_map, own, settings.recall)[0] / len(pilot.items)
         for own in (assigned[:, :1], assigned)
     )
+    if min(once_scanned, twice_scanned) > _NEARLY_ALL:
+        return replace(model, centres=model.centres[: max(fewest_cells, len(model) // _THINNING)])
     saved = users * costs.scan((once_scanned - twice_scanned) * items, costs.dimensions, 0)
     pays = saved > _NANOSECONDS_PER_STORED_VALUE * items * costs.dimensions
     return twice if pays and twice_scanned < _WORTH_A_SECOND_CELL * once_scanned else model

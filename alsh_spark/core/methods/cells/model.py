@@ -19,7 +19,7 @@ from alsh_spark.core.search.costs import Costs
 FEWEST_ITEMS = 4096
 """A smaller catalogue is scanned faster than its cells could be chosen."""
 
-_FEWEST_CELLS = 16
+FEWEST_CELLS = 16
 _FEWEST_ITEMS_PER_CELL = 48
 _FEWEST_ITEMS_PER_CELL_IN_NUMPY = 256
 # A catalogue of n items has at most 22 n^0.4 cells: 2,200 for 100,000 items, and 35,000 for 100M.
@@ -143,10 +143,10 @@ def cell_count(items: int, size: int, users: int, costs: Costs) -> int:
     More of them let a user skip more items, until assigning the items and scoring the means eats the gain.
     """
     budget = _OVERHEAD * Costs(size, 1).scan(items, size, 0)
-    counts = np.arange(_FEWEST_CELLS, max(_FEWEST_CELLS, _GROWTH[0] * items ** _GROWTH[1]) + 1)
+    counts = np.arange(FEWEST_CELLS, max(FEWEST_CELLS, _GROWTH[0] * items ** _GROWTH[1]) + 1)
     is_cheap = (_kmeans_cost(items, size, counts) <= budget * users) & (Costs(size, 1).scan(0, 0, counts) <= budget)
     fewest_items = _FEWEST_ITEMS_PER_CELL if costs.has_kernel else _FEWEST_ITEMS_PER_CELL_IN_NUMPY
-    return int(min(counts[is_cheap].max(initial=_FEWEST_CELLS), max(1, items // fewest_items)))
+    return int(min(counts[is_cheap].max(initial=FEWEST_CELLS), max(1, items // fewest_items)))
 
 
 def training_size(cells: Array | int, size: int) -> Array:
