@@ -141,8 +141,8 @@ def _contenders(spark: SparkSession, workload: Workload, scratch: Path, faiss_se
             return alsh_spark.recommend(spark.read.parquet(holders), read("items"), seen_col="seen")
 
         def through_the_jvm() -> DataFrame:
-            # The filter rules out the decoder for local files, so the pairs go the way that they do on a cluster.
-            pairs = read("seen").where("user_id is not null")
+            # The `coalesce` rules out the decoder for local files, so the pairs go the way that they do on a cluster.
+            pairs = read("seen").coalesce(10**6)
             return alsh_spark.recommend(read("users"), read("items"), exclude=pairs)
 
         contenders += [floor, ours("with exclusions", seen=True)]

@@ -6,6 +6,7 @@ from functools import partial
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from alsh_spark.core.data.pairs import PackedPairs
 from alsh_spark.core.search.node import VectorSpace
 from alsh_spark.errors import InputError
 from alsh_spark.inputs.checks.counts import PartitionCounts
@@ -95,7 +96,7 @@ def _check_query(request: Request, indexed: PlacedItems, batch_sizes: BatchSizes
     request = replace(request, users=centred(request.users, left.space))
     spare = spare_bytes(indexed.count, left.space, _memory(request)) if left.nodes.takes_packed_exclusions else 0
     counts = PartitionCounts.of(request.users.frame)
-    users = _check_users(request, counts, left.space.dimensions, spare)
+    users = _check_users(request, counts, left.space.dimensions, _packed(request, counts, spare))
     return _usable(left, indexed.count, request), users
 
 
@@ -107,10 +108,11 @@ def _place_and_sample(
     choice = choose_plan(request.settings, count, space, memory)
     spare = spare_bytes(count, space, memory) if choice.name == Broadcast.name else 0
     is_routed = choice.name == Routed.name and "candidates" not in request.users.frame.columns
+    packed = _packed(request, user_counts, spare)
     placed, users = run_concurrently(
         request.users.frame.sparkSession,
         partial(_place, request.items, count, space, choice, is_routed),
-        partial(_check_users, request, user_counts, space.dimensions, spare),
+        partial(_check_users, request, user_counts, space.dimensions, packed),
     )
     return _usable(placed, count, request), users
 
@@ -145,13 +147,18 @@ def _memory(request: Request) -> Memory:
     return Memory.of(request.users.frame.sparkSession, worker_bytes)
 
 
-def _check_users(request: Request, counts: PartitionCounts, dimensions: int, spare: int) -> CheckedUsers:
-    """Check the users and their pairs. `spare` is the number of bytes that packed exclusions may take."""
+def _packed(request: Request, counts: PartitionCounts, spare: int) -> PackedPairs | None:
+    """Return the exclusions packed, if there are any and they fit in this many `spare` bytes."""
+    may_pack = "exclude" in request.pairs and counts.rows <= _MOST_USERS_WITH_PACKED_PAIRS
+    return pack_pairs(request.pairs["exclude"], spare) if may_pack else None
+
+
+def _check_users(
+    request: Request, counts: PartitionCounts, dimensions: int, packed: PackedPairs | None
+) -> CheckedUsers:
+    """Check the users and their pairs."""
     settings = request.settings
     users = request.users if settings.cold_users == "error" else request.users.with_cold(dimensions)
-    packed = None
-    if "exclude" in request.pairs and counts.rows <= _MOST_USERS_WITH_PACKED_PAIRS:
-        packed = pack_pairs(request.pairs["exclude"], spare)
     # In a self-join the users' faults are the items' too, and must be counted once.
     invalid_users = InvalidRows(settings.on_invalid) if request.is_self_join else request.invalid
     return check_users(users, request.pairs, packed, counts, dimensions, settings, invalid_users, request.invalid)

@@ -4,7 +4,7 @@ Spark sizes its batches in rows. 4,096 vectors of 16,384 dimensions, or as many 
 heap. Only the session's settings can change that, and a session that refuses them, as serverless does, is left alone.
 """
 
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 
 from pyspark.sql import SparkSession
@@ -12,48 +12,55 @@ from pyspark.sql import SparkSession
 from alsh_spark.spark.capabilities import setting
 from alsh_spark.spark.progress import notice
 
+_ARROW_ROWS = "spark.sql.execution.arrow.maxRecordsPerBatch"
 _USUAL_ROWS = {
     "spark.sql.parquet.columnarReaderBatchSize": 4096,
     "spark.sql.orc.columnarReaderBatchSize": 4096,
     "spark.sql.inMemoryColumnarStorage.batchSize": 10_000,
-    "spark.sql.execution.arrow.maxRecordsPerBatch": 10_000,
+    _ARROW_ROWS: 10_000,
 }
 _VALUES_PER_BATCH = 2**22
 _FEWEST_ROWS = 16
 _ARROW_BYTES = "spark.sql.execution.arrow.maxBytesPerBatch"
 _SMALL_BYTES, _NO_LIMIT = str(2**22), str(2**31 - 1)
+_MANY_ROWS = str(2**17)
 
 
 def small_arrow_batches(spark: SparkSession) -> AbstractContextManager[None]:
     """Limit Spark 4's Arrow batches to 4 MB in the block. Their memory is then reused, and bulk moves are quicker."""
-    return _arrow_bytes(spark, _SMALL_BYTES)
-
-
-def unweighed_arrow_batches(spark: SparkSession) -> AbstractContextManager[None]:
-    """Limit Arrow batches by their rows alone in the block, as Spark 3.5 does.
-
-    Spark 4 otherwise weighs a batch after each row, which for pairs of ids takes longer than all its other work.
-    """
-    return _arrow_bytes(spark, _NO_LIMIT)
+    return _changed(spark, _ARROW_BYTES, _SMALL_BYTES, usual=("",))
 
 
 @contextmanager
-def _arrow_bytes(spark: SparkSession, limit: str) -> Iterator[None]:
-    """Set the limit in the block, unless the caller has chosen one or the session refuses it."""
-    before = setting(spark, _ARROW_BYTES)
+def long_arrow_batches(spark: SparkSession) -> Iterator[None]:
+    """Make Arrow batches long in the block, and limit them by their rows alone. No wide rows may move meanwhile.
+
+    Spark 4 otherwise weighs a batch after each row, which for pairs of ids takes longer than all its other work.
+    """
+    with (
+        _changed(spark, _ARROW_BYTES, _NO_LIMIT, usual=("", _SMALL_BYTES)),
+        _changed(spark, _ARROW_ROWS, _MANY_ROWS, usual=("", str(_USUAL_ROWS[_ARROW_ROWS]))),
+    ):
+        yield
+
+
+@contextmanager
+def _changed(spark: SparkSession, key: str, value: str, usual: Container[str]) -> Iterator[None]:
+    """Change a setting in the block, unless the caller has chosen an unusual value or the session refuses it."""
+    before = setting(spark, key)
     is_set = False
-    if before in ("", _SMALL_BYTES):
+    if before in usual:
         with suppress(Exception):
-            spark.conf.set(_ARROW_BYTES, limit)
+            spark.conf.set(key, value)
             is_set = True
     try:
         yield
     finally:
         with suppress(Exception):
             if is_set and before:
-                spark.conf.set(_ARROW_BYTES, before)
+                spark.conf.set(key, before)
             elif is_set:
-                spark.conf.unset(_ARROW_BYTES)
+                spark.conf.unset(key)
 
 
 class BatchSizes:

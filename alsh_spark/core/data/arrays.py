@@ -125,7 +125,9 @@ class Ragged:
 
     def sorted(self) -> "Ragged":
         """Return the same lists, each in rising order, in the types that the kernel takes."""
-        return Ragged(self.offsets.astype(np.int64), self._pair_keys().astype(np.int32))
+        falls = np.flatnonzero(self.values[1:] < self.values[:-1]) + 1
+        is_sorted = len(falls) < len(self.offsets) and np.isin(falls, self.offsets).all()
+        return Ragged(self.offsets.astype(np.int64), (self.values if is_sorted else self._pair_keys()).astype(np.int32))
 
     @cached_property
     def for_kernel(self) -> tuple[Array, Array]:

@@ -81,9 +81,8 @@ class Split:
         if length_visits <= min(_FEW_VISITS, (1 + job.nodes) / 2):
             return by_length
 
-        model = fit_model(
-            pilot, more, fitting, job.cells, job.items, job.users, job.settings, job.costs, job.fewest_cells
-        )
+        sizes = (job.cells, job.items, job.users)
+        model = fit_model(pilot, more, fitting, *sizes, job.settings, job.costs, job.fewest_cells)
         nodes = job.nodes
         if model.cells_per_item > 1 and not job.is_count_fixed:
             nodes = math.ceil(_GROWTH_WITH_TWO_CELLS * nodes)

@@ -16,7 +16,7 @@ from pyspark.sql.types import BinaryType, IntegralType, StringType
 from alsh_spark.core.data.pairs import PackedPairs
 from alsh_spark.inputs.files.local_parquet import LocalColumns
 from alsh_spark.spark.arrow import Batches, in_tables
-from alsh_spark.spark.batch_sizes import unweighed_arrow_batches
+from alsh_spark.spark.batch_sizes import long_arrow_batches
 from alsh_spark.spark.capabilities import collect_arrow, parallelism, result_limit
 
 # Merging this much takes the driver a few seconds. Beyond it, a cluster's shuffle is quicker.
@@ -63,7 +63,7 @@ def _pack_in_tasks(pairs: DataFrame, room: int) -> list[PackedPairs] | None:
             payload = None if block is None else pickle.dumps(block)
             yield pa.record_batch([pa.array([payload], pa.binary())], names=["block"])
 
-    with unweighed_arrow_batches(pairs.sparkSession):
+    with long_arrow_batches(pairs.sparkSession):
         payloads = collect_arrow(pairs.mapInArrow(pack, "block binary"))["block"]
     return None if payloads.null_count else [pickle.loads(payload.as_buffer()) for payload in payloads]
 
