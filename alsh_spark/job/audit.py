@@ -4,7 +4,7 @@ The mean is taken over random users who could have missed an answer. Counting th
 searched exactly anyway, would hide the misses of the others. Rare `segments` are measured beside the mean.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -13,6 +13,7 @@ import pyarrow as pa
 
 from alsh_spark.config.settings import Settings
 from alsh_spark.core.data.arrays import Array, Matrix
+from alsh_spark.core.methods.cells.tables import ItemCells
 from alsh_spark.core.routing.router import Router
 from alsh_spark.core.search.find import EVERYONE
 from alsh_spark.core.tuning.audit import finalists_for, interval
@@ -58,6 +59,8 @@ class Audit:
     tuned_values: dict[str, Any]
     some_items: Matrix
     """Vectors from all over the catalogue."""
+    is_before_min_score: bool = False
+    """Whether the lists were judged before that cut, since too few users have an answer above it."""
 
     @cached_property
     def counted(self) -> Array:
@@ -129,6 +132,7 @@ class Audit:
             **self._mean_and_interval(recalls if len(recalls) else np.ones(1)),
             "is_measured": self.is_measured,
             "is_exact": self.is_exact,
+            "is_before_min_score": self.is_before_min_score,
             "audited_users": self.random_users,
             "users_in_the_mean": len(recalls),
             "share_doubted": round(self.doubted_share, 6),
@@ -170,7 +174,7 @@ def audit(
     segments = find_segments(pool, sample.tuning, items)
     search = Search(tuning.k, settings.quota, tuning.heavy_history, finalists_for(tuning.k, settings.quota))
 
-    def audit_with(random_users: int) -> Audit:
+    def audit_with(random_users: int, pool: pa.Table = pool) -> Audit:
         chosen = np.unique(np.concatenate([np.arange(random_users), *(segment.rows for segment in segments)]))
         rows = pool.take(chosen)
         tried = rehearse(items.nodes, users_of(rows, items.space), search)
@@ -196,7 +200,19 @@ def audit(
     first = audit_with(usual)
     if first.is_exact or len(first.counted) >= _WANTED_USERS or len(pool) == usual:
         return first
-    return audit_with(len(pool))
+    whole = audit_with(len(pool))
+    if settings.fixed_effort is not None or not _may_judge_before_min_score(whole):
+        return whole
+    return replace(audit_with(usual, pool.drop(["min_score"])), is_before_min_score=True)
+
+
+def _may_judge_before_min_score(whole: Audit) -> bool:
+    """Return whether the lists before the cut at `min_score` may stand in for the few answers that lie above it.
+
+    Cells find a user's nearest items most surely. The other structures assume that no item is very near a user.
+    """
+    has_few_answers = "min_score" in whole.rows.column_names and not whole.is_measured
+    return has_few_answers and whole.tuned_values.get("layout") == ItemCells.name and not (whole.recalls < 1).any()
 
 
 def _tuned_values(router: Router | None, tried: Rehearsal) -> dict[str, Any]:

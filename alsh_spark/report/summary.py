@@ -39,7 +39,9 @@ def header(spark: SparkSession, invalid: InvalidRows, stages: Stages, warnings: 
 
 def recall_label(report: dict[str, Any]) -> str:
     """Return what the recall is of. Where lists are shaped, it is that of the longer lists that they were made from."""
-    return f"recall@{(report['recall'] or {}).get('k', report['settings']['k'])} against exact search"
+    recall = report["recall"] or {}
+    when = " before min_score" if recall.get("is_before_min_score") else ""
+    return f"recall@{recall.get('k', report['settings']['k'])}{when} against exact search"
 
 
 def recall_lines(report: dict[str, Any]) -> list[str]:

@@ -10,6 +10,7 @@ from alsh_spark.core.data.arrays import Array
 from alsh_spark.core.data.topk import NO_SCORE
 from alsh_spark.core.search.find import EVERYONE, find_top_k, is_hashable
 from alsh_spark.core.search.node import Node
+from alsh_spark.core.tuning.choice import FEWEST_USERS
 from alsh_spark.core.tuning.nodes import Nodes, Users, starts_at
 from alsh_spark.core.tuning.ranked import Ranked
 
@@ -22,7 +23,7 @@ class Answers:
     """What the exact search shows of each user. The thresholds are those of its rescaled vector."""
 
     best: Ranked
-    """The top k. Items below the user's `min_score` are left out."""
+    """The top k. Items below `min_score` are left out, unless too few users would then have an answer to tune on."""
     thresholds: Array
     """(users,) the highest (k+1)-th score on any node. While an answer is missing, no k-th score is higher."""
     reached: Array
@@ -38,7 +39,8 @@ class Answers:
         best = Ranked.merged([found.best], settings.k, settings.quota).padded(settings.k)
         if users.bare.min_scores is not None:
             least = np.ldexp(users.bare.min_scores, users.bare.exponents)[:, None]
-            best = replace(best, scores=np.where(best.scores >= least, best.scores, -np.inf))
+            if (best.scores[:, :1] >= least).sum() >= 2 * FEWEST_USERS:
+                best = replace(best, scores=np.where(best.scores >= least, best.scores, -np.inf))
         is_hashed = found.is_hashed & (users.bare.history <= heavy_history(users.bare.history))
         return replace(found, best=best, is_hashed=is_hashed & np.isfinite(best.scores[:, 0]))
 
