@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from pyspark.sql.types import ArrayType, DataType, FloatType, LongType, StructType
+from pyspark.sql.types import ArrayType, DataType, FloatType, LongType, StructField, StructType
 
 from alsh_spark.core.data.arrays import Array, Matrix, Ragged, offsets_of
 from alsh_spark.core.search.find import Found, final_lists
-from alsh_spark.core.search.node import Node
+from alsh_spark.core.search.node import Node, VectorSpace
 from alsh_spark.core.shaping.diversity import diversified
 from alsh_spark.core.shaping.shape import Shape
 from alsh_spark.pipeline.transform import UserBatch
@@ -49,6 +49,12 @@ class Listed:
             return values.reshape(len(pairs), -1)[places[items]] if len(pairs) else np.zeros((0, 1), np.float32)
 
         return cls(ids, pairs.field("category").take(places) if has_categories else None, directions_of), numbers
+
+
+def score_exponents(users: UserBatch, space: VectorSpace) -> Array:
+    """Return the power of two that restores each user's true scores. The unit of distances is such a power too."""
+    exponents = users.queries.exponents
+    return np.full_like(exponents, round(np.log2(space.distance_unit))) if space.distance_unit else exponents
 
 
 def numbered(ids: pa.Array) -> tuple[pa.Array, Array]:
@@ -93,6 +99,11 @@ class ListSpec:
         return row if self.is_final else row.add("exponent", "integer").add("offset", "double")
 
     @property
+    def pair_schema(self) -> StructType:
+        """The schema of single pairs."""
+        return StructType([*map(StructField, self.names, self.id_types), StructField("score", FloatType())])
+
+    @property
     def pair_weight(self) -> int:
         """How many plain pairs would take the room of one that has yet to be shaped."""
         return 1 + self.dimensions // 4 if self.shape and self.shape.diversity else 1
@@ -116,10 +127,7 @@ class ListSpec:
     def send(self, node: Node, users: UserBatch, found: Found, chosen: Array | None = None) -> Batches:
         """Yield the lists that a node has found for a batch of users, or for the `chosen` rows of it."""
         ids = users.rows["id"].combine_chunks()
-        exponents = users.queries.exponents
-        if node.space.distance_unit:
-            # The unit is a power of two.
-            exponents = np.full_like(exponents, round(np.log2(node.space.distance_unit)))
+        exponents = score_exponents(users, node.space)
         listed = Listed.on(node, self._has_category_lists)
         chosen = np.arange(len(ids)) if chosen is None else chosen
         for rows in np.array_split(chosen, self.pair_weight if "direction" in self._details else 1):

@@ -34,7 +34,7 @@ class FarEnough(Filter):
     user_distances: Array
 
     def allows(self, rows: Array, items: Array, scores: Array) -> Array:
-        return _distances(self.catalogue, self.user_points, rows, items) >= self.user_distances[rows]
+        return true_distances(self.catalogue, self.user_points, rows, items) >= self.user_distances[rows]
 
 
 def least_products(users: Queries, distances: Array) -> Array:
@@ -54,7 +54,7 @@ def by_distance(found: Found, tables: Tables | None) -> Found:
     filled = is_item(best.keys)
     owners, items = filled.nonzero()[0], items_of(best.keys[filled])
     best.keys = np.full(filled.shape, EMPTY)
-    best.keys[filled] = pack(-_distances(catalogue, users.points, owners, items), items)
+    best.keys[filled] = pack(-true_distances(catalogue, users.points, owners, items), items)
     best.keys.sort(axis=1)
 
     # Under a quota, even the first item may have taken the place of another of its category.
@@ -73,9 +73,9 @@ def _among_finalists(catalogue: Catalogue, users: Queries, keys: Matrix, tables:
     nearest.best.keys = keys
     nearest.may_repeat = True
 
-    def offer(rows: Array, items: Array) -> None:
+    def offer(rows: Array, items: Array, _: Array) -> None:
         assert users.points is not None
-        scores = -_distances(catalogue, users.points, rows, items)
+        scores = -true_distances(catalogue, users.points, rows, items)
         is_near = scores >= scores_of(nearest.best.keys[rows, -1])
         nearest.offer(rows[is_near], items[is_near], scores[is_near])
 
@@ -88,7 +88,7 @@ def _farthest(keys: Matrix) -> Array:
     return np.where(is_item(keys), -scores_of(keys), 0).max(axis=1).astype(np.float64)
 
 
-def _distances(catalogue: Catalogue, points: Matrix, rows: Array, items: Array) -> Array:
+def true_distances(catalogue: Catalogue, points: Matrix, rows: Array, items: Array) -> Array:
     """Return the distance from `points[rows[i]]` to item `items[i]` for each i, rounded to float32 only at the end."""
     distances = np.empty(len(rows), np.float32)
     step = max(1, _VALUES_AT_ONCE // points.shape[1])

@@ -159,8 +159,9 @@ class Scorer:
 
     def kernel_lists(self) -> KernelLists:
         """Return the lists and the rules for the kernel."""
-        quota = (None, 0) if self.best.quota is None else (self.best.quota.categories, self.best.quota.limit)
-        return KernelLists(self.best.keys, self.best.thresholds, self.may_repeat, *quota, self._kernel_filters)
+        best = self.best
+        categories, limit = (None, 0) if best.quota is None else (best.quota.categories, best.quota.limit)
+        return KernelLists(best.keys, best.thresholds, self.may_repeat, categories, limit, self._kernel_filters)
 
     def _tiles(self, items: Array) -> Iterator[Array]:
         edges = tile_edges(len(items), self.best.k).tolist()
@@ -222,12 +223,12 @@ class Scorer:
 class Sieve(Scorer):
     """A scorer that keeps no lists. It hands on every pair that reaches the threshold that its user came with."""
 
-    def __init__(self, catalogue: Catalogue, queries: Queries, take: Callable[[Array, Array], None]) -> None:
-        """`take(rows, items)` gets the pairs, with each user's in one run. It must apply the rules itself."""
+    def __init__(self, catalogue: Catalogue, queries: Queries, take: Callable[[Array, Array, Array], None]) -> None:
+        """`take(rows, items, scores)` gets the pairs, with each user's in one run. It must apply the filters."""
         super().__init__(replace(catalogue, quota=None), queries, 1)
         self.back_end = kernel.NUMPY
         self._inserts = self._hides_in_tiles = False
         self._take = take
 
     def offer(self, rows: Array, items: Array, scores: Array) -> None:
-        self._take(rows, items)
+        self._take(rows, items, scores)
