@@ -180,11 +180,21 @@ class Reader:
         return _without_lists(self._typed(found.rows, dialect, wanted, "ratings"))
 
     def lists(self, location: str) -> DataFrame:
-        """Read a result of this package."""
-        found = self._open(location, "lists", (), partial(sniff, known=()))
-        if found.dialect is not None and found.dialect.kind != "json":
-            raise InputError(f"lists: {location} is text. Name the Parquet, JSON Lines or table that recommend wrote.")
-        return found.rows if found.dialect is None else self._json_result(found.files)
+        """Read finished lists. Text must have a header, and holds them flat."""
+        known = {"rank", "similarid", *(alias for aliases in roles.ALIASES.values() for alias in aliases)}
+        found = self._open(location, "lists", known, partial(sniff, known=known))
+        dialect = found.dialect
+        if dialect is None:
+            return found.rows
+        if dialect.kind == "json":
+            return self._json_result(found.files)
+        if not dialect.has_header:
+            raise InputError(f"lists: {location} has no header. Name its columns, such as user_id, rank and item_id.")
+        kinds = dict.fromkeys(("similarid", *roles.ALIASES["user_id"], *roles.ALIASES["item_id"]), "id")
+        kinds |= dict.fromkeys(("rank", "score", "rating", "prediction"), "number")
+        columns = [(name, place) for place, name in enumerate(dialect.names) if not roles.is_pandas_index(name)]
+        wanted = {name: ColumnSpec(kinds.get(normalized(name), "text"), (place,)) for name, place in columns}
+        return self._typed(found.rows, dialect, wanted, "lists")
 
     def _json_result(self, files: list[str]) -> DataFrame:
         return read_json_result(self.spark, files[0].rpartition("/")[0], list(map(escape_glob, files)))

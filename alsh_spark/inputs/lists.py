@@ -1,0 +1,144 @@
+"""Finished lists that come from elsewhere, nested or flat: finding their columns, and checking them."""
+
+from dataclasses import dataclass
+
+from pyspark.sql import Column, DataFrame, Window
+from pyspark.sql import functions as F
+from pyspark.sql import types as T
+
+from alsh_spark.errors import InputError
+from alsh_spark.inputs.checks.faults import InvalidRows, find_faults
+from alsh_spark.inputs.columns import ids
+from alsh_spark.inputs.columns.names import format_names, matching
+from alsh_spark.inputs.columns.roles import ALIASES, OUTPUT_NAMES, usual_columns
+from alsh_spark.inputs.readings import record_reading
+from alsh_spark.inputs.rules.kept import IS_FALLBACK
+from alsh_spark.storage.catalog import quoted
+
+_LISTS = "recommendations"
+_SCORES = ("score", "rating", "prediction")
+
+
+@dataclass(frozen=True)
+class GivenLists:
+    """Lists in the nested layout of a result, with all their other columns and fields."""
+
+    frame: DataFrame
+    """Has a last column `problem`, which says what is wrong with a list."""
+    names: tuple[str, str]
+
+    @classmethod
+    def of(cls, rows: DataFrame, direction: str) -> "GivenLists":
+        """Find the columns. Flat rows are put in the order of their `rank`, or else by falling score."""
+        names = OUTPUT_NAMES[direction]
+        nested = _nested(rows, names) if matching(_LISTS, rows.columns) else _of_flat(rows, names)
+        items = F.col(f"{_LISTS}.{names[1]}")
+        problem = (
+            F.when(F.col(names[0]).isNull(), "have a null id")
+            .when(F.col(_LISTS).isNull(), "have a null in place of a list")
+            .when(F.exists(items, lambda item: item.isNull()), "list a null item")
+            .when(F.size(F.array_distinct(items)) < F.size(items), "list an item twice")
+            .when(
+                F.exists(f"{_LISTS}.score", lambda score: ~(F.abs(score) < float("inf"))),
+                "have a NaN or infinite score",
+            )
+        )
+        return cls(nested.withColumn("problem", F.coalesce(problem, "problem")), names)
+
+    def checked(self, invalid: InvalidRows) -> DataFrame:
+        """Refuse the lists that have a problem, or return the others."""
+        faults = find_faults(self.frame.select("problem", F.col(self.names[0]).alias("example")), "lists")
+        invalid.refuse_or_skip(faults, self.frame.count() if faults else None)
+        return self.frame.where(F.col("problem").isNull()).drop("problem")
+
+
+def id_column(wanted: str, present: list[str]) -> str:
+    """Return the column that holds the ids which a result calls `wanted`, or raise `InputError`."""
+    found = matching(wanted, present) or usual_columns(ALIASES.get(wanted, ()), present)
+    if len(found) != 1:
+        fault = f"both {format_names(found)} could be" if found else "there is no column"
+        raise InputError(
+            f"lists: {fault} {wanted!r}. The columns are {format_names(present)}. Rename one, or say with --direction "
+            "which side the lists belong to."
+        )
+    return found[0]
+
+
+def _nested(rows: DataFrame, names: tuple[str, str]) -> DataFrame:
+    column = matching(_LISTS, rows.columns)[0]
+    others = [name for name in rows.columns if name != column]
+    owner = id_column(names[0], others)
+    element = getattr(rows.schema[column].dataType, "elementType", None)
+    if element is None:
+        raise InputError(f"lists: column {column!r} is {rows.schema[column].dataType.simpleString()}, and no array.")
+    record_reading("lists", layout="nested", owner=owner)
+
+    def as_pair(entry: Column) -> Column:
+        if not isinstance(element, T.StructType):
+            return _pair({names[1]: entry}, T.StructType().add(names[1], element), names[1])
+        return _pair({name: entry[name] for name in element.names}, element, names[1])
+
+    is_repeated = F.count("*").over(Window.partitionBy(quoted(owner))) > 1
+    return rows.select(
+        _ids(F.col(quoted(owner)), rows.schema[owner]).alias(names[0]),
+        F.transform(quoted(column), as_pair).alias(_LISTS),
+        *_others([name for name in others if name != owner]),
+        F.when(is_repeated, "have a repeated id").alias("problem"),
+    )
+
+
+def _of_flat(rows: DataFrame, names: tuple[str, str]) -> DataFrame:
+    owner = id_column(names[0], rows.columns)
+    rank = next(iter(matching("rank", rows.columns)), None)
+    fields = T.StructType([own for own in rows.schema if own.name not in (owner, rank, IS_FALLBACK)])
+    pair = _pair({name: F.col(quoted(name)) for name in fields.names}, fields, names[1])
+    if rank is None and not usual_columns(_SCORES, fields.names):
+        raise InputError("lists: flat rows have no order of their own, so they need a column 'rank' or 'score'.")
+    if rank is not None and not isinstance(rows.schema[rank].dataType, T.NumericType):
+        raise InputError(f"lists: column {rank!r} is {rows.schema[rank].dataType.simpleString()}, and not a number.")
+    record_reading("lists", layout="flat", owner=owner, order=rank or "falling score")
+    place = -pair["score"] if rank is None else F.col(quoted(rank))
+    flags = [F.max(IS_FALLBACK).alias(IS_FALLBACK)] if IS_FALLBACK in rows.columns else []
+    # A row with neither a place nor an item stands for an empty list.
+    entry = F.when(place.isNotNull() | pair[names[1]].isNotNull(), F.struct(place.alias("place"), pair.alias("pair")))
+    lists = rows.groupBy(_ids(F.col(quoted(owner)), rows.schema[owner]).alias(names[0]))
+    entries = lists.agg(F.collect_list(entry).alias(_LISTS), *flags)
+
+    def compared(left: Column, right: Column) -> Column:
+        first, second = (F.struct(own["place"], own["pair"][names[1]]) for own in (left, right))
+        return F.when(first < second, -1).when(first > second, 1).otherwise(0)
+
+    places = F.col(f"{_LISTS}.place")
+    problem = F.when(F.exists(places, lambda own: own.isNull()), f"have an item with no {rank or 'score'}")
+    if rank is not None:
+        problem = problem.when(F.size(F.array_distinct(places)) < F.size(places), "have two items at one rank")
+    return entries.withColumn("problem", problem).withColumn(_LISTS, F.array_sort(_LISTS, compared)["pair"])
+
+
+def _pair(values: dict[str, Column], fields: T.StructType, item_name: str) -> Column:
+    """Return the struct of an item's id, its score or a null, and any other fields."""
+    item = id_column(item_name, fields.names)
+    score = next(iter(usual_columns(_SCORES, fields.names)), None)
+    if score is not None and not isinstance(fields[score].dataType, T.NumericType | T.NullType):
+        raise InputError(f"lists: {score!r} is {fields[score].dataType.simpleString()}, and not a number.")
+    others = [name for name in fields.names if name not in (item, score)]
+    return F.struct(
+        _ids(values[item], fields[item]).alias(item_name),
+        (F.lit(None) if score is None else values[score]).cast("float").alias("score"),
+        *(values[name].alias(name) for name in others),
+    )
+
+
+def _ids(values: Column, field: T.StructField) -> Column:
+    if not isinstance(field.dataType, ids.ID_TYPES):
+        raise InputError(f"lists: {field.name!r} is {field.dataType.simpleString()}, but ids are numbers or text.")
+    if field.dataType in ids.LARGEST_FLOAT_ID:
+        # NaN is what pandas has for a missing id.
+        return F.when(~F.isnan(values), values)
+    return values
+
+
+def _others(names: list[str]) -> list[str]:
+    if taken := matching("problem", names) + matching("rank", names):
+        raise InputError(f"lists: a column beside the lists cannot be called {taken[0]!r}. Rename it.")
+    return list(map(quoted, names))
