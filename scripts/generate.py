@@ -33,7 +33,7 @@ from typing import Literal, TypedDict
 from alsh_spark.config.arguments import Ids, Location, Rows
 '''
 _RULE_TYPES = {"exclude": "Rows", "allow": "Ids", "deny": "Ids", "candidates": "Rows", "fallback": "Ids"}
-_RULE_TYPES |= {"user_details": "Rows", "item_details": "Rows"}
+_RULE_TYPES |= {"user_details": "Rows", "item_details": "Rows", "lists": "Rows"}
 _PATHS = ("als_model", "output", "report", "html")
 # Each function has parameters of its own for these.
 _POSITIONAL = ("k", "users", "items", "index")
@@ -42,11 +42,13 @@ _POSITIONAL = ("k", "users", "items", "index")
 def keywords() -> str:
     """Return the source of `keywords.py`."""
     fixed = [option for option in SEARCH_OPTIONS if option not in QUERY_OPTIONS]
-    rules = [option for option in JOB_OPTIONS if option.name in _RULE_TYPES]
+    rules = [option for option in JOB_OPTIONS if option.name in settings.RULE_INPUTS]
+    of_pairs = [option for option in SEARCH_OPTIONS if option.name in settings.PAIR_SETTINGS[1:]]
     classes = [
         _typed_dict("QueryKeywords", "TypedDict", "The settings that a query of an index may choose.", QUERY_OPTIONS),
         _typed_dict("SearchKeywords", "QueryKeywords", "All settings of a search.", fixed),
         _typed_dict("ModelKeywords", "SearchKeywords", "The settings and rules of the MLlib functions.", rules),
+        _typed_dict("PairKeywords", "TypedDict", "The settings of `similar_pairs`.", of_pairs),
         _typed_dict("PublishKeywords", "SearchKeywords", "The options of `publish`.", JOB_OPTIONS, locations=True),
     ]
     return "\n\n".join([_HEADER, *classes])

@@ -19,6 +19,9 @@ _LINE_FORMATS = ("auto", "pairs", "lists")
 _OVERWRITE = "Replace an earlier result, once the new one has been checked"
 _KEEP_RUNS = "Write a dated run under `output`, and keep this many runs"
 _STRICT = "Publish nothing, and exit with 7, if the run has any warning"
+_MIN_RECALL = "Publish nothing, and exit with 5, unless recall against exact search is measured to be this or more"
+_OUTPUT_FORMAT = "The format of the output. A table that exists keeps its own"
+_OUTPUT_FORMATS = ("parquet", "delta", "iceberg", "json")
 _RUNS = (2, 10_000)
 
 
@@ -71,6 +74,7 @@ class RecommendJob(IndexJob):
     """Write every user's top k items."""
 
     index: str | None = option(None, "A saved index, in place of `items`")
+    lists: str | None = option(None, "Finished lists to publish, nested or flat, in place of any search")
     candidates: str | None = option(None, "(user, item) pairs. Each user's list is then made of its own pairs alone")
     user_details: str | None = option(
         None, "A table that is joined to the users by id, for the columns that settings name"
@@ -84,17 +88,10 @@ class RecommendJob(IndexJob):
         choices=("items", "users", "similar"),
     )
     output_table: str | None = option(None, "The catalog table to write, in place of `output`")
-    output_format: str | None = option(
-        None,
-        "The format of the output. A table that exists keeps its own",
-        choices=("parquet", "delta", "iceberg", "json"),
-    )
+    output_format: str | None = option(None, _OUTPUT_FORMAT, choices=_OUTPUT_FORMATS)
     layout: str = option("nested", "Whether the output has a row per list, or per pair", choices=("nested", "flat"))
-    min_recall: float | None = option(
-        None,
-        "Publish nothing, and exit with 5, unless recall against exact search is measured to be this or more",
-        within=(0, 1),
-    )
+    skip_empty_lists: bool = option(False, "In the flat layout, write no row of nulls for a user whose list is empty")
+    min_recall: float | None = option(None, _MIN_RECALL, within=(0, 1))
     max_shrink: float | None = option(
         None,
         "Publish nothing, and exit with 6, if the users, items or recommendations fell by more than this share",
@@ -102,6 +99,32 @@ class RecommendJob(IndexJob):
     )
     report: str | None = option(None, "A local file for a copy of the JSON report")
     html: str | None = option(None, "A local file for the report as a page. It needs the plot extra")
+
+
+@dataclass(frozen=True)
+class ExplainJob(RecommendJob):
+    """Say why a user does or does not get an item, given the options of recommend."""
+
+    user: str | None = option(None, "The user's id. For similar items, it is that of the item whose list it is")
+    item: str | None = option(None, "The item's id")
+    json: bool = option(False, "Print JSON")
+
+
+@dataclass(frozen=True)
+class PairsJob(Job):
+    """Write every pair of items that are at least so similar."""
+
+    items: str | None = option(None, "The items' vectors: Parquet, ORC, Arrow, NumPy, text, or table:NAME")
+    item_details: str | None = option(None, "A table that is joined to the items by id, for `group_col`")
+    allow: str | None = option(None, "The ids of the only items that may be in a pair")
+    deny: str | None = option(None, "The ids of items that must not be in any pair")
+    output: str | None = option(None, "The folder to write")
+    output_table: str | None = option(None, "The catalog table to write, in place of `output`")
+    output_format: str | None = option(None, _OUTPUT_FORMAT, choices=_OUTPUT_FORMATS)
+    overwrite: bool = option(False, _OVERWRITE)
+    keep_runs: int | None = option(None, _KEEP_RUNS, within=_RUNS)
+    min_recall: float | None = option(None, _MIN_RECALL, within=(0, 1))
+    strict: bool = option(False, _STRICT)
 
 
 @dataclass(frozen=True)

@@ -122,6 +122,40 @@ class ModelKeywords(SearchKeywords, total=False):
     """The ids of the items for users with no vector, best first."""
 
 
+class PairKeywords(TypedDict, total=False):
+    """The settings of `similar_pairs`."""
+
+    method: Literal["learned", "l2", "sign", "exact"]
+    """How to search: a hash fitted to your vectors, the paper's hash, Sign-ALSH, or with no miss at all. One of
+    'learned', 'l2', 'sign', 'exact'. Default: 'learned'."""
+    recall: float
+    """The share of the exact top k that the lists must hold on average. 1 searches exactly. Default: 0.99."""
+    plan: Literal["auto", "broadcast", "sharded", "routed"]
+    """How the items are spread over the cluster. `auto` picks the cheapest plan that fits the memory. One of 'auto',
+    'broadcast', 'sharded', 'routed'. Default: 'auto'."""
+    nodes: int | None
+    """The number of shards that the items are split into. Set from the memory if unset."""
+    task_memory_mb: int
+    """The memory of one Python worker, which decides the plan. If unset, the session's memory counts too. Default:
+    1024."""
+    seed: int
+    """The seed of the samples and the hash functions. Default: 0."""
+    on_invalid: Literal["error", "skip"]
+    """Whether an invalid row stops the run, or is left out and counted in the report. One of 'error', 'skip'. Default:
+    'error'."""
+    similarity: Literal["inner", "cosine", "euclidean"]
+    """The score: the inner product, the cosine, or minus the Euclidean distance. One of 'inner', 'cosine', 'euclidean'.
+    Default: 'inner'."""
+    group_col: str | None
+    """A column of both sides. A user gets only items that share a value with it."""
+    max_score: float | None
+    """The highest score that a list may hold, as for mining hard negatives."""
+    item_id_col: str
+    """The id column of the items. Default: 'id'."""
+    item_features_col: str
+    """The vector column of the items. Default: 'features'."""
+
+
 class PublishKeywords(SearchKeywords, total=False):
     """The options of `publish`."""
 
@@ -144,6 +178,8 @@ class PublishKeywords(SearchKeywords, total=False):
     """Write a dated run under `output`, and keep this many runs."""
     strict: bool
     """Publish nothing, and exit with 7, if the run has any warning. Default: False."""
+    lists: Rows | Location | None
+    """Finished lists to publish, nested or flat, in place of any search."""
     candidates: Rows | Location | None
     """(user, item) pairs. Each user's list is then made of its own pairs alone."""
     user_details: Rows | Location | None
@@ -164,6 +200,8 @@ class PublishKeywords(SearchKeywords, total=False):
     """The format of the output. A table that exists keeps its own. One of 'parquet', 'delta', 'iceberg', 'json'."""
     layout: Literal["nested", "flat"]
     """Whether the output has a row per list, or per pair. One of 'nested', 'flat'. Default: 'nested'."""
+    skip_empty_lists: bool
+    """In the flat layout, write no row of nulls for a user whose list is empty. Default: False."""
     min_recall: float | None
     """Publish nothing, and exit with 5, unless recall against exact search is measured to be this or more."""
     max_shrink: float | None

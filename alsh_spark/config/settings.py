@@ -41,6 +41,12 @@ QUERY_SETTINGS = frozenset(
 )
 """The settings that a query of a built index may choose. The build fixes all others."""
 
+PAIR_SETTINGS = (
+    *("min_score", "max_score", "similarity", "group_col", "item_id_col", "item_features_col", "on_invalid"),
+    *("method", "recall", "seed", "plan", "nodes", "task_memory_mb"),
+)
+"""The settings of a search for similar pairs."""
+
 _METHODS_THAT_TAKE = {
     "norm_powers": ("l2", "sign"),
     "max_norm": ("l2", "sign"),

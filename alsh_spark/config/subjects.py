@@ -8,8 +8,11 @@ OTHERS = "Options"
 """The subject of an option that is under none below. These come first."""
 
 SUBJECTS = {
-    "Inputs": "users items als_model index user_details item_details on_invalid",
-    "Output": "output output_table output_format layout overwrite keep_runs keep_user_cols keep_item_cols report html",
+    "Inputs": "users items als_model index lists user_details item_details on_invalid",
+    "Output": (
+        "output output_table output_format layout skip_empty_lists overwrite keep_runs keep_user_cols keep_item_cols "
+        "report html"
+    ),
     "The search": "k direction recall method seed",
     "Filters": "exclude seen_col allow deny candidates group_col where min_score max_score",
     "Scores": "similarity item_weight_col user_bias_col item_bias_col global_mean",
