@@ -49,9 +49,8 @@ class Request:
     kept: Kept
     pairs: dict[str, DataFrame]
     """The rules `exclude` and `candidates`, if they are given, as rows of `user` and `item`."""
-    allow: DataFrame | None
-    """The ids that this query allows of an index's items. Without an index, the items are already marked."""
-    deny: DataFrame | None
+    id_lists: dict[str, DataFrame]
+    """The rules `allow` and `deny`, if they are given. Without an index, the items are already marked by them."""
     fallback: DataFrame | None
     matches: dict[str, Account]
     """For the report: how much of each list of ids and each table of details matched."""
@@ -82,7 +81,7 @@ class Request:
         indexed_terms = None if index is None else index.items.space.terms
         where = Where.of(settings.where, tables, USER if direction == "users" else ITEM, indexed_terms)
         if settings.where is not None:
-            matches["where"] = {"terms": where.account(tables)}
+            matches["where"] = {"terms": where.account()}
         where = _with_category_lists(where, sources, settings, indexed_terms)
         shape = _shape_of(settings, where, direction)
         searched = replace(settings, quota=None, quota_col=None) if shape.list_quota else settings
@@ -94,7 +93,7 @@ class Request:
         for name, frame in _present(sources, "allow", "deny"):
             lists[name], matches[name] = references.item_list(frame, name)
         if index is None:
-            items = with_blocked(items, lists.pop("allow", None), lists.pop("deny", None))
+            items = with_blocked(items, lists.get("allow"), lists.get("deny"))
         elif sources.items is not None:
             warn_of_other_vectors(sources.items, items.side, index.items, lists.get("allow"), lists.get("deny"))
         if direction == "similar" and settings.cold_users != "error":
@@ -133,8 +132,7 @@ class Request:
             index=index,
             kept=kept,
             pairs=pairs,
-            allow=lists.get("allow"),
-            deny=lists.get("deny"),
+            id_lists=lists,
             fallback=fallback,
             matches=matches,
             where=where,

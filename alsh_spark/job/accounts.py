@@ -8,7 +8,7 @@ import re
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from operator import add
+from operator import add, or_
 from typing import Any
 
 import numpy as np
@@ -33,7 +33,8 @@ from alsh_spark.inputs.checks.faults import json_id
 from alsh_spark.inputs.checks.users import CheckedUsers
 from alsh_spark.inputs.request import Request
 from alsh_spark.inputs.rules.matches import ALMOST_NONE, EXAMPLES, Account
-from alsh_spark.pipeline.transform import queries
+from alsh_spark.job.audit import Audit
+from alsh_spark.pipeline.transform import bare_queries, queries
 from alsh_spark.plans.placed import PlacedItems
 from alsh_spark.spark.capabilities import collect_arrow
 from alsh_spark.spark.progress import notice, warn
@@ -74,7 +75,21 @@ def rule_accounts(
     return accounts
 
 
-def diversity_account(shape: Shape, items: PlacedItems, found: Ranked) -> Account:
+def audited_accounts(request: Request, items: PlacedItems, audit: Audit) -> dict[str, Account]:
+    """Return the entries of the rules whose effect the audited users' lists show."""
+    accounts = {}
+    if request.shape.diversity:
+        accounts["diversity"] = _diversity_account(request.shape, items, audit.lists)
+    if request.settings.min_score is not None and audit.random_users:
+        users = bare_queries(audit.rows, items.space)
+        assert users.min_scores is not None
+        is_above = audit.lists.scores >= np.ldexp(users.min_scores, users.exponents)[:, None]
+        full = float((is_above.sum(axis=1) >= request.asked.k)[: audit.random_users].mean())
+        accounts["min_score"] = {"share_of_lists_full": round(full, 6), "is_estimate": not audit.is_everyone}
+    return accounts
+
+
+def _diversity_account(shape: Shape, items: PlacedItems, found: Ranked) -> Account:
     """Return the share of the items in some audited users' lists that diversity brings up from below the top k."""
     is_item = np.isfinite(found.scores[: max(1, _SAMPLED_ITEMS // shape.pool), : shape.pool])
     users, places = is_item.nonzero()
@@ -212,7 +227,7 @@ def _ceiling_account(items: PlacedItems, users: CheckedUsers) -> Account:
         is_cut[rows] = ~Scorer(node.catalogue, limited, 1).allows(rows, numbers[rows, 0], scores[rows, 0])
         return is_cut
 
-    share = items.nodes.fold(is_cut_on, np.logical_or).sum() / max(1, len(asking))
+    share = items.nodes.fold(is_cut_on, or_).sum() / max(1, len(asking))
     return {"share_of_lists_changed": round(float(share), 6), "is_estimate": True}
 
 

@@ -92,7 +92,7 @@ def check(
 def _check_query(request: Request, indexed: PlacedItems, batch_sizes: BatchSizes) -> tuple[PlacedItems, CheckedUsers]:
     """Check the users of an index, whose items were checked when it was built."""
     batch_sizes.fit(_widest_row(indexed.space.dimensions, min(request.settings.k, indexed.count)))
-    left = replace(indexed, given=None).restricted(request.allow, request.deny)
+    left = replace(indexed, given=None).restricted(request.id_lists.get("allow"), request.id_lists.get("deny"))
     request = replace(request, users=centred(request.users, left.space))
     spare = spare_bytes(indexed.count, left.space, _memory(request)) if left.nodes.takes_packed_exclusions else 0
     counts = PartitionCounts.of(request.users.frame)

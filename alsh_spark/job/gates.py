@@ -7,10 +7,12 @@ from alsh_spark.job.audit import Audit
 from alsh_spark.job.change import COUNTS, fall
 
 
-def require_recall(audit: Audit, min_recall: float | None) -> None:
+def require_recall(audit: Audit | None, min_recall: float | None) -> None:
     """Raise `RecallError` unless the recall was measured, and is at least `min_recall`."""
     if min_recall is None:
         return
+    if audit is None:
+        raise RecallError(f"given lists have no measured recall, so --min-recall {min_recall} cannot pass.")
     if not audit.job_users:
         raise RecallError(f"there are no users, so --min-recall {min_recall} cannot pass. Nothing was published.")
     if not audit.is_measured or (audit.mean or 0) < min_recall:

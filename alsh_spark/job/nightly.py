@@ -2,17 +2,21 @@
 
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from types import MappingProxyType
 from typing import Any
 
 from pyspark.sql import SparkSession
 
-from alsh_spark.config.jobs import RecommendJob, input_paths
+from alsh_spark.config.jobs import PairsJob, RecommendJob, input_paths
+from alsh_spark.config.options import flag
 from alsh_spark.config.settings import Settings
 from alsh_spark.errors import OutputError, SettingsError
-from alsh_spark.inputs.sources import Sources
+from alsh_spark.inputs.sources import FRAMES, Sources
 from alsh_spark.inputs.where.syntax import parse
+from alsh_spark.job.given import publish_given
 from alsh_spark.job.publish import publish_lists
 from alsh_spark.job.run import run
 from alsh_spark.publishing.claim import claim_for_lists
@@ -27,21 +31,33 @@ def settings_of(job: RecommendJob, values: Mapping[str, Any]) -> Settings:
     return Settings.of(values) if job.index is None else Settings.of_query(values)
 
 
-def publish_job(spark: SparkSession, job: RecommendJob, sources: Sources, settings: Settings) -> dict[str, Any]:
-    """Claim the output, run a job that has passed `check_job`, publish its lists, and return its report."""
+def publish_job(
+    spark: SparkSession, job: RecommendJob, settings: Settings, in_memory: Mapping[str, Any] = MappingProxyType({})
+) -> dict[str, Any]:
+    """Claim the output, run a job that has passed `check_job`, publish its lists, and return its report.
+
+    `in_memory` has the inputs that were given as Python objects.
+    """
+    if job.lists is not None:
+        return publish_given(spark, job, in_memory.get("lists", job.lists), settings)
+    sources = replace(Sources.named_by(job, spark), **in_memory)
     columns = output_columns(job.layout, job.direction, settings.with_fallback_list() if job.fallback else settings)
     with claim_for_lists(spark, job, columns) as destination:
         return run(sources, settings, partial(publish_lists, destination=destination, job=job)).report()
 
 
-def check_job(job: RecommendJob, settings: Settings) -> None:
-    """Raise if the options do not go together. This needs no Spark, so the error comes at once."""
+def check_output(job: RecommendJob | PairsJob) -> None:
+    """Raise if the options of the output do not go together."""
     if bool(job.output) == bool(job.output_table):
         raise SettingsError("give one of --output and --output-table.")
     if job.keep_runs and (job.output_table or job.output_format not in (None, "parquet", "json")):
         raise SettingsError("--keep-runs is for a folder of files. A Delta or Iceberg table keeps its own history.")
     if job.output_table and job.output_format == "json":
         raise SettingsError("--output-format json is for a folder. Name one with --output.")
+
+
+def check_inputs(job: RecommendJob, settings: Settings) -> None:
+    """Raise if a search lacks an input, or has some that do not go together."""
     if job.index is not None:
         job.require("users")
         if (job.items and not settings.keep_item_cols) or job.als_model or job.direction != "items":
@@ -55,6 +71,18 @@ def check_job(job: RecommendJob, settings: Settings) -> None:
         job.require_vectors("users", "items")
     if settings.where is not None:
         parse(settings.where)
+
+
+def check_job(job: RecommendJob, settings: Settings) -> None:
+    """Raise if the options do not go together. This needs no Spark, so the error comes at once."""
+    check_output(job)
+    if job.skip_empty_lists and job.layout != "flat":
+        raise SettingsError("--skip-empty-lists is for --layout flat. In the nested layout, an empty list has no null.")
+    inputs = [name for name in (*FRAMES, "als_model", "index") if getattr(job, name) is not None]
+    if job.lists is None:
+        check_inputs(job, settings)
+    elif of_a_search := [*inputs, *sorted(settings.given - {"k", "on_invalid"})]:
+        raise SettingsError(f"--lists are published as they are, so they go without {flag(of_a_search[0])}.")
     if job.html and not can_plot():
         raise SettingsError("--html needs Matplotlib. Install alsh-spark with its [plot] extra.")
     for path in filter(None, (job.report, job.html)):

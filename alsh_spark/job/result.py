@@ -1,6 +1,6 @@
 """What a run has made: the lists, which Spark has yet to compute, and the report on them."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 from pyspark.sql import DataFrame
@@ -12,6 +12,7 @@ from alsh_spark.inputs.readings import Readings
 from alsh_spark.inputs.request import Request
 from alsh_spark.job.audit import Audit
 from alsh_spark.job.fallback import lists_with_fallback
+from alsh_spark.job.finished import Finished
 from alsh_spark.job.kernels import executor_kernels
 from alsh_spark.job.shaping import Shaping
 from alsh_spark.pipeline.lists import ListSpec
@@ -23,21 +24,41 @@ from alsh_spark.spark.progress import Stages
 REPORT_ATTRIBUTE = "_alsh_spark_report"
 
 
-@dataclass(frozen=True)
-class Result:
+@dataclass(frozen=True, kw_only=True)
+class Result(Finished):
     """A tuned index, the users who ask it, and the recall that was measured for them."""
 
     index: BuiltIndex
     users: CheckedUsers
-    owners: PartitionCounts
-    """The users who get a list. With several vectors, they are fewer than the rows."""
     audit: Audit
     request: Request
-    stages: Stages
-    warnings: list[str]
-    readings: Readings
-    outcome: dict[str, Any] = field(default_factory=dict)
-    """What publishing adds to the report."""
+
+    @classmethod
+    def of(
+        cls,
+        index: BuiltIndex,
+        users: CheckedUsers,
+        owners: PartitionCounts,
+        audit: Audit,
+        request: Request,
+        stages: Stages,
+        warnings: list[str],
+        readings: Readings,
+    ) -> "Result":
+        """Put a run's parts together. With several vectors, the `owners` are fewer than the rows of `users`."""
+        return cls(
+            index=index,
+            users=users,
+            owners=owners,
+            audit=audit,
+            request=request,
+            names=request.names,
+            k=request.asked.k,
+            catalogue=index.items.count,
+            stages=stages,
+            warnings=warnings,
+            readings=readings,
+        )
 
     @property
     def spec(self) -> ListSpec:

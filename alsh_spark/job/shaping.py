@@ -168,7 +168,9 @@ class _Auction:
         """Return the `id` of each full item, and the score that a new bid for it must beat."""
         pairs = lists.select(F.inline("recommendations")).groupBy(F.col(self.spec.names[1]).alias("id"))
         floor = F.min("score") if may_displace else F.lit(math.inf).cast("float")
-        return pairs.agg(F.count("*").alias("lists"), floor.alias("floor")).where(F.col("lists") >= self.shape.cap)
+        return pairs.agg(F.count("*").alias("lists"), floor.alias("floor")).where(
+            F.col("lists") >= F.lit(self.shape.cap)
+        )
 
     def _shares(self, bids: DataFrame, number: int) -> DataFrame:
         """Return each item's room in each market: what the market holds, and a share of the rest by its new bids."""
@@ -180,7 +182,7 @@ class _Auction:
         in_turn = of_the_item.orderBy(F.xxhash64("id", "node", F.lit(number)), "node")
         counts = counts.select(
             "*",
-            (self.shape.cap - F.sum("held").over(of_the_item)).alias("free"),
+            (F.lit(self.shape.cap) - F.sum("held").over(of_the_item)).alias("free"),
             F.greatest(F.sum("asked").over(of_the_item), F.lit(1)).alias("all_asked"),
             F.sum("asked").over(in_turn).alias("so_far"),
         )

@@ -7,7 +7,7 @@ from dataclasses import replace
 from pyspark.errors import AnalysisException
 from pyspark.sql import SparkSession
 
-from alsh_spark.config.jobs import RecommendJob, input_paths, input_tables
+from alsh_spark.config.jobs import PairsJob, RecommendJob, input_paths, input_tables
 from alsh_spark.errors import OutputError
 from alsh_spark.publishing.destination import Destination, refusals_as_output_errors
 from alsh_spark.publishing.folders.base import Folder, require_apart
@@ -37,8 +37,8 @@ from alsh_spark.storage.table_formats import CONNECTORS, format_at, lacks_connec
 
 
 @contextmanager
-def claim_for_lists(spark: SparkSession, job: RecommendJob, columns: ResultColumns) -> Iterator[Destination]:
-    """Claim the output of a `recommend` job for the length of a block. Its result will have these columns."""
+def claim_for_lists(spark: SparkSession, job: RecommendJob | PairsJob, columns: ResultColumns) -> Iterator[Destination]:
+    """Claim the output of a job for the length of a block. Its result will have these columns."""
     paths = input_paths(job)
     tables = input_tables(job)
     claim: AbstractContextManager[Destination]

@@ -4,7 +4,7 @@ A result is *nested*, with one row per user and an array `recommendations`, or *
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from pyspark.sql import Column, DataFrame
@@ -53,6 +53,18 @@ def output_columns(layout: str, direction: str, settings: Settings) -> ResultCol
     return ResultColumns([owner, "rank", *pair, *flags, *owner_columns.values()])
 
 
+def columns_of(lists: DataFrame, layout: str) -> ResultColumns:
+    """Return the columns that nested lists will be written with."""
+    if layout == "flat":
+        return ResultColumns(flattened(lists).columns)
+    return ResultColumns(lists.columns, pair_fields(lists))
+
+
+def pair_fields(lists: DataFrame) -> list[str]:
+    """Return the fields that nested lists have for each item, which start with its id and its score."""
+    return lists.select(F.inline("recommendations")).columns
+
+
 def is_nested(result: DataFrame) -> bool:
     """Return whether a result has one row per user."""
     return "recommendations" in result.columns
@@ -66,7 +78,7 @@ def flattened(lists: DataFrame) -> DataFrame:
     return pairs.select(owner, (F.col("rank") + 1).alias("rank"), "recommendations.*", *more)
 
 
-def tally(result: DataFrame, k: int, names: tuple[str, str]) -> Tally:
+def tally(result: DataFrame, k: int, names: tuple[str, str], needs_scores: bool = True) -> Tally:
     """Count what a result holds. `names` are its two id columns."""
     owner, item = names
     if IS_FALLBACK not in result.columns:
@@ -80,7 +92,7 @@ def tally(result: DataFrame, k: int, names: tuple[str, str]) -> Tally:
     length = F.col("length")
     is_misshapen = length.isNull() | ~length.between(0, k)
     per_list = lists.agg(F.count("*"), id_sum(), _count(length < k), _count(length == 0), _count(is_misshapen))
-    has_score = F.col(IS_FALLBACK) | (F.abs("score") < float("inf"))
+    has_score = F.col(IS_FALLBACK) | F.lit(not needs_scores) | (F.abs("score") < float("inf"))
     is_sound = F.coalesce(F.col(item).isNotNull() & has_score, F.lit(False))
     per_item = pairs.groupBy(item).agg(F.count("*").alias("times"), _count(~is_sound).alias("unsound"))
     (count, owners, short, empty, misshapen), (distinct, total, unsound) = run_concurrently(
@@ -93,9 +105,20 @@ def tally(result: DataFrame, k: int, names: tuple[str, str]) -> Tally:
     return Tally(written, count, int(owners or 0), not (misshapen or unsound))
 
 
-def verify(written: DataFrame, checked: PartitionCounts, k: int, names: tuple[str, str]) -> Written:
-    """Raise unless there is exactly one sound list for each of the users who were `checked`."""
-    found = tally(written, k, names)
+def verify(
+    written: DataFrame,
+    checked: PartitionCounts,
+    k: int,
+    names: tuple[str, str],
+    needs_scores: bool = True,
+    skipped: PartitionCounts | None = None,
+) -> Written:
+    """Raise unless each of the users who were `checked` has exactly one sound list, or was `skipped` as empty."""
+    found = tally(written, k, names, needs_scores)
+    if skipped is not None:
+        short, empty = found.written.short_lists + skipped.rows, found.written.empty_lists + skipped.rows
+        counts = replace(found.written, short_lists=short, empty_lists=empty)
+        found = replace(found, written=counts, lists=found.lists + skipped.rows, id_sum=found.id_sum + skipped.id_sum)
     users = checked.rows
     if found.lists != users or found.id_sum != checked.id_sum:
         raise OutputError(

@@ -49,8 +49,8 @@ def _body(report: dict[str, Any]) -> str:
     tiles = {
         "lists": f"{report['input']['queries']:,}",
         recall_label(report): f"{recall['mean']:.4f}" if recall else "none",
-        "of pairs scored": f"{report['share_of_pairs_scored']:.2%}",
-        "of the catalogue recommended": f"{output['catalogue_coverage']:.1%}" if output else "none",
+        "of pairs scored": _share(report["share_of_pairs_scored"], 2),
+        "of the catalogue recommended": _share(output.get("catalogue_coverage"), 1),
         "seconds": f"{sum(report['seconds'].values()):.1f}",
     }
     defaults = Settings().as_dict()
@@ -59,7 +59,7 @@ def _body(report: dict[str, Any]) -> str:
         "Read as": dict(line.split(" read as ", 1) for line in reading_lines(report.get("readings", {}))),
         "Output": output,
         "Since the last result": _changes(report.get("change") or {}),
-        "Plan": report["plan"] | {"kernel": ", ".join(report["kernel"]["executors"])},
+        "Plan": report["plan"] and report["plan"] | {"kernel": ", ".join(report["kernel"]["executors"])},
         "Recall by segment": {
             f"{segment['name']} ({segment['users']:,} users)": segment["mean"] for segment in recall.get("segments", [])
         },
@@ -82,6 +82,10 @@ def _body(report: dict[str, Any]) -> str:
 {_plots(report) if can_plot() else _table("Seconds", report["seconds"])}
 <div class="sections">{"".join(_table(title, values) for title, values in sections.items() if values)}</div>
 </div>"""
+
+
+def _share(value: float | None, digits: int) -> str:
+    return "none" if value is None else f"{value:.{digits}%}"
 
 
 def _heading(report: dict[str, Any]) -> str:

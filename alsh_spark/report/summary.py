@@ -46,6 +46,8 @@ def recall_label(report: dict[str, Any]) -> str:
 
 def recall_lines(report: dict[str, Any]) -> list[str]:
     """Return the measured recall in words: a line for the mean, and one for the worst segment."""
+    if report["plan"] is None:
+        return ["recall is not measured, since the lists were given"]
     recall = report["recall"]
     label = recall_label(report)
     scored = f"scoring {report['share_of_pairs_scored']:.2%} of the catalogue"

@@ -27,6 +27,7 @@ _ALONE = ("<>", OVERLAPS, AVOIDS)
 class Where:
     """What `where` adds to the rows of the two tables."""
 
+    tables: Mapping[str, Table]
     terms: tuple[Term, ...]
     columns: dict[str, dict[str, Column]]
     """The new columns of the table `user` and of the table `item`."""
@@ -69,15 +70,15 @@ class Where:
         for number, term in enumerate(terms):
             for place, sql in enumerate(term.user_sql):
                 columns[owner][user_column(number, place)] = _carried(tables[owner].sql(sql), term)
-        return cls(terms, columns, conditions)
+        return cls(tables, terms, columns, conditions)
 
-    def account(self, tables: Mapping[str, Table]) -> list[Account]:
+    def account(self) -> list[Account]:
         """Return the report's entry for each condition on one table."""
         entries = []
         for table, own in self.conditions.items():
             if own:
                 counts = (F.count(F.when(passes, 1)) for passes in own.values())
-                total, *passed = tables[table].frame.agg(F.count("*"), *counts).collect()[0]
+                total, *passed = self.tables[table].frame.agg(F.count("*"), *counts).collect()[0]
                 shares = (round(count / max(1, total), 6) for count in passed)
                 entries += [{"term": sql, f"share_of_{table}s": share} for sql, share in zip(own, shares, strict=True)]
         return entries

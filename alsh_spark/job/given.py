@@ -1,0 +1,88 @@
+"""Publishing lists that the caller has finished, with the checks, gates, lease and report of a search."""
+
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from typing import Any
+
+from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import functions as F
+
+from alsh_spark.config.jobs import RecommendJob
+from alsh_spark.config.settings import Settings
+from alsh_spark.errors import InputError
+from alsh_spark.inputs import in_memory
+from alsh_spark.inputs.checks.counts import PartitionCounts
+from alsh_spark.inputs.checks.faults import InvalidRows
+from alsh_spark.inputs.files.readers import Reader
+from alsh_spark.inputs.lists import GivenLists
+from alsh_spark.inputs.readings import collecting_readings
+from alsh_spark.job.finished import Finished
+from alsh_spark.job.publish import publish_lists
+from alsh_spark.publishing.claim import claim_for_lists
+from alsh_spark.publishing.verify import columns_of
+from alsh_spark.report.summary import header
+from alsh_spark.spark.failures import unwrap_task_errors
+from alsh_spark.spark.progress import Stages, collecting_warnings, warn
+from alsh_spark.spark.reuse import reusable, running_to_the_end
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Given(Finished):
+    frame: DataFrame
+    settings: Settings
+    invalid: InvalidRows
+
+    def lists(self) -> DataFrame:
+        return self.frame
+
+    def report(self) -> dict[str, Any]:
+        return {
+            **header(self.frame.sparkSession, self.invalid, self.stages, self.warnings),
+            "settings": {"k": self.k, "on_invalid": self.settings.on_invalid},
+            "plan": None,
+            "kernel": None,
+            "input": {"queries": self.owners.rows, "catalogue": None, "dimensions": None},
+            "readings": self.readings,
+            "matches": {},
+            "recall": None,
+            "share_of_pairs_scored": None,
+            **self.outcome,
+        }
+
+
+def publish_given(spark: SparkSession, job: RecommendJob, rows: Any, settings: Settings) -> dict[str, Any]:
+    """Check and publish `rows`, which are a frame or a location, and return the report."""
+    stages, invalid = Stages(), InvalidRows(settings.on_invalid)
+    with unwrap_task_errors(), collecting_warnings() as warnings, running_to_the_end(), ExitStack() as held:
+        with stages("read"), collecting_readings() as readings:
+            is_location = isinstance(rows, str)
+            rows = (
+                Reader(spark, invalid, held).lists(rows) if is_location else in_memory.ids_frame(spark, rows, "lists")
+            )
+            given = GivenLists.of(rows, job.direction)
+        destination = held.enter_context(
+            claim_for_lists(spark, job, columns_of(given.frame.drop("problem"), job.layout))
+        )
+        with stages("check"):
+            # The caller's DataFrame may hold a whole search, which should run only once.
+            frame = replace(given, frame=reusable(given.frame) or given.frame).checked(invalid)
+            owners = PartitionCounts.of(frame.select(F.col(given.names[0]).alias("id")))
+            longest = frame.agg(F.max(F.size("recommendations"))).collect()[0][0] or 0
+        if "k" in settings.given and longest > settings.k:
+            raise InputError(f"lists: one has {longest:,} items, and k is {settings.k:,}. Cut them, or leave k out.")
+        if not owners.rows:
+            warn("lists: there are no rows.")
+        finished = _Given(
+            owners=owners,
+            names=given.names,
+            k=settings.k if "k" in settings.given else max(1, longest),
+            catalogue=0,
+            audit=None,
+            stages=stages,
+            warnings=warnings,
+            readings=readings,
+            frame=frame,
+            settings=settings,
+            invalid=invalid,
+        )
+        return publish_lists(finished, destination, job).report()
