@@ -30,10 +30,11 @@ if TYPE_CHECKING:
         recommend_for_user_subset,
         report_of,
         similar_items,
+        similar_pairs,
         top_users,
     )
     from alsh_spark.index import Index, build_index, load_index
-    from alsh_spark.nightly import publish, read_latest
+    from alsh_spark.nightly import explain, publish, read_latest
     from alsh_spark.ratings import fold_in, ranking_quality, split_ratings
     from alsh_spark.serving import latest_path
     from alsh_spark.svd import factorize
@@ -49,6 +50,7 @@ __all__ = [
     "StrictError",
     "__version__",
     "build_index",
+    "explain",
     "factorize",
     "fold_in",
     "latest_path",
@@ -63,6 +65,7 @@ __all__ = [
     "recommend_for_user_subset",
     "report_of",
     "similar_items",
+    "similar_pairs",
     "split_ratings",
     "top_users",
 ]
@@ -76,6 +79,7 @@ _MODULES = {
     "ranking_quality": "ratings",
     "split_ratings": "ratings",
     "latest_path": "serving",
+    "explain": "nightly",
     "publish": "nightly",
     "read_latest": "nightly",
 }

@@ -7,16 +7,18 @@ from typing import TYPE_CHECKING, Any
 from pyspark.sql import DataFrame, SparkSession
 
 from alsh_spark.config.arguments import Location, Rows
-from alsh_spark.config.jobs import IN_MEMORY, RecommendJob
+from alsh_spark.config.jobs import IN_MEMORY, Job, RecommendJob
 from alsh_spark.config.keywords import PublishKeywords
 from alsh_spark.config.options import require_known
 from alsh_spark.config.settings import Settings
 from alsh_spark.config.signatures import JOB_OPTIONS, SEARCH_OPTIONS, takes_options
 from alsh_spark.errors import InputError
 from alsh_spark.index import Index
+from alsh_spark.inputs.config_file import read_config
 from alsh_spark.inputs.in_memory import session_of
 from alsh_spark.inputs.sources import FRAMES, Sources
-from alsh_spark.job.nightly import check_job, publish_job, settings_of
+from alsh_spark.job.explain import explain_pair
+from alsh_spark.job.nightly import check_inputs, check_job, publish_job, settings_of
 from alsh_spark.report.page import Report
 from alsh_spark.storage.locations import resolve_input
 from alsh_spark.storage.results import read_result
@@ -25,7 +27,7 @@ from alsh_spark.storage.runs import newest_run
 if TYPE_CHECKING:
     from typing_extensions import Unpack
 
-__all__ = ["publish", "read_latest"]
+__all__ = ["explain", "publish", "read_latest"]
 
 
 @takes_options(JOB_OPTIONS, SEARCH_OPTIONS)
@@ -39,7 +41,8 @@ def publish(
 ) -> dict[str, Any]:
     """Do all that `alsh-spark recommend` does: search, write the lists, check them, and only then publish them.
 
-    Every input may be a frame or a location. Every flag of the command is a keyword, such as `output_table`.
+    Every input may be a frame or a location. Every flag of the command is a keyword, such as `output_table`. With
+    `lists` in place of the vectors, nothing is searched, and those lists are published in their own order.
 
     Args:
         users: One row per user, with an `id` and a vector in `features`.
@@ -63,22 +66,69 @@ def publish(
         >>> report["published"]
         True
     """
-    given: dict[str, Any] = {"users": users, "items": items, "index": index, **options}
+    job, settings, in_memory = _job_of({"users": users, "items": items, "index": index, **options}, k)
+    check_job(job, settings)
+    return Report(publish_job(session_of(*in_memory.values()), job, settings, in_memory))
+
+
+@takes_options(JOB_OPTIONS, SEARCH_OPTIONS)
+def explain(
+    users: Rows | Location | None = None,
+    items: Rows | Location | None = None,
+    k: int | None = None,
+    *,
+    user: Any,
+    item: Any,
+    index: Index | Location | None = None,
+    config: Location | None = None,
+    **options: "Unpack[PublishKeywords]",
+) -> dict[str, Any]:
+    """Say why a user does or does not get an item. It takes what `publish` takes, and writes nothing.
+
+    Args:
+        users: One row per user, with an `id` and a vector in `features`.
+        items: One row per item, with an `id` and a vector in `features`.
+        k: The length of each list.
+        user: The user's id. For similar items, it is that of the item whose list it is.
+        item: The item's id.
+        index: An index or the folder of a saved one, in place of `items`.
+        config: The job's TOML file. A keyword wins over its keys.
+
+    Returns:
+        The pair's `score`, the rules that it is `barred_by`, its `rank` among all that the user may get, its `place`
+        in the user's exact list, and a `verdict` in words. What does not apply is None.
+
+    Raises:
+        SettingsError: If an option is unknown, out of range, or at odds with another.
+        InputError: If an input is invalid, or lacks the user or the item.
+
+    Example:
+        >>> alsh_spark.explain(users, items, user=1, item=10, deny=[10])["barred_by"]
+        ['deny']
+    """
+    stored = {} if config is None else read_config(os.fspath(config), [*RecommendJob.names(), *Settings.names()])
+    named = {"users": users, "items": items, "index": index}
+    given: dict[str, Any] = {**{name: value for name, value in named.items() if value is not None}, **options}
+    job, settings, in_memory = _job_of({name: stored[name] for name in stored.keys() - Job.names()} | given, k)
+    check_inputs(job, settings)
+    sources = replace(Sources.named_by(job, session_of(*in_memory.values())), **in_memory)
+    return explain_pair(sources, settings, user, item)
+
+
+def _job_of(given: dict[str, Any], k: int | None) -> tuple[RecommendJob, Settings, dict[str, Any]]:
+    """Return the job and the settings that keywords stand for, and those of the inputs that are no locations."""
     if k is not None:
         given["k"] = k
     job_names = [option.name for option in JOB_OPTIONS]
     require_known(given, [*job_names, *Settings.names()])
     given = {name: os.fspath(value) if isinstance(value, os.PathLike) else value for name, value in given.items()}
-    in_memory = {name: given[name] for name in FRAMES if not isinstance(given.get(name), str | None)}
-    if isinstance(index, Index):
-        in_memory["index"] = index._built
+    in_memory = {name: given[name] for name in (*FRAMES, "lists") if not isinstance(given.get(name), str | None)}
+    if isinstance(given.get("index"), Index):
+        in_memory["index"] = given["index"]._built
     job = RecommendJob.of(
         {name: IN_MEMORY if name in in_memory else given[name] for name in job_names if name in given}
     )
-    settings = settings_of(job, {name: value for name, value in given.items() if name not in job_names})
-    check_job(job, settings)
-    spark = session_of(*in_memory.values())
-    return Report(publish_job(spark, job, replace(Sources.named_by(job, spark), **in_memory), settings))
+    return job, settings_of(job, {name: value for name, value in given.items() if name not in job_names}), in_memory
 
 
 def read_latest(path: Location, spark: SparkSession | None = None) -> DataFrame:

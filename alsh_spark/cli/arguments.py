@@ -1,22 +1,18 @@
 """Parsing the flags and the TOML config file, both of which follow from the options that `config` declares."""
 
 import argparse
-import importlib
-import sys
 from collections.abc import Sequence
 from dataclasses import Field
-from pathlib import Path
-from types import ModuleType
 from typing import Any
 
 from alsh_spark.config import jobs
 from alsh_spark.config.options import flag, value_type
-from alsh_spark.config.settings import FoldInSettings, Settings, SplitSettings, SvdSettings
+from alsh_spark.config.settings import PAIR_SETTINGS, FoldInSettings, Settings, SplitSettings, SvdSettings
 from alsh_spark.config.subjects import OTHERS, by_subject
 from alsh_spark.config.suggestions import suggestion
 from alsh_spark.config.version import VERSION
-from alsh_spark.errors import AlshError, SettingsError
-from alsh_spark.inputs.files.text.decode import decode
+from alsh_spark.errors import SettingsError
+from alsh_spark.inputs.config_file import read_config
 
 # Up to this many options are listed with no subjects.
 _FEW_OPTIONS = 24
@@ -31,6 +27,8 @@ def _search_settings(*names: str) -> list[Field[Any]]:
 COMMANDS: dict[str, tuple[type[jobs.Job], Sequence[Field[Any]]]] = {
     "demo": (jobs.DemoJob, ()),
     "recommend": (jobs.RecommendJob, Settings.declared()),
+    "explain": (jobs.ExplainJob, Settings.declared()),
+    "similar-pairs": (jobs.PairsJob, _search_settings(*PAIR_SETTINGS)),
     "factorize": (jobs.FactorizeJob, SvdSettings.declared()),
     "index": (jobs.IndexJob, Settings.declared()),
     "split": (jobs.SplitJob, SplitSettings.declared()),
@@ -56,34 +54,6 @@ def parse(argv: Sequence[str]) -> tuple[str, jobs.Job, dict[str, Any]]:
         given = read_config(given.pop("config"), known) | given
     job = job_type(**{name: value for name, value in given.items() if name in own})
     return command, job, {name: value for name, value in given.items() if name not in own}
-
-
-def read_config(path: str, known: Sequence[str]) -> dict[str, Any]:
-    """Return the values in a TOML file, whose keys are the flags' names with dashes or underscores."""
-    try:
-        table = _toml().loads(decode(Path(path).read_bytes()).replace("\r\n", "\n").replace("\r", "\n"))
-    except OSError as error:
-        raise SettingsError(f"config: cannot read {path}: {error.strerror}.") from None
-    except ValueError as error:
-        raise SettingsError(f"config: {path} is not valid TOML: {error}.") from None
-    values: dict[str, Any] = {}
-    for key, value in table.items():
-        name = key.replace("-", "_")
-        if name not in known:
-            hint = " Keys stand at the top level." if isinstance(value, dict) else suggestion(name, known)
-            raise SettingsError(f"config: unknown key {key!r} in {path}.{hint}")
-        if name in values:
-            raise SettingsError(f"config: {name} is set twice in {path}.")
-        values[name] = value
-    return values
-
-
-def _toml() -> ModuleType:
-    # Imported late: a package that came by --py-files brings no backport, and needs none without a config file.
-    try:
-        return importlib.import_module("tomllib" if sys.version_info >= (3, 11) else "tomli")
-    except ModuleNotFoundError:
-        raise AlshError("--config needs the tomli package on Python 3.10. Install it, or pass flags.") from None
 
 
 def _parser() -> argparse.ArgumentParser:

@@ -1,0 +1,212 @@
+"""Why one user does or does not get one item: the pair's score and rank, or the rules that bar it.
+
+The job's own inputs are read, and its own filters are asked. Only this user is searched, and exactly.
+"""
+
+from contextlib import ExitStack
+from dataclasses import replace
+from functools import partial
+from operator import add
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from pyspark.sql import Column, DataFrame, Window
+from pyspark.sql import functions as F
+from pyspark.sql.types import BinaryType, DataType
+
+from alsh_spark.config.settings import Settings
+from alsh_spark.core.data.arrays import Ragged
+from alsh_spark.core.search.find import EVERYONE
+from alsh_spark.core.search.node import Node
+from alsh_spark.core.search.scoring import filters_of
+from alsh_spark.errors import InputError
+from alsh_spark.inputs.checks.faults import json_id
+from alsh_spark.inputs.checks.vectors import has_vector
+from alsh_spark.inputs.columns import ids
+from alsh_spark.inputs.request import Request
+from alsh_spark.inputs.rules.several import user_of
+from alsh_spark.inputs.sources import Sources
+from alsh_spark.inputs.where.syntax import ITEM, USER
+from alsh_spark.job.check import check
+from alsh_spark.job.read import read
+from alsh_spark.job.result import Result
+from alsh_spark.job.tune import tuned_and_audited
+from alsh_spark.pipeline.join import join_above
+from alsh_spark.pipeline.lists import ListSpec
+from alsh_spark.pipeline.transform import transform_users
+from alsh_spark.spark.batch_sizes import BatchSizes
+from alsh_spark.spark.failures import unwrap_task_errors
+from alsh_spark.spark.progress import Stages
+from alsh_spark.spark.reuse import running_to_the_end
+
+
+def explain_pair(sources: Sources, settings: Settings, user: Any, item: Any) -> dict[str, Any]:
+    """Return the facts about one pair, and a `verdict` that says them in words."""
+    with unwrap_task_errors(), running_to_the_end(), ExitStack() as held:
+        request = read(sources, settings, held)
+        owner, listed = (item, user) if request.direction == "users" else (user, item)
+        facts: dict[str, Any] = {
+            "user": json_id(user),
+            "item": json_id(item),
+            "score": None,
+            "rank": None,
+            "place": None,
+        }
+        barred_by = _rules_on_one_side(request, user, item)
+        narrowed = _with_only(request, owner, listed)
+        if narrowed.users.frame.where(has_vector()).head(1):
+            batch_sizes = BatchSizes(sources.session())
+            held.callback(batch_sizes.restore)
+            result = _searched(narrowed, batch_sizes)
+            facts["score"], filters = _score_and_filters(result, listed)
+            barred_by += [_exact_name(name, narrowed, owner, listed) for name in filters]
+            if not barred_by:
+                facts |= {"rank": _rank(result, listed, facts["score"]), "place": _place(result, listed)}
+        else:
+            barred_by.append("cold_users")
+    facts["barred_by"] = barred_by
+    return facts | {"verdict": _verdict(facts, request)}
+
+
+def _is(column: Column, kind: DataType, id_: Any) -> Column:
+    """Return whether a column holds an id, which may have come from a command line as text."""
+    if isinstance(id_, str) and kind == BinaryType():
+        return column == F.unhex(F.lit(id_))
+    if ids.is_text(kind) or kind == BinaryType():
+        return column == F.lit(str(id_) if ids.is_text(kind) else id_)
+    return (column.cast("string") == str(id_)) | (column.cast("string") == f"{id_}.0")
+
+
+def _has(rows: DataFrame, id_: Any, column: str = "id") -> Column:
+    return _is(F.col(column), rows.schema[column].dataType, id_)
+
+
+def _owners(request: Request, column: str) -> Column:
+    return user_of(column, request.owner_type) if request.shape.has_several_vectors else F.col(column)
+
+
+def _rules_on_one_side(request: Request, user: Any, item: Any) -> list[str]:
+    """Return the lists of ids and the conditions of `where` that bar the user or the item for everyone."""
+    found = [
+        name
+        for name, rows in request.id_lists.items()
+        if bool(rows.where(_has(rows, item)).head(1)) == (name == "deny")
+    ]
+    for table, id_ in ((USER, user), (ITEM, item)):
+        if conditions := request.where.conditions[table]:
+            own = request.where.tables[table]
+            rows = own.frame.where(_is(F.expr(own.sql(f"{table}.id")), own.type_of(f"{table}.id"), id_))
+            passes = rows.agg(*map(F.max, conditions.values())).collect()[0]
+            found += [f"where {sql}" for sql, has_passed in zip(conditions, passes, strict=True) if has_passed is False]
+    return found
+
+
+def _with_only(request: Request, owner: Any, listed: Any) -> Request:
+    """Return the request for this one user. The pair is unblocked, so that it gets a score in any case."""
+    users = request.users.frame.where(_is(_owners(request, "id"), request.owner_type, owner))
+    items = request.items.frame if request.index is None else request.index.items.held_ids()
+    for rows, id_, name in (
+        (users, owner, request.users.name),
+        (items.where(_has(items, listed)), listed, request.items.name),
+    ):
+        if not rows.head(1):
+            raise InputError(f"{name}: there is no id {json_id(id_)!r}.")
+    if "blocked" in users.columns and not users.where(~F.col("blocked")).head(1):
+        users = users.drop("blocked")
+    if "blocked" in items.columns:
+        request = replace(
+            request,
+            items=replace(request.items, frame=items.withColumn("blocked", F.col("blocked") & ~_has(items, listed))),
+        )
+    return replace(request, users=replace(request.users, frame=users), shape=replace(request.shape, cap=None))
+
+
+def _searched(request: Request, batch_sizes: BatchSizes) -> Result:
+    stages = Stages()
+    items, users = check(request, batch_sizes, stages)
+    exact = Settings(request.settings.k, method="exact", quota=request.settings.quota)
+    index, audit = tuned_and_audited(items, users, exact, request.index, False, stages)
+    return Result.of(index, users, users.counts, audit, request, stages, [], {})
+
+
+def _score_and_filters(result: Result, listed: Any) -> tuple[float, list[str]]:
+    """Return the pair's best score among the user's vectors, and the filters that bar it for that vector."""
+    sample = result.users.sample
+    rows = pa.concat_tables([sample.audit, sample.tuning, sample.fitting]).combine_chunks()
+    held = result.index.items.held_ids()
+    (item_id,) = held.where(_has(held, listed)).head(1)[0]
+    spec = replace(result.spec, k=1, min_score=None, shape=None)
+    found = result.index.items.nodes.fold(partial(_judged, rows, item_id, spec), add)
+    score, filters = min(found, key=lambda both: (bool(both[1]), -both[0]))
+    least = result.request.settings.min_score
+    return score, filters + ["min_score"] * bool(least is not None and score < np.float32(least))
+
+
+def _judged(rows: pa.Table, item_id: Any, spec: ListSpec, node: Node) -> list[tuple[float, list[str]]]:
+    """Return the score of each of the user's rows and the names of the filters that it fails, if the item is here."""
+    number = node.numbers_of(pa.array([item_id], node.ids.type))[0]
+    if number < 0:
+        return []
+    (users,) = transform_users(iter(rows.to_batches()), node, 1)
+    every, items = np.arange(len(rows)), np.full(len(rows), number, np.int32)
+    alone = Ragged(np.arange(len(rows) + 1), items)
+    free = replace(users.queries, candidates=alone, seen=None, groups=None, filters=(), min_scores=None)
+    unbarred = replace(node, catalogue=replace(node.catalogue, barred=None))
+    found = unbarred.top_k(free, 1, EVERYONE)
+    products = np.einsum("ij,j->i", free.vectors, node.catalogue.vectors[number])
+    passes = {own.name: own.allows(every, items, products) for own in filters_of(unbarred.catalogue, users.queries)}
+    if users.queries.candidates is not None:
+        passes["candidates"] = users.queries.candidates.holds(every, items)
+    (lists,) = spec.send(node, users, found)
+    scores = lists["recommendations"].flatten().field("score").to_pylist()
+    return [(score, [name for name, own in passes.items() if not own[row]]) for row, score in enumerate(scores)]
+
+
+def _exact_name(name: str, request: Request, owner: Any, listed: Any) -> str:
+    """Return the rule behind a filter, as the caller would write it."""
+    if any(term.name == name for term in request.where.terms):
+        return f"where {name}"
+    if name != "exclude and seen_col":
+        return name
+    if (pairs := request.pairs.get("exclude")) is not None:
+        own = pairs.join(request.users.frame.select(F.col("id").alias("user")), "user", "left_semi")
+        if own.where(_has(pairs, listed, "item")).head(1):
+            return "exclude"
+    return "being the same item" if request.is_self_join and str(owner) == str(listed) else "seen_col"
+
+
+def _rank(result: Result, listed: Any, score: float) -> int:
+    """Return the item's place among all that the user may get."""
+    spec = replace(result.spec, min_score=score)
+    users = result.users.partitioned()
+    asking = replace(users, frame=users.frame.withColumn("min_score", F.lit(score)))
+    pairs = result.index.items.nodes.unrouted().with_users(asking, partial(join_above, spec=spec), spec.pair_schema)
+    name = spec.names[1]
+    best = pairs.groupBy(name).agg(F.max("score").alias("score"))
+    rows = best.withColumn("own", F.max(F.when(_has(best, listed, name), F.col(name))).over(Window.partitionBy()))
+    is_ahead = (F.col("score") > score) | (F.col(name) < F.col("own"))
+    return 1 + rows.where(~_has(best, listed, name) & is_ahead).count()
+
+
+def _place(result: Result, listed: Any) -> int | None:
+    pairs = result.lists().select(F.posexplode(f"recommendations.{result.names[1]}").alias("place", "id"))
+    return next((row.place + 1 for row in pairs.where(_has(pairs, listed)).collect()), None)
+
+
+def _verdict(facts: dict[str, Any], request: Request) -> str:
+    if facts["barred_by"] == ["cold_users"] or facts["score"] is None:
+        return "There is no vector to score it with, so cold_users decides the list."
+    scored = f"The pair scores {facts['score']:.6g}"
+    if facts["barred_by"]:
+        return f"{scored}, and is barred by {' and by '.join(facts['barred_by'])}."
+    scored += f", and has rank {facts['rank']:,} among all that the filters allow."
+    k = request.asked.k
+    if facts["place"] is not None:
+        capped = " It may yet go to others under max_users_per_item." if request.shape.cap else ""
+        return f"{scored} It has place {facts['place']} in the exact list.{capped}"
+    if facts["rank"] > k:
+        capped = " It may move up where max_users_per_item takes better items away." if request.shape.cap else ""
+        return f"{scored} That is beyond the top {k}.{capped}"
+    rules = [name for name in ("quota", "diversity") if getattr(request.asked, name)]
+    return f"{scored} It is kept out of the list by {' or '.join(rules) or 'a tie'}."
