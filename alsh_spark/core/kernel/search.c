@@ -83,8 +83,8 @@ static size_t place_to_free(const struct lists *lists, const int64_t *keys, int3
 static void insert(const struct lists *lists, int64_t row, int32_t item, float score) {
     int64_t *keys = lists->keys + (size_t)row * lists->k;
     int32_t bits;
-    score = 0.0f - score;
-    memcpy(&bits, &score, sizeof bits);
+    float negated = 0.0f - score;
+    memcpy(&bits, &negated, sizeof bits);
     int64_t key = (int64_t)flipped(bits) * ((int64_t)1 << 32) + item;
     size_t at = place_to_free(lists, keys, item);
     if (key >= keys[at] || !pass_all(&lists->after_scoring, row, item, score)) return;
@@ -103,8 +103,8 @@ static void insert(const struct lists *lists, int64_t row, int32_t item, float s
     for (; at && keys[at - 1] > key; at--) keys[at] = keys[at - 1];
     keys[at] = key;
     bits = flipped((int32_t)(keys[lists->k - 1] >> 32));
-    memcpy(&score, &bits, sizeof bits);
-    lists->thresholds[row] = 0.0f - score;
+    memcpy(&negated, &bits, sizeof bits);
+    lists->thresholds[row] = 0.0f - negated;
 }
 
 void offer(const struct lists *lists, const float *scores, const int64_t *rows, size_t users, const int32_t *items, size_t count) {
