@@ -8,7 +8,6 @@ each item's room. In the first rounds a user may also bid for a full item, and t
 That is deferred acceptance (Gale and Shapley 1962), which ends in the greedy result. Later rounds only fill the lists.
 """
 
-import itertools
 import math
 from dataclasses import dataclass, replace
 from functools import partial
@@ -33,13 +32,14 @@ from alsh_spark.plans.placed import PlacedItems
 from alsh_spark.spark.arrow import Batches
 from alsh_spark.spark.capabilities import collect_arrow, parallelism
 from alsh_spark.spark.progress import log
-from alsh_spark.spark.reuse import checkpointed, release
+from alsh_spark.spark.reuse import checkpointed
 from alsh_spark.spark.transport import shuffle
 
 _PAIRS_PER_MARKET = 2**23
 # Where few users bid, their lists are made deeper, up to this many pairs in all and this many each.
 _PAIRS_OF_A_SMALL_ROUND, _DEEPEST = 2**20, 2000
 _ROUNDS_OF_DISPLACING = 6
+_MOST_LOST_PER_WON = 20
 
 
 @dataclass(frozen=True)
@@ -52,6 +52,23 @@ class _Standing:
     lost: int
     """The places that were bid for, and not won."""
     checksum: int
+
+    def is_contested(self, pairs_before: int) -> bool:
+        """Return whether nearly all bids of the round were for the same few items."""
+        return self.lost > _MOST_LOST_PER_WON * (self.pairs - pairs_before) > 0
+
+
+@dataclass(frozen=True)
+class _Turn:
+    """How the next round is played."""
+
+    number: int
+    may_displace: bool
+    lanes: int = 1
+    """The open items are split into this many *lanes*, and each user sees only one of them.
+
+    Users who all want the same items would otherwise fill just a few of those in each round.
+    """
 
 
 @dataclass(frozen=True)
@@ -93,21 +110,16 @@ class _Auction:
         """Return the lists once no round can change them, and the report's account."""
         first_depth = max(self.searched.k, self._depth_for(self.users.count))
         first = now = self._standing(self.bids(self.items, self.users, first_depth), 0)
-        displacing = _ROUNDS_OF_DISPLACING if self.shape.cap is not None else 0
-        lanes = 1
-        for number in itertools.count(1):
-            if not now.short_lists or (number >= displacing and not self._open_items(now)):
+        turn = _Turn(1, may_displace=self.shape.cap is not None and not first.is_contested(0))
+        while self._bidders(now, turn) and (turn.may_displace or self._open_items(now)):
+            log.info("  round %d: %s lists are short", turn.number + 1, f"{now.short_lists:,}")
+            before, now = now, self._standing(self._bids_again(now, turn), turn.number)
+            is_last = now.checksum == before.checksum and turn.lanes == 1 and not turn.may_displace
+            turn = self._next(turn, before, now)
+            if is_last:
                 break
-            log.info("  round %d: %s lists are short", number + 1, f"{now.short_lists:,}")
-            before = now
-            now = self._standing(self._bids_again(before, number < displacing, lanes, number), number)
-            release(before.lists)
-            if now.checksum == before.checksum and lanes == 1 and number >= displacing:
-                number += 1
-                break
-            displacing = 0 if now.checksum == before.checksum else displacing
-            lanes = self._lanes(before, now, lanes) if number + 1 >= displacing else 1
-        return now.lists, {"rounds": number, "lists_searched_again": first.short_lists, "short_lists": now.short_lists}
+        account = {"rounds": turn.number, "lists_searched_again": first.short_lists, "short_lists": now.short_lists}
+        return now.lists, account
 
     def bids(self, items: PlacedItems, users: PartitionedUsers, depth: int) -> DataFrame:
         """Search for some users' rows, and return the lists under the users' own ids."""
@@ -139,14 +151,21 @@ class _Auction:
         length = F.size("recommendations")
         listed = F.xxhash64(self.spec.names[0], f"recommendations.{self.spec.names[1]}")
         figures = lists.agg(F.sum(length), F.count_if(length < self.shape.pool), F.sum("lost"), F.bit_xor(listed))
-        standing = _Standing(lists, *(figure or 0 for figure in figures.collect()[0]))
-        release(bids)
-        return standing
+        return _Standing(lists, *(figure or 0 for figure in figures.collect()[0]))
 
-    def _bids_again(self, now: _Standing, may_displace: bool, lanes: int, number: int) -> DataFrame:
-        """Return what the users hold, and new bids of those whose lists are short."""
-        owner = self.spec.names[0]
-        short = now.lists.where(F.size("recommendations") < self.shape.pool)
+    def _bidders(self, now: _Standing, turn: _Turn) -> int:
+        """Return how many users bid again.
+
+        The search leaves out items that a quota keeps from a user's bid. If the user then loses the better ones of their
+        category, it may want them after all. So under a quota, all users bid while they may displace others.
+        """
+        return self.users.count if turn.may_displace and self.spec.quota else now.short_lists
+
+    def _bids_again(self, now: _Standing, turn: _Turn) -> DataFrame:
+        """Return what the users hold, and the new bids."""
+        owner, bidders = self.spec.names[0], self._bidders(now, turn)
+        is_short = F.size("recommendations") < self.shape.pool
+        short = now.lists.where(is_short) if bidders == now.short_lists else now.lists
         rows = self.users.frame.withColumn("_owner", self._owner("id"))
         rows = rows.join(short.select(F.col(owner).alias("_owner"), "full_categories"), "_owner")
         terms = self.items.space.terms
@@ -154,20 +173,20 @@ class _Auction:
             rows = rows.withColumn(user_column(len(terms) - 1, 0), F.col("full_categories"))
         items = self.items
         if self.shape.cap is not None:
-            step = partial(_with_floors, lanes)
-            items = replace(items, nodes=items.nodes.map_with_table(self._floors(now.lists, may_displace), step))
-            lane = F.pmod(F.xxhash64("_owner", F.lit(number)), F.lit(lanes))
+            step = partial(_with_floors, turn.lanes)
+            items = replace(items, nodes=items.nodes.map_with_table(self._floors(now.lists, turn), step))
+            lane = F.pmod(F.xxhash64("_owner", F.lit(turn.number)), F.lit(turn.lanes))
             rows = rows.withColumn(user_column(len(terms), 0), lane)
-        depth = self._depth_for(now.short_lists)
-        asking = replace(self.users, frame=rows.drop("_owner", "full_categories"), partition_sizes=(now.short_lists,))
+        depth = self._depth_for(bidders)
+        asking = replace(self.users, frame=rows.drop("_owner", "full_categories"), partition_sizes=(bidders,))
         asking = replace(asking, seconds_each=self.users.seconds_each * depth / self.shape.pool)
         held = now.lists.select(owner, "recommendations", F.lit(False).alias("is_new"))
         return held.unionByName(self.bids(items, asking, depth))
 
-    def _floors(self, lists: DataFrame, may_displace: bool) -> DataFrame:
+    def _floors(self, lists: DataFrame, turn: _Turn) -> DataFrame:
         """Return the `id` of each full item, and the score that a new bid for it must beat."""
         pairs = lists.select(F.inline("recommendations")).groupBy(F.col(self.spec.names[1]).alias("id"))
-        floor = F.min("score") if may_displace else F.lit(math.inf).cast("float")
+        floor = F.min("score") if turn.may_displace else F.lit(math.inf).cast("float")
         return pairs.agg(F.count("*").alias("lists"), floor.alias("floor")).where(
             F.col("lists") >= F.lit(self.shape.cap)
         )
@@ -189,16 +208,17 @@ class _Auction:
         room = "held + (free * so_far) div all_asked - (free * (so_far - asked)) div all_asked"
         return counts.selectExpr("id", "node", f"{room} as room")
 
-    def _lanes(self, before: _Standing, now: _Standing, lanes: int) -> int:
-        """Return into how many *lanes* to split the open items. In the next round, each user sees only one lane.
-
-        Users who all want the same items would otherwise fill just a few of them in each round.
-        """
-        if self.shape.cap is None or not now.lost or now.checksum == before.checksum:
-            return 1
+    def _next(self, turn: _Turn, before: _Standing, now: _Standing) -> _Turn:
+        """Return how to play the round after `turn`, which has led from `before` to `now`."""
+        number = turn.number + 1
+        has_changed = now.checksum != before.checksum
+        if turn.may_displace and has_changed and number < _ROUNDS_OF_DISPLACING and not now.is_contested(before.pairs):
+            return _Turn(number, may_displace=True)
+        if self.shape.cap is None or not now.lost or not has_changed:
+            return _Turn(number, may_displace=False)
         won = max(1, now.pairs - before.pairs)
         most = self._open_items(now) // (2 * self._depth_for(now.short_lists))
-        return max(1, min(most, lanes * (won + now.lost) // (2 * won)))
+        return _Turn(number, may_displace=False, lanes=max(1, min(most, turn.lanes * (won + now.lost) // (2 * won))))
 
     def _open_items(self, now: _Standing) -> int:
         """Return how many items at least still have room."""

@@ -70,9 +70,10 @@ def reusable(frame: DataFrame) -> DataFrame | None:
 
 
 def checkpointed(frame: DataFrame) -> DataFrame | None:
-    """Return the same rows with no query plan behind them, for a loop whose plans would grow, or else None."""
-    if spark_context(frame.sparkSession) is not None:
-        return reusable(frame)
+    """Compute the rows now, and return them with no history, for a loop in which that would grow too long.
+
+    Spark cannot make them again, so a later job fails if their executor is lost. Serverless refuses, and gets None.
+    """
     try:
         return frame.localCheckpoint()
     except Exception as error:
