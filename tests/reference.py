@@ -99,3 +99,29 @@ def under_quota(scores, categories, limit):
             best = order[categories[order] == category][:limit]
             kept[row, best] = scores[row, best]
     return kept
+
+
+def greedy_lists(scores, k, cap=None, tags=None, quota=None):
+    """Each row's columns when all pairs are given out by falling score. `tags` is (items, categories) of booleans."""
+    lists, room = [[] for _ in scores], np.full(scores.shape[1], cap or len(scores))
+    for place in np.argsort(-scores, axis=None, kind="stable")[: np.isfinite(scores).sum()]:
+        row, column = divmod(int(place), scores.shape[1])
+        if len(lists[row]) < k and room[column] and (tags is None or tags[[*lists[row], column]].sum(0).max() <= quota):
+            lists[row].append(column)
+            room[column] -= 1
+    return lists
+
+
+def varied(pool, scores, items, k, diversity):
+    """Maximal marginal relevance among a `pool` of columns, best first."""
+    directions = items / np.maximum(np.linalg.norm(items, axis=1, keepdims=True), 1e-30)
+    chosen, left = pool[:1], pool[1:]
+
+    def gain(item):
+        relevance = (scores[item] - scores[pool[-1]]) / max(scores[pool[0]] - scores[pool[-1]], 1e-300)
+        return (1 - diversity) * relevance - diversity * (directions[chosen] @ directions[item]).max()
+
+    while left and len(chosen) < k:
+        chosen.append(max(left, key=gain))
+        left.remove(chosen[-1])
+    return chosen

@@ -1,17 +1,30 @@
-"""Every method under every plan with every rule, alone and together, against brute force. No Spark is needed."""
+"""Every method under every plan on every back end with every rule, alone and together, against brute force.
+
+No Spark is needed. `job/test_shaping.py` does the same for the rules that shape lists in rounds of Spark jobs.
+"""
+
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
 import pytest
 
 from alsh_spark.config.settings import Settings
+from alsh_spark.core import kernel
+from alsh_spark.core.data.filters import Filter
+from alsh_spark.core.data.terms import AVOIDS, Term, item_column, user_column
 from alsh_spark.core.search.node import VectorSpace
+from alsh_spark.pipeline import rules as rule_columns
+from alsh_spark.pipeline import transform
 from tests import without_spark
 from tests.core.harness import only_layout
 from tests.reference import assert_promises, best_lists, factors, under_quota, vector_table
 
 USERS, ITEMS, K, TARGET = 360, 1600, 5, 0.9
-RULES = ("seen", "groups", "quota", "min_score", "biases", "blocked", "copies", "euclidean", "cosine", "candidates")
+RULES = (
+    *("seen", "groups", "quota", "min_score", "biases", "blocked", "copies", "euclidean", "cosine"),
+    *("range", "narrow range", "other value", "avoided tags", "max_score", "weights", "candidates"),
+)
 METHODS = ["user lists", "norm order", "item cells", "exact", "l2", "sign"]
 PLANS = {"broadcast": 1, "sharded": 3, "by length": 3, "by direction": 4}
 
@@ -33,8 +46,11 @@ def case(rules, unit_items, seed):
     if "cosine" in rules:
         q, x = (side / np.linalg.norm(side, axis=1, keepdims=True) for side in (q, x))
         space["cosine"] = True
+    if "weights" in rules:
+        theirs["weight"], space["has_weights"] = rng.uniform(0.8, 1.25, ITEMS), True
+        x = x * theirs["weight"][:, None]
     scores = q @ x.T
-    if "euclidean" in rules and not {"cosine", "biases"} & set(rules):
+    if "euclidean" in rules and not {"cosine", "biases", "weights"} & set(rules):
         scores = -np.linalg.norm(q[:, None] - x, axis=2)
         space |= {"centre": (0.0,) * 8, "distance_unit": 1.0}
     if "biases" in rules:
@@ -46,6 +62,33 @@ def case(rules, unit_items, seed):
         values["min_score"] = float(np.median(np.sort(scores)[:, -K])) + 1e-3
         own["min_score"] = np.full(count, values["min_score"])
         allowed &= scores >= values["min_score"]
+    if "max_score" in rules:
+        # In the widest gap near some users' best scores, so that rounding decides nothing.
+        near = np.unique(scores[scores >= np.quantile(scores.max(axis=1), 0.7)])[:200]
+        highest = np.float32(near[np.diff(near).argmax() :][:2].mean())
+        own["max_score"], allowed = np.full(count, float(highest)), allowed & (scores <= highest)
+    terms = []
+
+    def add_term(operators, of_items, of_users, passes):
+        theirs[item_column(len(terms))] = of_items
+        own.update({user_column(len(terms), place): values for place, values in enumerate(of_users)})
+        terms.append(Term("a term", operators, ("user",) * len(operators), ""))
+        np.logical_and(allowed, passes, out=allowed)
+
+    prices = rng.integers(1000, size=ITEMS)
+    for rule, widths in (("range", 700), ("narrow range", np.where(rng.random(count) < 0.3, 8, 2000))):
+        if rule in rules:
+            lows = rng.integers(-100, 200, count)
+            passes = (lows[:, None] <= prices) & (prices < (lows + widths)[:, None])
+            add_term((">=", "<"), prices, (lows, lows + widths), passes)
+    if "other value" in rules:
+        sellers, selves = rng.integers(6, size=ITEMS), rng.integers(8, size=count)
+        passes = (sellers != selves[:, None]) & (sellers != 0)
+        add_term(("<>",), pa.array(sellers.astype(str), mask=sellers == 0), (selves.astype(str),), passes)
+    if "avoided tags" in rules:
+        tags, avoided = (rng.random((size, 100)) < 0.03 for size in (ITEMS, count))
+        add_term((AVOIDS,), lists_in(tags), (lists_in(avoided),), ~(avoided @ tags.T))
+    space["terms"] = terms
     if "seen" in rules:
         seen = (-scores).argsort().argsort() < rng.integers(12, size=(count, 1))
         own["seen"], allowed = lists_in(seen), allowed & ~seen
@@ -67,11 +110,12 @@ def case(rules, unit_items, seed):
     return vector_table(users, **own), vector_table(items, **theirs), VectorSpace(8, **space), values, scores
 
 
-def check(method, plan, rules, seed):
+def check(method, plan, rules, seed, back_end=None):
     users, items, space, values, scores = case(rules, plan != "by length", seed)
     is_layout = " " in method
     settings = Settings(K, method="learned" if is_layout else method, recall=TARGET, **values)
-    with only_layout(method if is_layout else None):
+    with only_layout(method if is_layout else None), pytest.MonkeyPatch.context() as patch:
+        patch.setenv("ALSH_SPARK_KERNEL", back_end or kernel.back_ends()[seed % len(kernel.back_ends())])
         outcome = without_spark.run(users, items, space, settings, "routed" if "by" in plan else plan, PLANS[plan])
 
     if "quota" in rules:
@@ -104,6 +148,42 @@ def test_each_rule_alone(plan, rule):
         check(method, plan, [rule], turn)
 
 
+@pytest.mark.thorough
+@pytest.mark.parametrize("back_end", kernel.back_ends())
+@pytest.mark.parametrize("rule", RULES)
+def test_each_rule_on_each_back_end(rule, back_end):
+    for method in ("item cells", "user lists"):
+        check(method, "broadcast", [rule], 7, back_end)
+
+
+@pytest.mark.parametrize("back_end", kernel.back_ends())
+@pytest.mark.parametrize(("method", "plan"), [("item cells", "by direction"), ("norm order", "broadcast")])
+def test_a_filter_that_the_kernel_does_not_know_holds_on_every_back_end(method, plan, back_end, monkeypatch):
+    """This follows the recipe in CONTRIBUTING.md."""
+
+    @dataclass(frozen=True)
+    class OddSum(Filter):
+        user_ids: np.ndarray
+        item_ids: np.ndarray
+
+        def allows(self, rows, items, scores):
+            return (self.user_ids[rows] + self.item_ids[items]) % 2 == 1
+
+    def with_filters(users, rows, node, offsets):
+        users = rule_columns.with_filters(users, rows, node, offsets)
+        return replace(users, filters=(*users.filters, OddSum("odd sum", rows["id"].to_numpy(), node.ids.to_numpy())))
+
+    monkeypatch.setattr(transform, "with_filters", with_filters)
+    monkeypatch.setenv("ALSH_SPARK_KERNEL", back_end)
+    users, items, space, _, scores = case([], True, 0)
+    with only_layout(method):
+        outcome = without_spark.run(
+            users, items, space, Settings(K, recall=TARGET), "routed" if "by" in plan else plan, PLANS[plan]
+        )
+    is_odd = (np.arange(USERS)[:, None] + np.arange(ITEMS)) % 2 == 1
+    assert assert_promises(outcome.lists, np.where(is_odd, scores, -np.inf), K).mean() >= TARGET - 0.02
+
+
 @pytest.mark.parametrize("plan", PLANS)
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("draw", [0, *(pytest.param(draw, marks=pytest.mark.thorough) for draw in (1, 2))])
@@ -112,6 +192,6 @@ def test_rules_together(method, plan, draw):
     check(
         method,
         plan,
-        [rule for rule in RULES[:-1] if np.random.default_rng([seed, len(rule), ord(rule[2])]).random() < 0.5],
+        [rule for rule in RULES[:-1] if np.random.default_rng([seed, *map(ord, rule)]).random() < 0.35],
         seed,
     )
