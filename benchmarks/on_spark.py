@@ -3,7 +3,7 @@
 import statistics
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
@@ -33,6 +33,8 @@ class Contender:
     share: float = 1
     k: int = 10
     hides_seen: bool = False
+    is_judged: bool = True
+    """False under a rule that the workload cannot judge, where the recall is the audit's."""
     prepare: Callable[[], None] = lambda: None
     """Writes the job's own input, outside its time."""
 
@@ -68,7 +70,9 @@ def run(
     results = []
     for number, (contender, seconds) in enumerate(times.items()):
         recall = None
-        if contender.name != "floor":
+        if not contender.is_judged:
+            recall = float((scratch / str(number) / "_recall").read_text())
+        elif contender.name != "floor":
             recall = workload.recall_of_output(scratch / str(number), contender.k, contender.hides_seen)
         note = f"extrapolated from {contender.share * len(workload.users):,.0f} users" if contender.share < 1 else ""
         median = statistics.median(seconds) / contender.share
@@ -78,14 +82,31 @@ def run(
     return results
 
 
+def _rules(users: int, items: int) -> dict[str, dict[str, object]]:
+    """Return the settings of each rule that is timed. Hashes of the ids stand in for the columns of a filter."""
+    low, price = "pmod(hash(user.id), 1000)", "pmod(hash(item.id), 1000)"
+    rules: dict[str, dict[str, object]] = {}
+    for share in (0.5, 0.05, 0.001):
+        first = f"cast({low} * {1 - share} as int)"
+        rules[f"where {share:.1%}"] = {"where": f"{price} BETWEEN {first} AND {first} + {round(1000 * share) - 1}"}
+    tenths = [f"pmod(hash(item.id, {salt}), 10) = pmod(hash(user.id, {salt}), 10)" for salt in range(3)]
+    rules["where 0.1% in three terms"] = {"where": " AND ".join(tenths)}
+    # Such a cap needs at least a twentieth of the items.
+    return rules | {"diversity": {"diversity": 0.5}, "cap": {"max_users_per_item": 200 * users // items}}
+
+
 def _is_due(contender: Contender, seconds: list[float]) -> bool:
     return not seconds or contender.name == BASELINE or (contender.share == 1 and seconds[0] <= _LONG_SECONDS)
 
 
 def _timed(contender: Contender, output: Path) -> float:
     start = time.perf_counter()
-    contender.job().write.mode("overwrite").parquet(str(output))
-    return time.perf_counter() - start
+    lists = contender.job()
+    lists.write.mode("overwrite").parquet(str(output))
+    seconds = time.perf_counter() - start
+    if not contender.is_judged:
+        (output / "_recall").write_text(str(alsh_spark.report_of(lists)["recall"]["mean"]))
+    return seconds
 
 
 def _contenders(spark: SparkSession, workload: Workload, scratch: Path, faiss_setting: str | None) -> list[Contender]:
@@ -130,6 +151,8 @@ def _contenders(spark: SparkSession, workload: Workload, scratch: Path, faiss_se
         ours("l2, recall=0.9, one norm range", method="l2", recall=0.9, norm_ranges=1),
         ours("k=100", k=100),
     ]
+    for setting, values in _rules(total, items).items():
+        contenders.append(replace(ours(setting, **values), is_judged=False))
     if (workload.folder / "seen").exists():
         floor = Contender(
             "floor", "with exclusions", lambda: peers.floor(read("users"), read("items"), 10, read("seen"))
