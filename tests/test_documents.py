@@ -2,15 +2,18 @@
 
 import re
 import shlex
+from collections import Counter
 from types import SimpleNamespace
 
 import pytest
 import yaml
+from pyspark.sql import functions as F
 
+import alsh_spark
 from alsh_spark.cli import demo
 from alsh_spark.cli.arguments import parse
 from tests.conftest import ROOT
-from tests.reference import lists_of
+from tests.reference import ids_of, lists_of
 
 
 def run_notebook(name, spark, **given):
@@ -90,6 +93,32 @@ def test_tutorial_runs_as_written_and_the_demo_follows_it(cli, tmp_path, monkeyp
     ours, popular = (float(re.search(rf"{label} +(\S+)", said)[1]) for label in ("these lists", "most popular"))
     assert ours > popular
     assert len(scope["lists"]) == 671 and scope["titles"][0]
+
+
+@pytest.mark.thorough
+@pytest.mark.newest
+def test_the_recipes_of_the_rules_page_do_what_they_say(spark, world, tmp_path):
+    users = world.users.where("id < 80").selectExpr("*", "id % 20 as age", "id % 50 as low", "id % 3 as region")
+    items = world.items.where("id < 200").selectExpr(
+        "*", "id % 18 as rating", "id % 70 as price", "array(0, id % 3) as regions", "id % 4 as category"
+    )
+    scope = {"alsh_spark": alsh_spark, "F": F, "users": users, "folder": tmp_path, "sold_out": [1]}
+    scope |= {
+        "items": items.selectExpr("*", "array(id % 5, 5 + id % 4) as genres"),
+        "seen": world.seen.where("item_id < 200"),
+    }
+    scope["als_model"] = SimpleNamespace(itemFactors=world.items)
+    for code in re.findall(r"(?s)```python\n(.*?)```", (ROOT / "docs" / "rules.md").read_text()):
+        exec(code, scope)
+    assert all(item % 18 <= user % 20 for user, own in ids_of(scope["allowed"]).items() for item in own)
+    assert max(score for own in lists_of(scope["negatives"]).values() for _, score in own) <= 0.8 + 1e-7
+    assert all(len(ids_of(scope[name])) == 80 for name in ("boosted", "mixed", "merged", "varied"))
+    assert max(Counter(item for own in ids_of(scope["capped"]).values() for item in own).values()) <= 40
+    assert {(own[0], len(own)) for own in ids_of(tmp_path / "pinned").values()} == {(7, 10)}
+    shelves = spark.read.parquet(str(tmp_path / "shelves")).groupBy("shelf").count()
+    assert dict(shelves.collect()) == {"for you": 400, "under 20": 400}
+    assert "where item.rating <= user.age" in scope["facts"]["barred_by"]
+    assert scope["copies"].count() >= 30 * 29 / 2
 
 
 def test_bundle_passes_flags_that_the_entry_point_takes():

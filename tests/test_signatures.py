@@ -25,6 +25,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import functions as F
 
 import alsh_spark
 
@@ -34,6 +35,7 @@ items: DataFrame
 seen: DataFrame
 new_users: DataFrame
 sold_out: list[int]
+folder: Path
 als_model: Any
 """
 
