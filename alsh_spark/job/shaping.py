@@ -53,10 +53,6 @@ class _Standing:
     """The places that were bid for, and not won."""
     checksum: int
 
-    def is_contested(self, pairs_before: int) -> bool:
-        """Return whether nearly all bids of the round were for the same few items."""
-        return self.lost > _MOST_LOST_PER_WON * (self.pairs - pairs_before) > 0
-
 
 @dataclass(frozen=True)
 class _Turn:
@@ -110,12 +106,13 @@ class _Auction:
         """Return the lists once no round can change them, and the report's account."""
         first_depth = max(self.searched.k, self._depth_for(self.users.count))
         first = now = self._standing(self.bids(self.items, self.users, first_depth), 0)
-        turn = _Turn(1, may_displace=self.shape.cap is not None and not first.is_contested(0))
+        turn = self._next(_Turn(0, may_displace=self.shape.cap is not None), first, first.pairs, has_changed=True)
         while self._bidders(now, turn) and (turn.may_displace or self._open_items(now)):
             log.info("  round %d: %s lists are short", turn.number + 1, f"{now.short_lists:,}")
             before, now = now, self._standing(self._bids_again(now, turn), turn.number)
-            is_last = now.checksum == before.checksum and turn.lanes == 1 and not turn.may_displace
-            turn = self._next(turn, before, now)
+            has_changed = now.checksum != before.checksum
+            is_last = not has_changed and turn.lanes == 1 and not turn.may_displace
+            turn = self._next(turn, now, now.pairs - before.pairs, has_changed)
             if is_last:
                 break
         account = {"rounds": turn.number, "lists_searched_again": first.short_lists, "short_lists": now.short_lists}
@@ -156,8 +153,8 @@ class _Auction:
     def _bidders(self, now: _Standing, turn: _Turn) -> int:
         """Return how many users bid again.
 
-        The search leaves out items that a quota keeps from a user's bid. If the user then loses the better ones of their
-        category, it may want them after all. So under a quota, all users bid while they may displace others.
+        The search leaves out items that a quota keeps from a bid. A user who then loses the better ones of their
+        category may want them after all. So under a quota, all users bid while they may displace others.
         """
         return self.users.count if turn.may_displace and self.spec.quota else now.short_lists
 
@@ -208,15 +205,15 @@ class _Auction:
         room = "held + (free * so_far) div all_asked - (free * (so_far - asked)) div all_asked"
         return counts.selectExpr("id", "node", f"{room} as room")
 
-    def _next(self, turn: _Turn, before: _Standing, now: _Standing) -> _Turn:
-        """Return how to play the round after `turn`, which has led from `before` to `now`."""
+    def _next(self, turn: _Turn, now: _Standing, won: int, has_changed: bool) -> _Turn:
+        """Return how to play the round after `turn`, in which the lists have grown by `won` places."""
         number = turn.number + 1
-        has_changed = now.checksum != before.checksum
-        if turn.may_displace and has_changed and number < _ROUNDS_OF_DISPLACING and not now.is_contested(before.pairs):
+        is_contested = now.lost > _MOST_LOST_PER_WON * won > 0
+        if turn.may_displace and has_changed and number < _ROUNDS_OF_DISPLACING and not is_contested:
             return _Turn(number, may_displace=True)
         if self.shape.cap is None or not now.lost or not has_changed:
             return _Turn(number, may_displace=False)
-        won = max(1, now.pairs - before.pairs)
+        won = max(1, won)
         most = self._open_items(now) // (2 * self._depth_for(now.short_lists))
         return _Turn(number, may_displace=False, lanes=max(1, min(most, turn.lanes * (won + now.lost) // (2 * won))))
 
