@@ -80,7 +80,9 @@ def audited_accounts(request: Request, items: PlacedItems, audit: Audit) -> dict
     accounts = {}
     if request.shape.diversity:
         accounts["diversity"] = _diversity_account(request.shape, items, audit.lists)
-    if request.settings.min_score is not None and audit.random_users:
+    if audit.is_before_min_score:
+        accounts["min_score"] = {"share_of_lists_full": 0.0, "is_estimate": True}
+    elif request.settings.min_score is not None and audit.random_users:
         users = bare_queries(audit.rows, items.space)
         assert users.min_scores is not None
         is_above = audit.lists.scores >= np.ldexp(users.min_scores, users.exponents)[:, None]

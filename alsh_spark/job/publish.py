@@ -73,9 +73,8 @@ def _write_and_check(result: Finished, destination: Destination, job: RecommendJ
     coverage = round(counts.distinct_recommended / result.catalogue, 6) if result.catalogue else None
     full_lists = result.owners.rows - counts.short_lists
     result.outcome["output"] = asdict(counts) | {"full_lists": full_lists, "catalogue_coverage": coverage}
-    fields = pair_fields(lists)
-    if job.html or len(fields) > 2:
-        result.outcome["showcase"] = showcase(written, result.names[0], fields)
+    if job.html or result.report()["settings"].get("keep_item_cols"):
+        result.outcome["showcase"] = showcase(written, result.names[0], pair_fields(lists))
     warn_of_empty_result(counts, result.owners.rows)
     _compare_and_gate(result, before, job, change.compare_lists(lists_before, lists_now))
 
