@@ -43,6 +43,10 @@ class GivenLists:
                 "have a NaN or infinite score",
             )
         )
+        for own, kind in ((F.array(names[0]), nested.schema[0].dataType), (items, _item_type(nested))):
+            if kind in ids.LARGEST_FLOAT_ID:
+                is_rounded = _has_rounded_id(own, ids.LARGEST_FLOAT_ID[kind])
+                problem = problem.when(is_rounded, "have an id that is a fraction, or too large for a float to hold")
         return cls(nested.withColumn("problem", F.coalesce(problem, "problem")), names)
 
     def checked(self, invalid: InvalidRows) -> DataFrame:
@@ -62,6 +66,14 @@ def id_column(wanted: str, present: list[str]) -> str:
             "which side the lists belong to."
         )
     return found[0]
+
+
+def _item_type(lists: DataFrame) -> T.DataType:
+    return lists.select(F.inline(_LISTS)).schema[0].dataType
+
+
+def _has_rounded_id(values: Column, largest: int) -> Column:
+    return F.exists(values, lambda id_: (F.abs(id_) >= largest) | (id_ % 1 != 0))
 
 
 def _nested(rows: DataFrame, names: tuple[str, str]) -> DataFrame:

@@ -61,6 +61,7 @@ def test_lists_of_mllib_of_plain_ids_and_of_a_spreadsheet_are_read(spark, tmp_pa
         ([(1, 1, None, 1.0)], FLAT, "list a null item"),
         ([(None, 1, 10, 1.0)], FLAT, "have a null id"),
         ([(1, 1, 10, float("nan"))], FLAT, "NaN or infinite score"),
+        ([(1, 1, 2.0**60)], "user_id long, rank int, item_id double", "too large for a float"),
         ([(1, 10)], "user_id long, item_id long", "need a column 'rank' or 'score'"),
         ([(1, [10]), (1, [20])], "user_id long, recommendations array<long>", "have a repeated id"),
         ([(1, [10])], "item_id long, recommendations array<long>", "there is no column 'user_id'.*--direction"),

@@ -9,6 +9,7 @@ import alsh_spark
 from alsh_spark import RecallError
 from alsh_spark.core.tuning import tuner
 from alsh_spark.job import tune
+from tests.core.harness import only_layout
 from tests.reference import (
     assert_hashed,
     assert_promises,
@@ -166,3 +167,16 @@ def test_duplicates_survive_saving(frame, tmp_path):
 def test_only_the_frame_that_was_returned_has_a_report(tiny):
     with pytest.raises(alsh_spark.InputError, match="not one derived from it"):
         alsh_spark.report_of(alsh_spark.recommend(tiny.users, tiny.items).limit(1))
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("plan", [PLANS[0], PLANS[2]], ids=str)
+def test_cells_skip_most_items_under_a_min_score_that_few_users_reach(frame, plan):
+    users, items = factors(5000, 20_000, dimensions=48, unit_items=True)
+    users = unit(users)
+    users[:12] = unit(items[:12] + 0.1 * users[:12])
+    with only_layout("item cells"):
+        lists = alsh_spark.recommend(frame(users), frame(items), min_score=0.98, **plan)
+    assert {user: own for user, own in ids_of(lists).items() if own} == {user: [user] for user in range(12)}
+    report = alsh_spark.report_of(lists)
+    assert report["recall"]["is_before_min_score"] and report["share_of_pairs_scored"] < 0.2

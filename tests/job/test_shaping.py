@@ -195,3 +195,17 @@ def test_max_score_keeps_a_score_that_equals_it_and_weights_must_be_positive(spa
 def test_a_combination_that_cannot_work_is_refused_before_anything_is_read(values):
     with pytest.raises(SettingsError):
         alsh_spark.recommend(None, None, **values)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize(
+    "values",
+    [
+        {"diversity": 0.5, "max_score": 1, "where": "user.id < 0 AND item.id > user.id"},
+        {"max_users_per_item": 1, "several_vectors": True, "min_score": 99},
+    ],
+    ids=["no user passes", "no score does"],
+)
+def test_rules_that_leave_nothing_give_empty_lists(tiny, values):
+    assert ids_of(alsh_spark.recommend(tiny.users, tiny.items, **values)) == {1: [], 2: []}
+    assert ids_of(alsh_spark.recommend(tiny.users.limit(0), tiny.items, **values)) == {}

@@ -1,5 +1,6 @@
 """The columns of the users or of the items, as the SQL of `where` names them."""
 
+import re
 from collections.abc import Collection
 
 from pyspark.errors import AnalysisException, ParseException
@@ -23,6 +24,7 @@ _THOUSANDS = r"^[-+]?[1-9]\d{0,2},\d{3}$"
 _BOOLEAN = r"(?i)^(true|false)$"
 _LIST = r"(?s)^\[.*\]$"
 _LOCAL_DATE = r"^\d{1,2}[./-]\d{1,2}[./-]\d{2}(\d\d)?( .*)?$"
+_SPLIT_COLUMN = re.compile(r"(?i)split\s*\(\s*(?:user|item)\.`?([^`,\s]+)")
 
 
 class Table:
@@ -38,7 +40,9 @@ class Table:
 
     def sql(self, expression: str) -> str:
         """Return an expression of `where` as SQL on `frame`."""
-        return f"({with_columns(expression, self._column)})"
+        # A cell such as "1,2" that the caller splits is no number with a decimal comma.
+        split = _SPLIT_COLUMN.findall(expression)
+        return f"({with_columns(expression, lambda name: self._column(name, keeps_text=name in split))})"
 
     def type_of(self, expression: str) -> DataType:
         """Return the type of an expression of `where`, or raise if Spark refuses it."""
@@ -50,13 +54,15 @@ class Table:
                 said = f"{said.partition(' Did you')[0]} Write each column as user.NAME or item.NAME."
             raise SettingsError(f"where: Spark cannot evaluate `{expression}`: {said}") from None
 
-    def _column(self, name: str) -> str:
-        if name not in self._found:
-            is_the_id = not matching(name, self._given.names) and self._side.is_id_name(name)
-            path, kind = self._given.find(self._side.id(self._given.names) if is_the_id else name)
-            is_untyped = isinstance(kind, StringType) and matching(name, list(self._untyped))
-            self._found[name] = self._typed(path, name) if is_untyped else path
-        return self._found[name]
+    def _column(self, name: str, keeps_text: bool) -> str:
+        is_id = self._side.is_id_name(name)
+        is_under_another_name = is_id and not matching(name, self._given.names)
+        path, kind = self._given.find(self._side.id(self._given.names) if is_under_another_name else name)
+        if keeps_text or is_id or not (isinstance(kind, StringType) and matching(name, list(self._untyped))):
+            return path
+        if path not in self._found:
+            self._found[path] = self._typed(path, name)
+        return self._found[path]
 
     def _typed(self, path: str, name: str) -> str:
         """Return SQL for a column of text as the numbers, booleans or lists that it spells, or else as text."""
@@ -75,7 +81,7 @@ class Table:
             raise InputError(f"{column}, which holds numbers but also {no_number!r}. Fix it, or save it as Parquet.")
         if filled and numbers == filled and not codes:
             return f"cast({value} as long)" if whole == filled else cells.number_in(value)
-        if filled and lists == filled:
+        if lists > filled / 2:
             return self._typed_list(cells.list_in(value))
         return f"cast({value} as boolean)" if filled and booleans == filled else path
 
