@@ -38,8 +38,8 @@ from alsh_spark.spark.transport import shuffle
 _PAIRS_PER_MARKET = 2**23
 # Where few users bid, their lists are made deeper, up to this many pairs in all and this many each.
 _PAIRS_OF_A_SMALL_ROUND, _DEEPEST = 2**20, 2000
-_ROUNDS_OF_DISPLACING = 6
-_MOST_LOST_PER_WON = 20
+# Displacing ends after some rounds, or once a round loses only a small share of the pairs, or far more than it wins.
+_ROUNDS_OF_DISPLACING, _FEW_LOST, _MOST_LOST_PER_WON = 6, 0.1, 20
 
 
 @dataclass(frozen=True)
@@ -209,7 +209,8 @@ class _Auction:
         """Return how to play the round after `turn`, in which the lists have grown by `won` places."""
         number = turn.number + 1
         is_contested = now.lost > _MOST_LOST_PER_WON * won > 0
-        if turn.may_displace and has_changed and number < _ROUNDS_OF_DISPLACING and not is_contested:
+        is_settled = not has_changed or (turn.number > 0 and now.lost < _FEW_LOST * now.pairs)
+        if turn.may_displace and number < _ROUNDS_OF_DISPLACING and not (is_settled or is_contested):
             return _Turn(number, may_displace=True)
         if self.shape.cap is None or not now.lost or not has_changed:
             return _Turn(number, may_displace=False)
