@@ -34,9 +34,8 @@ def _summary(report: dict[str, Any], job: RecommendJob) -> str:
     lines += [f"  {line}" for line in recall_lines(report)]
     lines.append(f"  {appearing} items appear; {output['short_lists']:,} lists are short")
     if job.direction == "similar" and report["settings"].get("min_score") is not None:
-        lines.append(
-            f"  {output['full_lists']:,} lists are full, and may leave out pairs that similar-pairs would give"
-        )
+        full = report["input"]["queries"] - output["short_lists"]
+        lines.append(f"  {full:,} lists are full, and may leave out pairs that similar-pairs would give")
     if report["skipped"]:
         lines.append(f"  {sum(fault['rows'] for fault in report['skipped']):,} invalid rows were set aside")
     if report["change"]:

@@ -71,8 +71,7 @@ def _write_and_check(result: Finished, destination: Destination, job: RecommendJ
             partial(_sampled_lists, written if lists_before else None, before, result),
         )
     coverage = round(counts.distinct_recommended / result.catalogue, 6) if result.catalogue else None
-    full_lists = result.owners.rows - counts.short_lists
-    result.outcome["output"] = asdict(counts) | {"full_lists": full_lists, "catalogue_coverage": coverage}
+    result.outcome["output"] = asdict(counts) | {"catalogue_coverage": coverage}
     if job.html or result.report()["settings"].get("keep_item_cols"):
         result.outcome["showcase"] = showcase(written, result.names[0], pair_fields(lists))
     warn_of_empty_result(counts, result.owners.rows)
