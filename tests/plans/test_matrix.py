@@ -36,8 +36,8 @@ def lists_in(matrix):
 def case(rules, unit_items, seed):
     """The users, the items, their space and settings, and the true scores with -inf for each pair that is barred."""
     rng = np.random.default_rng(seed)
-    # Half of the users have no answer under min_score, and tuning needs enough who do.
-    count = 2 * USERS if "min_score" in rules else USERS
+    # Under these rules many users have no answer or are searched exactly, and tuning needs enough others.
+    count = 2 * USERS if "min_score" in rules or {"groups", "narrow range"} <= set(rules) else USERS
     users, items = factors(count, ITEMS, dimensions=8, seed=seed, unit_items=unit_items)
     own, theirs, space, values = {}, {}, {}, {}
     if "copies" in rules:
