@@ -8,6 +8,7 @@ import pyarrow.compute as pc
 
 from alsh_spark.core.data.pairs import PackedPairs
 from alsh_spark.core.search.node import VectorSpace
+from alsh_spark.core.shaping.shape import Shape
 from alsh_spark.errors import InputError
 from alsh_spark.inputs.checks.counts import PartitionCounts
 from alsh_spark.inputs.checks.faults import InvalidRows
@@ -66,7 +67,7 @@ def check(
 
     def both_sides(items: Vectors, space: VectorSpace) -> tuple[PlacedItems, CheckedUsers]:
         with stages(_STAGE):
-            batch_sizes.fit(_widest_row(space.dimensions, min(request.settings.k, count)))
+            batch_sizes.fit(_widest_row(request.shape, space.dimensions, count))
             placed, users = _place_and_sample(replace(request, items=items), count, space, user_counts)
         built = built_for(placed, users, request.settings, is_kept, stages)
         if built is None:
@@ -91,7 +92,7 @@ def check(
 
 def _check_query(request: Request, indexed: PlacedItems, batch_sizes: BatchSizes) -> tuple[PlacedItems, CheckedUsers]:
     """Check the users of an index, whose items were checked when it was built."""
-    batch_sizes.fit(_widest_row(indexed.space.dimensions, min(request.settings.k, indexed.count)))
+    batch_sizes.fit(_widest_row(request.shape, indexed.space.dimensions, indexed.count))
     left = replace(indexed, given=None).restricted(request.id_lists.get("allow"), request.id_lists.get("deny"))
     request = replace(request, users=centred(request.users, left.space))
     spare = spare_bytes(indexed.count, left.space, _memory(request)) if left.nodes.takes_packed_exclusions else 0
@@ -117,9 +118,12 @@ def _place_and_sample(
     return _usable(placed, count, request), users
 
 
-def _widest_row(dimensions: int, length: int) -> int:
+def _widest_row(shape: Shape, dimensions: int, items: int) -> int:
     """Return the values in a vector or in a list, whichever has more. An id and a score take the room of four."""
-    return max(dimensions, 4 * length)
+    if not shape.needs_bids:
+        return max(dimensions, 4 * min(shape.length, items))
+    # For diversity, each item of a bid brings its vector.
+    return max(dimensions, (4 + dimensions * bool(shape.diversity)) * min(shape.depth, items))
 
 
 def _space_of(request: Request, dimensions: int) -> VectorSpace:

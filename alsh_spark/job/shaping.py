@@ -79,7 +79,7 @@ class Shaping:
     def lists(self, items: PlacedItems, users: PartitionedUsers, spec: ListSpec) -> DataFrame:
         """Return one list for each user. Under a cap or a quota on lists of categories, the search runs at once."""
         shape = spec.shape
-        if shape is None or not (shape.has_several_vectors or shape.may_turn_items_away):
+        if shape is None or not shape.needs_bids:
             return search(items.nodes, users, spec)
         final = replace(spec, id_types=(self.id_type, spec.id_types[1]))
         auction = _Auction(items, users, replace(spec, is_shaped=False), replace(final, is_shaped=False), shape)

@@ -16,6 +16,8 @@ from alsh_spark.core.shaping.shape import Shape
 from alsh_spark.pipeline.transform import UserBatch
 from alsh_spark.spark.arrow import Batches, vector_column
 
+_PAIRS_AT_ONCE = 2**21
+
 
 @dataclass(frozen=True)
 class Listed:
@@ -130,7 +132,8 @@ class ListSpec:
         exponents = score_exponents(users, node.space)
         listed = Listed.on(node, self._has_category_lists)
         chosen = np.arange(len(ids)) if chosen is None else chosen
-        for rows in np.array_split(chosen, self.pair_weight if "direction" in self._details else 1):
+        pairs = len(chosen) * self.k * self.pair_weight if "direction" in self._details else 0
+        for rows in np.array_split(chosen, pairs // _PAIRS_AT_ONCE + 1):
             offsets = None if users.offsets is None else users.offsets[rows]
             yield self.rows_of_keys(ids.take(rows), listed, found.best.keys[rows], exponents[rows], offsets)
 

@@ -14,6 +14,7 @@ from alsh_spark.core.data.threads import slices_of
 
 # The vectors of a few users' pools are read once for each place, so they should stay in the cache.
 _VALUES_AT_ONCE = 2**18
+_VALUES_OF_A_GROUP = 2**24
 
 
 def diversified(
@@ -38,11 +39,15 @@ def diversified(
     relevance = (pool_scores - pool_scores[:, -1:]) / np.maximum(pool_scores[:, :1] - pool_scores[:, -1:], 1e-300)
     gains = np.where(is_real, (1 - diversity) * relevance, -np.inf).astype(np.float32)
 
-    used, numbers = np.unique(pools.values, return_inverse=True)
-    directions = directions_of(used)
     chosen = np.zeros((len(filled), min(length, widest)), np.int64)
-    for part in slices_of(len(filled), max(1, _VALUES_AT_ONCE // (widest * directions.shape[1]))):
-        chosen[part] = _choose(gains[part], directions.take(numbers[places[part]], axis=0), chosen.shape[1], diversity)
+    values_each = widest * directions_of(pools.values[:1]).shape[1]
+    # Many users share their items, so each item's direction is worked out once for a large group of them.
+    for group in slices_of(len(filled), max(1, _VALUES_OF_A_GROUP // values_each)):
+        used, numbers = np.unique(pools.values[places[group]], return_inverse=True)
+        directions, numbers = directions_of(used), numbers.reshape(-1, widest)
+        for part in slices_of(len(numbers), max(1, _VALUES_AT_ONCE // values_each)):
+            own = directions.take(numbers[part], axis=0)
+            chosen[group][part] = _choose(gains[group][part], own, chosen.shape[1], diversity)
     is_listed = is_real[:, : chosen.shape[1]]
     return Ragged(offsets_of(np.minimum(sizes, length)), np.take_along_axis(places, chosen, axis=1)[is_listed])
 

@@ -29,6 +29,11 @@ class Shape:
         return self.list_quota is not None or self.cap is not None
 
     @property
+    def needs_bids(self) -> bool:
+        """Whether a list is made from several searches' lists, in a step of its own."""
+        return self.has_several_vectors or self.may_turn_items_away
+
+    @property
     def depth(self) -> int:
         """How many items the search finds for each vector."""
         return _widened(self.pool) if self.may_turn_items_away else self.pool
