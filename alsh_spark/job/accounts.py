@@ -191,7 +191,7 @@ def _quota_account(request: Request) -> Account:
 
 def _where_account(request: Request, items: PlacedItems, users: CheckedUsers) -> Account:
     """Add the share of sampled pairs that each comparison admits, and the share that all of them do."""
-    asking = users.sample.audit[:_SAMPLED_USERS]
+    asking = users.sample.first(_SAMPLED_USERS)
     terms = [term for term in request.where.terms if not term.is_of_the_quota]
     per_node = -(-_SAMPLED_ITEMS // items.nodes.count)
 
@@ -217,7 +217,7 @@ def _weight_account(rows: DataFrame) -> Account:
 
 def _ceiling_account(items: PlacedItems, users: CheckedUsers) -> Account:
     """Return the share of sampled users who lose their best item to `max_score`."""
-    asking = users.sample.audit[:_SAMPLED_USERS]
+    asking = users.sample.first(_SAMPLED_USERS)
 
     def is_cut_on(node: Node) -> Array:
         limited = queries(asking, node)

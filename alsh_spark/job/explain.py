@@ -132,8 +132,7 @@ def _searched(request: Request, batch_sizes: BatchSizes) -> Result:
 
 def _score_and_filters(result: Result, listed: Any) -> tuple[float, list[str]]:
     """Return the pair's best score among the user's vectors, and the filters that bar it for that vector."""
-    sample = result.users.sample
-    rows = pa.concat_tables([sample.audit, sample.tuning, sample.fitting]).combine_chunks()
+    rows = result.users.sample.first(result.users.count).combine_chunks()
     held = result.index.items.held_ids()
     (item_id,) = held.where(_has(held, listed)).head(1)[0]
     spec = replace(result.spec, k=1, min_score=None, shape=None)

@@ -84,6 +84,10 @@ class Sample:
     def __len__(self) -> int:
         return len(self.fitting) + len(self.tuning) + len(self.audit)
 
+    def first(self, count: int) -> pa.Table:
+        """Return a copy of up to this many users of any set."""
+        return pa.concat_tables([self.audit, self.tuning, self.fitting]).take(np.arange(min(count, len(self))))
+
     def for_tuning(self, space: VectorSpace) -> tuple[Users, Array, Matrix]:
         """Return the tuning users followed by the leaders of crowds, the crowds' sizes, and the vectors to fit to."""
         fitting = user_vectors(self.fitting, space)
