@@ -7,6 +7,7 @@ from types import SimpleNamespace
 
 import pytest
 import yaml
+from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 import alsh_spark
@@ -102,12 +103,19 @@ def test_the_recipes_of_the_rules_page_do_what_they_say(spark, world, tmp_path):
     items = world.items.where("id < 200").selectExpr(
         "*", "id % 18 as rating", "id % 70 as price", "array(0, id % 3) as regions", "id % 4 as category"
     )
-    scope = {"alsh_spark": alsh_spark, "F": F, "users": users, "folder": tmp_path, "sold_out": [1]}
+    scope = {
+        "alsh_spark": alsh_spark,
+        "F": F,
+        "DataFrame": DataFrame,
+        "users": users,
+        "folder": tmp_path,
+        "sold_out": [1],
+    }
     scope |= {
         "items": items.selectExpr("*", "array(id % 5, 5 + id % 4) as genres"),
         "seen": world.seen.where("item_id < 200"),
     }
-    scope["als_model"] = SimpleNamespace(itemFactors=world.items)
+    scope |= {"als_model": SimpleNamespace(itemFactors=world.items), "sold_out": [1]}
     for code in re.findall(r"(?s)```python\n(.*?)```", (ROOT / "docs" / "rules.md").read_text()):
         exec(code, scope)
     assert all(item % 18 <= user % 20 for user, own in ids_of(scope["allowed"]).items() for item in own)

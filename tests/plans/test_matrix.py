@@ -123,7 +123,9 @@ def check(method, plan, rules, seed, back_end=None):
         assert all(np.bincount([item % 4 for item, _ in pairs], minlength=1).max() <= 2 for pairs in outcome.lists)
     else:
         ruled = scores
-    if method == "exact" or not {"quota", "min_score"} & set(rules):
+    # Copies on two nodes may differ in the last bit, which decides the one that a quota takes. Scores judge that below.
+    has_one_answer = method == "exact" and not {"quota", "copies"} <= set(rules)
+    if has_one_answer or not {"quota", "min_score"} & set(rules):
         assert_promises(outcome.lists, ruled, K)
     recalls = []
     for pairs, row, best in zip(outcome.lists, scores, best_lists(ruled, K), strict=True):

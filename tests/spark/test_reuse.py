@@ -40,4 +40,4 @@ def test_nodes_are_built_once_and_the_fallback_searches_once(spark, tiny, tmp_pa
     alsh_spark.publish(users, tiny.items, output=output, k=1, plan="sharded", nodes=2, cold_users="fallback")
     lists = {row.user_id: row.recommendations[0].item_id for row in spark.read.parquet(output).collect()}
     assert lists == {1: 10, 2: 20, 3: 10}
-    assert sorted((tmp_path / "notes").read_text().split()) == ["list", "list", "node", "node"]
+    assert sorted((tmp_path / "notes").read_text().split()) == ["list"] * len(lists) + ["node", "node"]
