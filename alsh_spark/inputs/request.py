@@ -4,7 +4,6 @@ From here on, "users" are the side that gets the lists and "items" are the side 
 the two inputs are therefore swapped, and for `similar_items` both are the items.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from pyspark.sql import Column, DataFrame
@@ -12,7 +11,7 @@ from pyspark.sql import functions as F
 from pyspark.sql.types import DataType
 
 from alsh_spark.config.settings import MAX_K, Settings
-from alsh_spark.core.data.terms import AVOIDS, Term, item_column, user_column
+from alsh_spark.core.data.terms import user_column
 from alsh_spark.core.shaping.shape import Shape
 from alsh_spark.errors import SettingsError
 from alsh_spark.inputs.checks.faults import InvalidRows
@@ -25,6 +24,7 @@ from alsh_spark.inputs.rules.kept import Kept
 from alsh_spark.inputs.rules.matches import Account
 from alsh_spark.inputs.rules.references import References, with_blocked
 from alsh_spark.inputs.rules.several import as_rows_of_their_own
+from alsh_spark.inputs.rules.shaping import shape_of, with_category_lists
 from alsh_spark.inputs.sources import Sources
 from alsh_spark.inputs.where.syntax import ITEM, USER
 from alsh_spark.inputs.where.tables import Table
@@ -82,8 +82,8 @@ class Request:
         where = Where.of(settings.where, tables, USER if direction == "users" else ITEM, indexed_terms)
         if settings.where is not None:
             matches["where"] = {"terms": where.account()}
-        where = _with_category_lists(where, sources, settings, indexed_terms)
-        shape = _shape_of(settings, where, direction)
+        where = with_category_lists(where, sources, settings, indexed_terms)
+        shape = shape_of(settings, where, direction)
         searched = replace(settings, quota=None, quota_col=None) if shape.list_quota else settings
         items = _items(sources, index, searched, where.columns[ITEM])
         users = _users(sources, items, searched, where.columns[USER])
@@ -150,29 +150,6 @@ def _tables(sources: Sources, settings: Settings, has_items: bool) -> dict[str, 
         table: Table(getattr(sources, f"{table}s"), Side.of(side, settings), sources.untyped.get(f"{side}s", ()))
         for table, side in sides.items()
     }
-
-
-def _with_category_lists(where: Where, sources: Sources, settings: Settings, indexed: Sequence[Term] | None) -> Where:
-    """Add the term by which a user avoids the categories that its list has filled, if items have lists of them."""
-    listed, owner = (USER, ITEM) if sources.direction == "users" else (ITEM, USER)
-    number = len(where.terms)
-    columns = {table: dict(own) for table, own in where.columns.items()}
-    if indexed is None and settings.quota_col is not None:
-        lists = Columns(getattr(sources, f"{listed}s"), f"{listed}s").category_lists(settings.quota_col)
-        if lists is None:
-            return where
-        columns[listed][item_column(number)] = lists
-    elif not any(term.is_of_the_quota for term in indexed or ()):
-        return where
-    columns[owner][user_column(number, 0)] = F.array().cast("array<long>")
-    return replace(where, terms=(*where.terms, Term("quota_col", (AVOIDS,), (), "bigint")), columns=columns)
-
-
-def _shape_of(settings: Settings, where: Where, direction: str) -> Shape:
-    if settings.several_vectors and direction != "items":
-        raise SettingsError("several_vectors is for users who get lists of items, and not for another direction.")
-    list_quota = settings.quota if any(term.is_of_the_quota for term in where.terms) else None
-    return Shape(settings.k, settings.diversity, list_quota, settings.max_users_per_item, settings.several_vectors)
 
 
 def _items(sources: Sources, index: BuiltIndex | None, settings: Settings, columns: dict[str, Column]) -> Vectors:

@@ -8,8 +8,9 @@ from alsh_spark.config.settings import MAX_DIMENSIONS, Settings
 from alsh_spark.inputs.readings import collecting_readings, reading_lines
 from alsh_spark.inputs.rules.several import count_users
 from alsh_spark.inputs.sources import Sources
-from alsh_spark.job.accounts import audited_accounts, rule_accounts
+from alsh_spark.job.accounts import rule_accounts
 from alsh_spark.job.check import check
+from alsh_spark.job.effects import rule_effects
 from alsh_spark.job.health import warn_of_a_tight_cap, warn_of_odd_inputs, warn_of_rounding
 from alsh_spark.job.read import read
 from alsh_spark.job.result import Result
@@ -46,7 +47,7 @@ def run(
         warn_of_a_tight_cap(request.shape, items.count, owners.rows)
         request.matches.update(rule_accounts(request, items, users, owners))
         index, audit = tuned_and_audited(items, users, request.settings, request.index, keeps_index, stages)
-        request.matches.update(audited_accounts(request, index.items, audit))
+        request.matches.update(rule_effects(request, index.items, users, audit))
         index = replace(index, settings=request.asked) if request.index is None else index
         warn_of_odd_inputs(users, audit, items.space, expects_empty_lists=request.settings.min_score is not None)
         warn_of_rounding(audit)
