@@ -26,7 +26,7 @@ def command(job: FactorizeJob, values: dict[str, Any]) -> None:
     with (
         session_of(job) as spark,
         ExitStack() as held,
-        collecting_warnings() as warnings,
+        collecting_warnings(job.ignore_warnings) as warnings,
         claim_folder(spark, str(job.output), job.overwrite, input_paths(job), job.keep_runs) as folder,
     ):
         reader = Reader(spark, InvalidRows(settings.on_invalid), held)

@@ -11,6 +11,7 @@ from alsh_spark.job.publish import publish_index
 from alsh_spark.job.run import run
 from alsh_spark.publishing.claim import claim_folder
 from alsh_spark.report.summary import recall_lines
+from alsh_spark.spark.progress import collecting_warnings
 
 
 def command(job: IndexJob, values: dict[str, Any]) -> None:
@@ -20,6 +21,7 @@ def command(job: IndexJob, values: dict[str, Any]) -> None:
     settings = Settings.of(values)
     with (
         session_of(job) as spark,
+        collecting_warnings(job.ignore_warnings),
         claim_folder(spark, str(job.output), job.overwrite, input_paths(job), job.keep_runs) as folder,
     ):
         save = partial(publish_index, folder=folder, job=job)

@@ -6,7 +6,7 @@ from alsh_spark.cli.console import seconds_waited
 from alsh_spark.cli.session import session_of
 from alsh_spark.config.jobs import RecommendJob
 from alsh_spark.job.nightly import check_job, publish_job, settings_of
-from alsh_spark.report.summary import change_line, recall_lines
+from alsh_spark.report.summary import change_line, recall_lines, warning_lines
 
 
 def command(job: RecommendJob, values: dict[str, Any]) -> None:
@@ -40,5 +40,5 @@ def _summary(report: dict[str, Any], job: RecommendJob) -> str:
         lines.append(f"  {sum(fault['rows'] for fault in report['skipped']):,} invalid rows were set aside")
     if report["change"]:
         lines.append(f"  {change_line(report['change'])}")
-    lines += [f"  warning: {text}" for text in report["warnings"]]
+    lines += [f"  warning: {text}" for text in warning_lines(report)]
     return "\n".join(lines)

@@ -68,7 +68,7 @@ def _say_what_is_unknown(ratings: DataFrame, items: DataFrame) -> None:
     joined = ratings.join(items.select("id"), F.col("item_id") == F.col("id"), "left")
     total, known = joined.agg(F.count("*"), F.count("id")).collect()[0]
     if known < total:
-        say = warn if known < total / 2 else notice
+        say = partial(warn, "unmatched-ids") if known < total / 2 else notice
         say(f"ratings: {total - known:,} of {total:,} are of items that have no vector, and are left out.")
 
 

@@ -45,7 +45,10 @@ def measure(lists: DataFrame, held_out: DataFrame, k: int, train: DataFrame | No
         lists.sparkSession, items.distinct().count, *(lambda own=own: _means(own, held_out, k) for own in contenders)
     )
     if found["users_with_a_list"] < found["users"] / 2:
-        warn(f"only {found['users_with_a_list']:,} of the {found['users']:,} held-out users have a list.")
+        warn(
+            "unmatched-ids",
+            f"only {found['users_with_a_list']:,} of the {found['users']:,} held-out users have a list.",
+        )
     for figures in (found, *baseline):
         figures["coverage"] /= catalogue
     return found | ({"most_popular": {name: baseline[0][name] for name in MEASURES}} if baseline else {})

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 from alsh_spark.config.options import Options, flag, option
 from alsh_spark.config.settings import RULE_INPUTS
+from alsh_spark.config.warning_names import require_warning_names
 from alsh_spark.errors import SettingsError
 
 TABLE_PREFIX = "table:"
@@ -19,6 +20,7 @@ _LINE_FORMATS = ("auto", "pairs", "lists")
 _OVERWRITE = "Replace an earlier result, once the new one has been checked"
 _KEEP_RUNS = "Write a dated run under `output`, and keep this many runs"
 _STRICT = "Publish nothing, and exit with 7, if the run has any warning"
+_IGNORE_WARNINGS = "The names of warnings that are to stop nothing, with commas between them"
 _MIN_RECALL = "Publish nothing, and exit with 5, unless recall against exact search is measured to be this or more"
 _OUTPUT_FORMAT = "The format of the output. A table that exists keeps its own"
 _OUTPUT_FORMATS = ("parquet", "delta", "iceberg", "json")
@@ -31,6 +33,10 @@ class Job(Options):
 
     master: str | None = option(None, "A Spark master or an sc:// address. The session at hand or a local one if unset")
     verbose: bool = option(False, "Show Spark's own log, and errors with their stack")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_warning_names(getattr(self, "ignore_warnings", ()))
 
     def require(self, *names: str) -> None:
         """Raise `SettingsError` unless all of these options are set."""
@@ -67,6 +73,7 @@ class IndexJob(VectorsJob):
     overwrite: bool = option(False, _OVERWRITE)
     keep_runs: int | None = option(None, _KEEP_RUNS, within=_RUNS)
     strict: bool = option(False, _STRICT)
+    ignore_warnings: tuple[str, ...] = option((), _IGNORE_WARNINGS)
 
 
 @dataclass(frozen=True)
@@ -125,6 +132,7 @@ class PairsJob(Job):
     keep_runs: int | None = option(None, _KEEP_RUNS, within=_RUNS)
     min_recall: float | None = option(None, _MIN_RECALL, within=(0, 1))
     strict: bool = option(False, _STRICT)
+    ignore_warnings: tuple[str, ...] = option((), _IGNORE_WARNINGS)
 
 
 @dataclass(frozen=True)
@@ -137,6 +145,7 @@ class FactorizeJob(Job):
     overwrite: bool = option(False, _OVERWRITE)
     keep_runs: int | None = option(None, _KEEP_RUNS, within=_RUNS)
     strict: bool = option(False, _STRICT)
+    ignore_warnings: tuple[str, ...] = option((), _IGNORE_WARNINGS)
 
 
 @dataclass(frozen=True)

@@ -178,6 +178,8 @@ class PublishKeywords(SearchKeywords, total=False):
     """Write a dated run under `output`, and keep this many runs."""
     strict: bool
     """Publish nothing, and exit with 7, if the run has any warning. Default: False."""
+    ignore_warnings: str | Sequence[str]
+    """The names of warnings that are to stop nothing, with commas between them."""
     lists: Rows | Location | None
     """Finished lists to publish, nested or flat, in place of any search."""
     candidates: Rows | Location | None

@@ -18,7 +18,7 @@ SUBJECTS = {
     "Scores": "similarity item_weight_col user_bias_col item_bias_col global_mean",
     "Shaping the lists": "quota_col quota diversity max_users_per_item several_vectors",
     "Users with no vector": "cold_users cold_from_exclude fallback",
-    "Gates": "min_recall max_shrink strict",
+    "Gates": "min_recall max_shrink strict ignore_warnings",
     "Columns and lines": (
         "user_id_col user_features_col item_id_col item_features_col exclude_user_col exclude_item_col "
         "exclude_layout candidates_layout"

@@ -198,7 +198,10 @@ def _respelt(names: pa.Array | None) -> pa.Array | None:
     whole = pc.replace_substring_regex(names, r"^(-?\d+)\.0+$", r"\1")
     plain = pc.if_else(pc.match_substring_regex(names, "^(?i:true|false)$"), pc.utf8_lower(names), whole)
     if len(plain.unique()) < len(plain):
-        warn("index: it has a group in two spellings, such as 5 and 5.0, and only one is searched. Build it again.")
+        warn(
+            "group-spellings",
+            "index: it has a group in two spellings, such as 5 and 5.0, and only one is searched. Build it again.",
+        )
     return plain
 
 

@@ -140,7 +140,7 @@ def stand_in_id(schema: pa.Schema, name: str, side: Side) -> str | range | None:
         others = [other for other in side.unexplained(names) if is_named_like_an_id(other, side)]
         if others and side.id_col == "id":
             hint = naming_hint(f"{side.side}_id_col")
-            warn(f"{name}: the id is the pandas index, but {others[0]!r} could be meant.{hint}")
+            warn("ambiguous-id", f"{name}: the id is the pandas index, but {others[0]!r} could be meant.{hint}")
         return index if isinstance(index, str) else range(index["start"], index["stop"], index["step"])
     kinds = {field.name: portable_type(field.type) for field in schema}
     rivals = [column for column in side.unexplained(names) if _could_be_id(kinds.get(column, pa.int64()))]

@@ -40,7 +40,10 @@ def with_details(
     key = id_column(theirs.names, name, side, model_column)
     record_reading(name, id=key, columns=wanted)
     if not wanted:
-        warn(f"{name}: no setting names one of its columns, so it is not used. Pass --keep-{side.side}-cols, say.")
+        warn(
+            "unused-details",
+            f"{name}: no setting names one of its columns, so it is not used. Pass --keep-{side.side}-cols, say.",
+        )
         return vectors, {}
 
     rows = own.frame.withColumn("id", own.ids(side.id(own.names)))
@@ -67,6 +70,9 @@ def _account(known: DataFrame, given: DataFrame, name: str, side: Side) -> dict[
     if repeated is not None:
         raise InputError(f"{name}: the id {json_id(repeated)!r} is repeated, so it is not clear which row to use.")
     if total - matched > _MOST_MISSING * total:
-        warn(f"{name}: only {matched:,} of the {total:,} {side.name} have a row there. {json_id(missing)!r} has none.")
+        warn(
+            "missing-details",
+            f"{name}: only {matched:,} of the {total:,} {side.name} have a row there. {json_id(missing)!r} has none.",
+        )
     examples = [] if missing is None else [json_id(missing)]
     return {"values": total, "matched": matched, "missing": total - matched, "unmatched_examples": examples}

@@ -77,13 +77,17 @@ def _pair_account(name: str, request: Request, items: PlacedItems, users: Checke
         # A few users may be asked with everyone's pairs, and a few pairs may be all that there is to hide.
         if shares[-1] < ALMOST_NONE and named < ALMOST_NONE * (users.count if column == "user" else items.count):
             warn(
+                "unmatched-ids",
                 f"{name}: only {matched:,.0f} of its {total:,.0f} pairs name one of the {side}s, and "
-                f"{examples[f'unknown_{side}s'][0]!r} is none. Is it the right input, with the right columns?"
+                f"{examples[f'unknown_{side}s'][0]!r} is none. Is it the right input, with the right columns?",
             )
     if not total and (users.is_sampled_whole or not request.pairs[name].head(1)):
-        warn(f"{name} holds no pair.")
+        warn("empty-input", f"{name} holds no pair.")
     if min(shares) < _NEARLY_ALL and not request.is_self_join and _fits_swapped(pairs, request):
-        warn(f"{name}: its users are among the items, and its items among the users. Are the two swapped?")
+        warn(
+            "swapped-sides",
+            f"{name}: its users are among the items, and its items among the users. Are the two swapped?",
+        )
     absent = round(len(pairs["user"].filter(~is_known["user"]).unique()) / users.drawn_share)
     if absent and name == "exclude":
         notice(f"{absent:,} or more ids have exclusions and no vector, and get no list. See cold_from_exclude.")
@@ -100,10 +104,10 @@ def _fits_swapped(pairs: pa.Table, request: Request) -> bool:
 def _value_account(name: str, values: pa.ChunkedArray, is_known: Array, users: CheckedUsers, least: float) -> Account:
     examples = _examples(values, is_known)
     if users.count and not len(values):
-        warn(f"{name}: it is empty for every sampled user.")
+        warn("empty-input", f"{name}: it is empty for every sampled user.")
     elif len(values) and is_known.mean() < least:
         example = f"{examples[0]!r} does not" if examples else "The others are not even of the type of the items' ids"
-        warn(f"{name}: only {is_known.mean():.0%} of the users' values match an item's. {example}.")
+        warn("unmatched-ids", f"{name}: only {is_known.mean():.0%} of the users' values match an item's. {example}.")
     return {
         "values": round(len(values) / users.drawn_share),
         "matched": round(int(is_known.sum()) / users.drawn_share),
@@ -119,7 +123,10 @@ def _group_account(items: PlacedItems, users: CheckedUsers) -> Account:
     # Text with no brackets is one group, since a name may hold a comma.
     for own, others in ((asked, known), (known, asked)):
         if lists := sorted(name for name in own - others if others.intersection(re.split(r"\s*[,;|]\s*", name))):
-            warn(f"group_col: {lists[0]!r} is read as one group. If it is a list, put it in brackets, with commas.")
+            warn(
+                "group-looks-like-list",
+                f"group_col: {lists[0]!r} is read as one group. If it is a list, put it in brackets, with commas.",
+            )
     is_known = pc.is_in(values, value_set=pa.array(known, values.type)).to_numpy()
     return _value_account("group_col", values, is_known, users, _HALF)
 
@@ -130,7 +137,10 @@ def _quota_account(request: Request) -> Account:
     sizes = request.items.frame.select(category.alias("category")).groupBy("category").count()
     categories, largest, count = sizes.agg(F.count("*"), F.max("count"), F.sum("count")).collect()[0]
     if (largest == 1 and count > 1) or not categories:
-        warn("quota_col: no two items share a category, so the quota does nothing. Is the column empty, or an id?")
+        warn(
+            "useless-quota",
+            "quota_col: no two items share a category, so the quota does nothing. Is the column empty, or an id?",
+        )
     return {"values": count, "categories": categories, "largest_category": largest}
 
 

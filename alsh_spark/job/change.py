@@ -113,14 +113,20 @@ def warn_of_large_changes(change: dict[str, Any]) -> None:
         share = fall(change[name])
         if share > _LARGE_FALL or 1 - share > _LARGE_GROWTH:
             verb = "fell" if share > 0 else "grew"
-            warn(f"the {name} {verb} from {change[name]['before']:,} to {change[name]['now']:,} since the last result.")
+            warn(
+                "count-changed",
+                f"the {name} {verb} from {change[name]['before']:,} to {change[name]['now']:,} since the last result.",
+            )
     users = change["users"]
     if users["before"] and users["now"] and change["empty_lists"]["now"] is not None:
         before, now = (change["empty_lists"][when] / users[when] for when in ("before", "now"))
         if now - before > _LARGE_RISE_IN_EMPTY_SHARE:
-            warn(f"the empty lists rose from {before:.0%} to {now:.0%} of all since the last result.")
+            warn("empty-lists", f"the empty lists rose from {before:.0%} to {now:.0%} of all since the last result.")
         if fall(coverage := change["coverage"]) > _LARGE_FALL_IN_COVERAGE:
-            warn(f"the coverage fell from {coverage['before']:.1%} to {coverage['now']:.1%} since the last result.")
+            warn(
+                "coverage-fell",
+                f"the coverage fell from {coverage['before']:.1%} to {coverage['now']:.1%} since the last result.",
+            )
     replaced = (change.get("lists") or {}).get("share_replaced")
     if replaced and replaced > _LARGE_SHARE_REPLACED:
-        warn(f"{replaced:.0%} of the items in a sample of lists were replaced since the last result.")
+        warn("lists-replaced", f"{replaced:.0%} of the items in a sample of lists were replaced since the last result.")

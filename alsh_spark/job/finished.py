@@ -9,7 +9,7 @@ from pyspark.sql import DataFrame
 from alsh_spark.inputs.checks.counts import PartitionCounts
 from alsh_spark.inputs.readings import Readings
 from alsh_spark.job.audit import Audit
-from alsh_spark.spark.progress import Stages
+from alsh_spark.spark.progress import Stages, Warnings
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,7 +25,7 @@ class Finished(ABC):
     """The number of items that the lists were chosen from, or 0 if that is not known."""
     audit: Audit | None
     stages: Stages
-    warnings: list[str]
+    warnings: Warnings
     readings: Readings
     outcome: dict[str, Any] = field(default_factory=dict)
     """What publishing adds to the report."""

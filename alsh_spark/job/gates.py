@@ -5,6 +5,7 @@ from typing import Any
 from alsh_spark.errors import RecallError, ShrinkError, StrictError
 from alsh_spark.job.audit import Audit
 from alsh_spark.job.change import COUNTS, fall
+from alsh_spark.spark.progress import Warnings
 
 
 def require_recall(audit: Audit | None, min_recall: float | None) -> None:
@@ -35,10 +36,11 @@ def require_size(change: dict[str, Any] | None, max_shrink: float | None) -> Non
             )
 
 
-def require_no_warning(warnings: list[str], is_strict: bool) -> None:
-    """Raise `StrictError` if a strict run has a warning."""
-    if is_strict and warnings:
+def require_no_warning(warnings: Warnings, is_strict: bool) -> None:
+    """Raise `StrictError` if a strict run has a warning that is not waived."""
+    if is_strict and warnings.standing:
+        names, texts = zip(*warnings.standing, strict=True)
         raise StrictError(
-            f"--strict stopped the run, and nothing was published: {' '.join(warnings)} "
-            "If that is meant, run once without --strict."
+            f"--strict stopped the run, and nothing was published: {' '.join(texts)} If that is meant, run once "
+            f"without --strict, or pass --ignore-warnings {','.join(dict.fromkeys(names))}."
         )

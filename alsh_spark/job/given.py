@@ -53,7 +53,12 @@ class _Given(Finished):
 def publish_given(spark: SparkSession, job: RecommendJob, rows: Any, settings: Settings) -> dict[str, Any]:
     """Check and publish `rows`, which are a frame or a location, and return the report."""
     stages, invalid = Stages(), InvalidRows(settings.on_invalid)
-    with unwrap_task_errors(), collecting_warnings() as warnings, running_to_the_end(), ExitStack() as held:
+    with (
+        unwrap_task_errors(),
+        collecting_warnings(job.ignore_warnings) as warnings,
+        running_to_the_end(),
+        ExitStack() as held,
+    ):
         with stages("read"), collecting_readings() as readings:
             is_location = isinstance(rows, str)
             rows = (
@@ -71,7 +76,7 @@ def publish_given(spark: SparkSession, job: RecommendJob, rows: Any, settings: S
         if "k" in settings.given and longest > settings.k:
             raise InputError(f"lists: one has {longest:,} items, and k is {settings.k:,}. Cut them, or leave k out.")
         if not owners.rows:
-            warn("lists: there are no rows.")
+            warn("empty-input", "lists: there are no rows.")
         finished = _Given(
             owners=owners,
             names=given.names,

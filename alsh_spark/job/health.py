@@ -27,7 +27,7 @@ def warn_of_odd_inputs(users: CheckedUsers, audit: Audit, space: VectorSpace, ex
     `min_score`, under which most users may rightly get nothing.
     """
     if not users.count:
-        warn(f"{space.users_name}: there are no rows, so there are no lists.")
+        warn("empty-input", f"{space.users_name}: there are no rows, so there are no lists.")
         return
     if not space.is_self_join:
         sampled = user_vectors(audit.rows[: audit.random_users], space)
@@ -37,8 +37,9 @@ def warn_of_odd_inputs(users: CheckedUsers, audit: Audit, space: VectorSpace, ex
     empty_share = float(np.isnan(audit.recalls[: audit.random_users]).mean()) if audit.random_users else 0
     if empty_share > _MOST and not expects_empty_lists:
         warn(
+            "empty-lists",
             f"the rules leave {empty_share:.0%} of the sampled {space.users_name} with an empty list. "
-            "The report's section `matches` shows what each rule matched."
+            "The report's section `matches` shows what each rule matched.",
         )
 
 
@@ -47,8 +48,9 @@ def warn_of_a_tight_cap(shape: Shape, items: int, users: int) -> None:
     places = users * min(shape.length, items)
     if shape.cap is not None and shape.cap * items < places:
         warn(
+            "tight-cap",
             f"max_users_per_item: {items:,} items in {shape.cap:,} lists each cannot fill the {places:,} places of all "
-            f"lists, so some will be short. That would take a cap of {-(-places // items):,}."
+            f"lists, so some will be short. That would take a cap of {-(-places // items):,}.",
         )
 
 
@@ -57,15 +59,16 @@ def warn_of_rounding(audit: Audit) -> None:
     if audit.is_exact and (audit.broken_promise or (audit.recalls < _POOR_RECALL).any()):
         worst = np.nanmin(audit.recalls)
         warn(
+            "rounding",
             f"float32 cannot tell some users' best items apart, and the worst recall is {worst:.2f}. "
-            "Take out what all scores have in common, such as a large mean or bias."
+            "Take out what all scores have in common, such as a large mean or bias.",
         )
 
 
 def warn_of_empty_result(written: Written, users: int) -> None:
     """Warn of a result that has users, and no recommendation at all."""
     if users and not written.recommendations:
-        warn("every list is empty.")
+        warn("empty-lists", "every list is empty.")
 
 
 def _warn_of_flat_vectors(vectors: Matrix, name: str) -> None:
@@ -73,9 +76,15 @@ def _warn_of_flat_vectors(vectors: Matrix, name: str) -> None:
         return
     zero_share = float((~vectors.any(axis=1)).mean())
     if zero_share > _NEARLY_ALL:
-        warn(f"{name}: {zero_share:.0%} of the sampled vectors are all zeros, so the ids alone order the lists.")
+        warn(
+            "collapsed-vectors",
+            f"{name}: {zero_share:.0%} of the sampled vectors are all zeros, so the ids alone order the lists.",
+        )
     elif len(vectors) >= _FEWEST_VECTORS:
         typical = np.median(vectors.astype(np.float64), axis=0)
         is_alike = np.linalg.norm(vectors - typical, axis=1) <= _ALIKE * np.linalg.norm(typical)
         if is_alike.mean() > _NEARLY_ALL:
-            warn(f"{name}: {is_alike.mean():.0%} of the sampled vectors are the same. Has the model collapsed?")
+            warn(
+                "collapsed-vectors",
+                f"{name}: {is_alike.mean():.0%} of the sampled vectors are the same. Has the model collapsed?",
+            )

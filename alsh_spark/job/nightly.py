@@ -23,6 +23,7 @@ from alsh_spark.publishing.claim import claim_for_lists
 from alsh_spark.publishing.folders.base import overlap
 from alsh_spark.publishing.verify import output_columns
 from alsh_spark.report.plotting import can_plot
+from alsh_spark.spark.progress import collecting_warnings
 from alsh_spark.storage.stores import LocalStore
 
 
@@ -42,7 +43,7 @@ def publish_job(
         return publish_given(spark, job, in_memory.get("lists", job.lists), settings)
     sources = replace(Sources.named_by(job, spark), **in_memory)
     columns = output_columns(job.layout, job.direction, settings.with_fallback_list() if job.fallback else settings)
-    with claim_for_lists(spark, job, columns) as destination:
+    with collecting_warnings(job.ignore_warnings), claim_for_lists(spark, job, columns) as destination:
         return run(sources, settings, partial(publish_lists, destination=destination, job=job)).report()
 
 

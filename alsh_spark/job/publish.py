@@ -105,7 +105,10 @@ def _earlier_result(
         if is_outage(error):
             raise
         # A damaged result must not keep a sound one from replacing it.
-        warn(f"the last result cannot be read, so this one is not compared with it: {error_summary(error)}")
+        warn(
+            "unreadable-last-result",
+            f"the last result cannot be read, so this one is not compared with it: {error_summary(error)}",
+        )
         return None, {}
 
 
@@ -134,7 +137,7 @@ def _write_copies(report: dict[str, Any], job: RecommendJob) -> None:
             if path:
                 Path(path).write_text(render(report), encoding="utf-8")
         except OSError as error:
-            warn(f"report: {path} could not be written: {error.strerror}.")
+            warn("report-not-written", f"report: {path} could not be written: {error.strerror}.")
 
 
 def _as_json(report: dict[str, Any]) -> str:

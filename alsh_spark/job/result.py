@@ -19,7 +19,7 @@ from alsh_spark.pipeline.lists import ListSpec
 from alsh_spark.plans.placed import BuiltIndex
 from alsh_spark.report.page import Report
 from alsh_spark.report.summary import header
-from alsh_spark.spark.progress import Stages
+from alsh_spark.spark.progress import Stages, Warnings
 
 REPORT_ATTRIBUTE = "_alsh_spark_report"
 
@@ -42,7 +42,7 @@ class Result(Finished):
         audit: Audit,
         request: Request,
         stages: Stages,
-        warnings: list[str],
+        warnings: Warnings,
         readings: Readings,
     ) -> "Result":
         """Put a run's parts together. With several vectors, the `owners` are fewer than the rows of `users`."""

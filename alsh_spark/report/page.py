@@ -8,7 +8,7 @@ from typing import Any
 from alsh_spark.config.settings import Settings
 from alsh_spark.inputs.readings import reading_lines
 from alsh_spark.report.plotting import can_plot, new_figure
-from alsh_spark.report.summary import recall_label, recall_lines
+from alsh_spark.report.summary import recall_label, recall_lines, warning_lines
 
 _STYLE = """
 .alsh { font: 15px/1.5 system-ui, sans-serif; color: #1c2330; background: #fff }
@@ -76,7 +76,7 @@ def _body(report: dict[str, Any]) -> str:
     }
     return f"""<style>{_STYLE}</style><div class="alsh">
 {_heading(report)}<p>alsh-spark, {escape(report["created"])}: {escape("; ".join(recall_lines(report)))}.</p>
-{"".join(f'<p class="warning"><b>Warning:</b> {escape(text)}</p>' for text in report.get("warnings", []))}
+{"".join(f'<p class="warning"><b>Warning:</b> {escape(text)}</p>' for text in warning_lines(report))}
 <div class="tiles">{"".join(f"<div><b>{value}</b>{name}</div>" for name, value in tiles.items())}</div>
 <div class="sections">{_showcase(report.get("showcase") or {})}</div>
 {_plots(report) if can_plot() else _table("Seconds", report["seconds"])}

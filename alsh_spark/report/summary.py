@@ -1,7 +1,6 @@
 """The parts of a report that all commands share, and its main figures in words."""
 
 import platform
-from collections.abc import Sequence
 from dataclasses import asdict
 from datetime import datetime, timezone
 from typing import Any
@@ -12,13 +11,15 @@ from pyspark.sql import SparkSession
 
 from alsh_spark.config.version import VERSION
 from alsh_spark.inputs.checks.faults import InvalidRows
-from alsh_spark.spark.progress import Stages
+from alsh_spark.spark.progress import Stages, Warnings
 
 PRODUCT = "alsh-spark"
 REPORT_VERSION = 1
 
 
-def header(spark: SparkSession, invalid: InvalidRows, stages: Stages, warnings: Sequence[str] = ()) -> dict[str, Any]:
+def header(
+    spark: SparkSession, invalid: InvalidRows, stages: Stages, warnings: Warnings | None = None
+) -> dict[str, Any]:
     """Return the entries that the reports of all commands have."""
     return {
         "product": PRODUCT,
@@ -31,7 +32,7 @@ def header(spark: SparkSession, invalid: InvalidRows, stages: Stages, warnings: 
             "numpy": np.__version__,
             "pyarrow": pa.__version__,
         },
-        "warnings": list(warnings),
+        **(warnings or Warnings()).section(),
         "skipped": [asdict(fault) for fault in invalid.skipped],
         "seconds": dict(stages.seconds),
     }
@@ -62,6 +63,12 @@ def recall_lines(report: dict[str, Any]) -> list[str]:
         figure = _figure(worst, worst["audited_users"])
         lines.append(f"the worst segment is {worst['name']}, about {worst['users']:,} users, with {figure}")
     return lines
+
+
+def warning_lines(report: dict[str, Any]) -> list[str]:
+    """Return each warning with its name. The reports of earlier releases have no names."""
+    names = (f" [{name}]" for name in report.get("warning_names", ()))
+    return [text + next(names, "") for text in report.get("warnings", ())]
 
 
 def change_line(change: dict[str, Any]) -> str:

@@ -4,22 +4,53 @@ report.
 
 import logging
 import time
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from dataclasses import dataclass, field
+from typing import Any
+
+from alsh_spark.config.warning_names import WarningName
 
 log = logging.getLogger("alsh_spark")
 
-_warnings: ContextVar[list[str] | None] = ContextVar("warnings", default=None)
+
+@dataclass
+class Warnings:
+    """The warnings of one run."""
+
+    ignored_names: Collection[str] = ()
+    """The names that the job has waived."""
+    found: list[tuple[str, str]] = field(default_factory=list)
+    """The name and the text of each warning, waived or not."""
+
+    @property
+    def standing(self) -> list[tuple[str, str]]:
+        """The name and the text of each warning that is not waived."""
+        return [(name, text) for name, text in self.found if name not in self.ignored_names]
+
+    def section(self) -> dict[str, Any]:
+        """Return the report's entries for the warnings."""
+        ignored = [{"name": name, "text": text} for name, text in self.found if name in self.ignored_names]
+        return {
+            "warnings": [text for _, text in self.standing],
+            "warning_names": [name for name, _ in self.standing],
+            "ignored_warnings": ignored,
+        }
 
 
-def warn(text: str) -> None:
+_warnings: ContextVar[Warnings | None] = ContextVar("warnings", default=None)
+
+
+def warn(name: WarningName, text: str) -> None:
     """Say that the result may not be what the user wants. This goes into the report, and stops a `strict` run."""
-    collected = _warnings.get()
-    if collected is None or text not in collected:
-        log.warning("warning: %s", text)
-        if collected is not None:
-            collected.append(text)
+    collected = _warnings.get() or Warnings()
+    if (name, text) not in collected.found:
+        collected.found.append((name, text))
+        if name in collected.ignored_names:
+            log.info("ignored: %s [%s]", text, name)
+        else:
+            log.warning("warning: %s [%s]", text, name)
 
 
 def notice(text: str) -> None:
@@ -28,10 +59,9 @@ def notice(text: str) -> None:
 
 
 @contextmanager
-def collecting_warnings() -> Iterator[list[str]]:
-    """Provide the list that `warn` adds to while the block runs. An inner block shares the list of an outer one."""
-    collected = _warnings.get()
-    collected = [] if collected is None else collected
+def collecting_warnings(ignored_names: Collection[str] = ()) -> Iterator[Warnings]:
+    """Provide what `warn` adds to while the block runs. An inner block shares that of an outer one."""
+    collected = _warnings.get() or Warnings(ignored_names)
     token = _warnings.set(collected)
     try:
         yield collected

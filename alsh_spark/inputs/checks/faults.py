@@ -76,7 +76,7 @@ class InvalidRows:
         if self.on_invalid != "skip":
             raise InputError(f"{sentences} Fix them, or pass --on-invalid skip (on_invalid='skip' in Python).")
         if total and sum(fault.rows for fault in faults) > _LARGE_SHARE * total:
-            warn(f"a large share of rows was set aside: {sentences}")
+            warn("rows-set-aside", f"a large share of rows was set aside: {sentences}")
         else:
             notice(f"set aside: {sentences}")
         self.skipped += faults
@@ -85,9 +85,9 @@ class InvalidRows:
     def undone_on_error(self) -> Iterator[None]:
         """Forget the faults and the warnings of a block that raises, so that the work can be done again."""
         with collecting_warnings() as warnings:
-            skipped, warned = len(self.skipped), len(warnings)
+            skipped, warned = len(self.skipped), len(warnings.found)
             try:
                 yield
             except Exception:
-                del self.skipped[skipped:], warnings[warned:]
+                del self.skipped[skipped:], warnings.found[warned:]
                 raise

@@ -43,9 +43,15 @@ def warn_of_other_vectors(
     new = new if deny is None else new.join(deny, "id", "left_anti")
     count, example = new.agg(F.count("*"), F.min("id")).collect()[0]
     if count:
-        warn(f"items: {count:,} have vectors that the index lacks, such as {json_id(example)!r}. {_WAY_OUT}")
+        warn(
+            "stale-index",
+            f"items: {count:,} have vectors that the index lacks, such as {json_id(example)!r}. {_WAY_OUT}",
+        )
     elif is_array and (changed := _changed_ids(rows, indexed)):
-        warn(f"items: some have other vectors than in the index, such as {json_id(changed[0])!r}. {_WAY_OUT}")
+        warn(
+            "stale-index",
+            f"items: some have other vectors than in the index, such as {json_id(changed[0])!r}. {_WAY_OUT}",
+        )
 
 
 def _changed_ids(rows: DataFrame, indexed: PlacedItems) -> list[object]:

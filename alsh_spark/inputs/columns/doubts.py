@@ -44,17 +44,22 @@ def describe_vectors(
         }
         if distinct := _with_distinct_values(rows, rivals):
             warn(
+                "ambiguous-id",
                 f"{side.name}: the id is taken from {id_name!r}, but {format_names(distinct)} could be the id too. "
-                f"Name the right one with {flag(f'{side.side}_id_col')}."
+                f"Name the right one with {flag(f'{side.side}_id_col')}.",
             )
     biases = [name for name in left_out if "bias" in name.lower()]
     if biases and "bias" not in side.decided:
-        warn(f"{side.name}: {biases[0]!r} is not added to the scores. If it is a bias, pass --{side.side}-bias-col.")
+        warn(
+            "unused-column",
+            f"{side.name}: {biases[0]!r} is not added to the scores. If it is a bias, pass --{side.side}-bias-col.",
+        )
     fractional = [name for name in left_out if spare[name].is_fractional and name not in biases]
     if len(vector_names) > 1 and fractional and "features" not in side.decided:
         warn(
+            "ambiguous-vectors",
             f"{side.name}: the vectors are {format_names(shortened(vector_names))}, not {format_names(fractional)}. "
-            f"If that is right, give their names' common start with {flag(f'{side.side}_features_col')}."
+            f"If that is right, give their names' common start with {flag(f'{side.side}_features_col')}.",
         )
 
 
@@ -63,8 +68,9 @@ def warn_of_raw_ids(name: str, column: str, model_column: str) -> None:
     usual = {"id", *ALIASES["user_id"], *ALIASES["item_id"]}
     if normalized(model_column) not in {*usual, normalized(column)}:
         warn(
+            "model-columns",
             f"{name}: the model's ids are those of its column {model_column!r}, and this input has {column!r} instead. "
-            f"If those are other ids, the wrong rows match. Pass the column {model_column!r}, or the whole pipeline."
+            f"If those are other ids, the wrong rows match. Pass the column {model_column!r}, or the whole pipeline.",
         )
 
 

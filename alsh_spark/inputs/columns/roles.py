@@ -180,10 +180,14 @@ def list_column(present: Sequence[str], name: str, settings: Settings, model: Se
             + naming_hint("exclude_item_col")
         )
     if len(found) > 1:
-        warn(f"{name}: both {format_names(found)} could hold the item ids. {found[0]!r} is used; pass just one column.")
+        warn(
+            "ambiguous-id",
+            f"{name}: both {format_names(found)} could hold the item ids. {found[0]!r} is used; pass just one column.",
+        )
     users = [*matching(settings.exclude_user_col, present), *usual_columns(ALIASES["user_id"], present)]
     if users := [*users, *(matching(model[0], present) if model else [])]:
         warn(
-            f"{name} applies to every user, and its column {users[0]!r} is ignored. Pairs go in exclude or candidates."
+            "unused-column",
+            f"{name} applies to every user, and its column {users[0]!r} is ignored. Pairs go in exclude or candidates.",
         )
     return found[0]

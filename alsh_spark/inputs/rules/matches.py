@@ -35,5 +35,5 @@ def list_account(name: str, rows: DataFrame, items: DataFrame, invalid: InvalidR
         # On most nights nothing may be withdrawn.
         (notice if name == "deny" else warn)(f"{name} holds no id.")
     elif matched < ALMOST_NONE * values:
-        warn(f"{name}: only {matched:,} of its {values:,} ids name an item. {examples[0]!r} is none.")
+        warn("unmatched-ids", f"{name}: only {matched:,} of its {values:,} ids name an item. {examples[0]!r} is none.")
     return {"values": values, "matched": matched, "unmatched_examples": examples}

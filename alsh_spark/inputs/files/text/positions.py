@@ -110,8 +110,9 @@ def describe_vectors(
     is_whole = id_at == 0 and len(vector_at) > 1 and not dialect.has_header and str(examples[1]).isdigit()
     if is_whole and _has_point(examples[vector_at[-1]]) and holds_distinct_numbers(first_rows(rows), 1):
         warn(
+            "ambiguous-id",
             f"{side.name}: the file has no header, and its second field looks like an id, yet is read as a dimension. "
-            "If the first is only pandas' index, save the file with index=False, or add a header."
+            "If the first is only pandas' index, save the file with index=False, or add a header.",
         )
 
 
@@ -144,8 +145,9 @@ def pair_places(rows: DataFrame, dialect: Dialect, name: str, known: Sequence[Da
         return [1, 2]
     if plain < shifted + _CLEAR_LEAD:
         warn(
+            "ambiguous-id",
             f"{name}: the file has no header, and its first field, which is read as the user, never repeats. If it is "
-            "pandas' index, save the file with index=False. A header settles it."
+            "pandas' index, save the file with index=False. A header settles it.",
         )
     return [0, 1]
 
@@ -174,7 +176,10 @@ def unnamed_places(dialect: Dialect, rating_col: str | None, name: str) -> list[
     """Return the places of the user, the item and any rating in a file with no header, as in MovieLens."""
     third = dialect.example[2] if len(dialect.example) > 2 else None
     if len(dialect.example) > 4:
-        warn(f"{name}: only the first fields of a line are used. If all are items, pass --{name}-layout lists.")
+        warn(
+            "unused-column",
+            f"{name}: only the first fields of a line are used. If all are items, pass --{name}-layout lists.",
+        )
     if rating_col == NO_RATING or third is None:
         return [0, 1]
     if is_number(third) and float(third.replace(",", ".")) >= _LARGEST_RATING:
