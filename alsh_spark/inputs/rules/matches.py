@@ -4,6 +4,7 @@ A list of ids is counted in full. Pairs and the users' own columns are judged on
 in `job/accounts.py`.
 """
 
+from functools import partial
 from typing import Any
 
 from pyspark.sql import DataFrame
@@ -33,7 +34,8 @@ def list_account(name: str, rows: DataFrame, items: DataFrame, invalid: InvalidR
     examples = list(dict.fromkeys(json_id(example) for example in examples if example is not None))
     if not values:
         # On most nights nothing may be withdrawn.
-        (notice if name == "deny" else warn)(f"{name} holds no id.")
+        say = notice if name == "deny" else partial(warn, "empty-input")
+        say(f"{name} holds no id.")
     elif matched < ALMOST_NONE * values:
         warn("unmatched-ids", f"{name}: only {matched:,} of its {values:,} ids name an item. {examples[0]!r} is none.")
     return {"values": values, "matched": matched, "unmatched_examples": examples}
