@@ -111,12 +111,12 @@ class Node:
 
     def fingerprint(self) -> int:
         """Return a checksum of the items that does not depend on the order in which they arrived."""
-        arrays = [self.catalogue.vectors, *_as_arrays(self.ids)]
+        arrays = [self.catalogue.vectors, *as_arrays(self.ids)]
         if self.group_names is not None and self.catalogue.groups is not None:
             memberships = self.catalogue.groups.memberships
-            arrays += [memberships.offsets, memberships.values, *_as_arrays(self.group_names)]
+            arrays += [memberships.offsets, memberships.values, *as_arrays(self.group_names)]
         for own in self.terms:
-            arrays += [*own.numbers, *_as_arrays(own.known)]
+            arrays += [*own.numbers, *as_arrays(own.known)]
         categories = None if self.catalogue.quota is None else self.catalogue.quota.categories
         optional = (categories, self.catalogue.guests, self.catalogue.remainders)
         return checksum([*arrays, *(array for array in optional if array is not None)])
@@ -153,7 +153,7 @@ def checksum(arrays: list[Array], start: int = 0) -> int:
     return start
 
 
-def _as_arrays(values: pa.Array) -> list[Array]:
+def as_arrays(values: pa.Array) -> list[Array]:
     """Return the values as the bytes of one text, with a line for each."""
     text = values.cast(pa.large_binary() if "binary" in str(values.type) else pa.large_string())
     whole = pa.LargeListArray.from_arrays([0, len(text)], text)
