@@ -1,6 +1,5 @@
 """What the history keeps of each published run, and how it is stored with the output."""
 
-import base64
 import json
 import zlib
 from dataclasses import asdict, dataclass
@@ -91,13 +90,16 @@ def as_stored(nights: list[Night]) -> list[dict[str, Any]]:
 
 
 def packed(nights: list[Night]) -> str:
-    """Return nights as a short text with no space or quote, for a table's properties or a commit's message."""
-    return base64.b64encode(zlib.compress(json.dumps(as_stored(nights)).encode())).decode()
+    """Return nights as a text for a table's properties or a commit's message.
+
+    It is hexadecimal, since Spark hides any property in whose value it finds letters such as "url".
+    """
+    return zlib.compress(json.dumps(as_stored(nights)).encode()).hex()
 
 
 def unpacked(text: str) -> list[Night]:
-    """Return the nights in a text from `packed`."""
+    """Return the nights in a text from `packed`, whatever digits follow it."""
     try:
-        return nights_in(json.loads(zlib.decompress(base64.b64decode(text))))
+        return nights_in(json.loads(zlib.decompressobj().decompress(bytes.fromhex(text))))
     except (ValueError, zlib.error):
         return []

@@ -5,11 +5,12 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, ClassVar
 
 from pyspark.sql import DataFrame
 
 from alsh_spark.errors import OutputError
+from alsh_spark.history.nights import Night
 from alsh_spark.publishing.schema import DOES_NOT_FIT
 
 # How Spark, Delta and Iceberg say that a table's own rules refuse some rows. No retry can help then.
@@ -28,10 +29,15 @@ class Earlier:
     """The number of items that it was made from, if that was recorded."""
     report: dict[str, Any] = field(default_factory=dict)
     """Its report, where one is stored with it."""
+    nights: list[Night] = field(default_factory=list)
+    """The history that travels with it."""
 
 
 class Destination(ABC):
     """An output that one run has claimed. Readers see nothing of the run until `commit`."""
+
+    keeps_stopped_runs: ClassVar[bool] = False
+    """Whether `keep_hidden` keeps anything."""
 
     @abstractmethod
     def earlier(self) -> Earlier | None:
@@ -46,7 +52,15 @@ class Destination(ABC):
 
     @abstractmethod
     def commit(self, report: dict[str, Any]) -> None:
-        """Show the staged rows to readers, in place of any earlier result."""
+        """Show the staged rows to readers, in place of any earlier result. The report's history is kept with them."""
+
+    def keep_hidden(self, report: dict[str, Any]) -> None:
+        """Keep the staged rows of a run that a gate has stopped, out of readers' sight, if this output can."""
+        return None
+
+    def restore_point(self) -> dict[str, Any] | None:
+        """Return the `version` that readers see now and the `sql` that brings it back, if the format has versions."""
+        return None
 
 
 @contextmanager

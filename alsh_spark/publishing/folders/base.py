@@ -16,6 +16,7 @@ from typing import Any, TypeVar
 from pyspark.sql import DataFrame, SparkSession
 
 from alsh_spark.errors import OutputError
+from alsh_spark.history.nights import nights_of_report
 from alsh_spark.publishing.destination import Destination, Earlier
 from alsh_spark.publishing.lease import FileEntries, Lease
 from alsh_spark.spark.capabilities import parallelism, setting
@@ -82,7 +83,11 @@ class Folder(Destination):
         return reader.load(escape_glob(self.staging + below))
 
     def commit(self, report: dict[str, Any]) -> None:
-        """Add the report, which marks the folder as a finished result, and show it to readers."""
+        self._add_report(report)
+        self._make_visible()
+
+    def _add_report(self, report: dict[str, Any]) -> None:
+        """Add the report, which marks the staged folder as a finished result."""
         files = self._staged_files()
         self._lease.confirm()
         report = report | self._json_schema | {"files": files}
@@ -91,7 +96,6 @@ class Folder(Destination):
         self._lease.confirm()
         if not files or self._staged_files() != files:
             raise OutputError(f"output: the new result is no longer at {self.staging}, so nothing was published.")
-        self._make_visible()
 
     @abstractmethod
     def _require_free(self) -> None:
@@ -141,7 +145,8 @@ class Folder(Destination):
         if not has_data(self.store, folder):
             return None
         report = read_report(self.store, folder)
-        return Earlier(read_result(self.spark, folder), report.get("input", {}).get("catalogue"), report)
+        catalogue = report.get("input", {}).get("catalogue")
+        return Earlier(read_result(self.spark, folder), catalogue, report, nights_of_report(report))
 
     def _require_shared(self) -> None:
         """Refuse a folder on the driver's own disk if the executors would write to theirs."""

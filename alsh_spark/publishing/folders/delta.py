@@ -7,12 +7,13 @@ from typing import Any
 from pyspark.sql import DataFrame
 
 from alsh_spark.errors import OutputError
+from alsh_spark.history.nights import nights_of_report
 from alsh_spark.publishing import delta
 from alsh_spark.publishing.destination import Earlier
 from alsh_spark.publishing.folders.base import SPARKS_OWN, Folder
 from alsh_spark.publishing.schema import ResultColumns, converted, fitted
 from alsh_spark.spark.failures import error_summary
-from alsh_spark.storage.catalog import quoted_text
+from alsh_spark.storage.catalog import quoted, quoted_text
 from alsh_spark.storage.locations import matches
 from alsh_spark.storage.stores import escape_glob
 from alsh_spark.storage.table_formats import CONNECTORS, lacks_connector
@@ -27,7 +28,13 @@ class DeltaFolder(Folder):
     def earlier(self) -> Earlier | None:
         if not self._exists():
             return None
-        return Earlier(self._table(), delta.recorded_catalogue(self.spark, quoted_text(self.path)))
+        catalogue, nights = delta.recorded(self.spark, quoted_text(self.path))
+        return Earlier(self._table(), catalogue, nights=nights)
+
+    def restore_point(self) -> dict[str, Any] | None:
+        if not self._exists():
+            return None
+        return delta.restore_point(self.spark, quoted_text(self.path), f"delta.{quoted(self.path)}")
 
     def stage(self, frame: DataFrame, catalogue: int = 0, below: str = "") -> DataFrame:
         self._catalogue = catalogue
@@ -36,6 +43,7 @@ class DeltaFolder(Folder):
         return converted(self._written, frame.schema)
 
     def commit(self, report: dict[str, Any]) -> None:
+        self._nights = nights_of_report(report)
         self._lease.confirm()
         self._make_visible()
 
@@ -55,7 +63,7 @@ class DeltaFolder(Folder):
     def _make_visible(self) -> None:
         exists = self._exists()
         writer = self._written.write.format("delta").options(
-            **delta.commit_options(self.spark, self._catalogue, exists)
+            **delta.commit_options(self.spark, self._catalogue, self._nights, exists)
         )
         writer.mode("overwrite" if exists and self.overwrite else "errorifexists").save(self.path)
         self.store.delete(self.staging)

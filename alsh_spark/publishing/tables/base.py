@@ -8,10 +8,12 @@ from typing import Any, TypeVar
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from alsh_spark.history.nights import Night, nights_of_report
 from alsh_spark.publishing import delta
 from alsh_spark.publishing.destination import Destination, Earlier
 from alsh_spark.publishing.lease import Lease
 from alsh_spark.publishing.schema import converted, fitted
+from alsh_spark.publishing.tables.properties import CATALOGUE, history_properties, is_ours, nights_in_properties
 from alsh_spark.publishing.tables.work_tables import NOTE, OUTPUT, WorkTables
 from alsh_spark.spark.capabilities import refresh_table
 from alsh_spark.spark.failures import error_summary
@@ -19,8 +21,6 @@ from alsh_spark.spark.progress import log
 from alsh_spark.storage.catalog import Description, set_table_properties, table_properties
 
 Self = TypeVar("Self", bound="Table")
-
-CATALOGUE_PROPERTY = "alsh.catalogue"
 
 
 class Table(Destination):
@@ -36,6 +36,7 @@ class Table(Destination):
         self.role = f"new_{lease.run}"
         self._is_external = is_external
         self._catalogue = 0
+        self._nights: list[Night] = []
 
     @contextmanager
     def claimed(self: Self) -> Iterator[Self]:
@@ -51,8 +52,14 @@ class Table(Destination):
     def earlier(self) -> Earlier | None:
         if self.description is None:
             return None
-        recorded = self._recorded_catalogue() or table_properties(self.spark, self.name).get(CATALOGUE_PROPERTY)
-        return Earlier(self.spark.table(self.name), int(recorded) if recorded else None)
+        properties = table_properties(self.spark, self.name)
+        catalogue, nights = self._recorded()
+        catalogue = catalogue or int(properties.get(CATALOGUE, 0)) or None
+        return Earlier(self.spark.table(self.name), catalogue, nights=nights or nights_in_properties(properties))
+
+    def restore_point(self) -> dict[str, Any] | None:
+        is_delta = self.description is not None and self.description.provider == "delta"
+        return delta.restore_point(self.spark, self.name, self.name) if is_delta else None
 
     def stage(self, frame: DataFrame, catalogue: int = 0) -> DataFrame:
         self._catalogue = catalogue
@@ -60,17 +67,21 @@ class Table(Destination):
         return converted(self._staged(), frame.schema)
 
     def commit(self, report: dict[str, Any]) -> None:
+        self._nights = nights_of_report(report)
         self.lease.confirm()
         if self.description is None:
-            set_table_properties(self.spark, self.tables.name(self.role), {CATALOGUE_PROPERTY: str(self._catalogue)})
+            set_table_properties(self.spark, self.tables.name(self.role), self._properties())
             make_output_of(self.tables, self.role)
         else:
             self._replace()
         refresh_table(self.spark, self.name)
 
-    def _recorded_catalogue(self) -> int | None:
-        """Return the number of items that the latest commit recorded, in a format that has commits."""
-        return delta.recorded_catalogue(self.spark, self.name)
+    def _recorded(self) -> tuple[int | None, list[Night]]:
+        """Return the number of items and the history, as far as the latest commit recorded them."""
+        return delta.recorded(self.spark, self.name)
+
+    def _properties(self) -> dict[str, str]:
+        return {CATALOGUE: str(self._catalogue)} | history_properties(self._nights)
 
     def _fitted(self, frame: DataFrame) -> DataFrame:
         return frame if self.description is None else fitted(frame, self.spark.table(self.name).schema, self.name)
@@ -86,7 +97,7 @@ class Table(Destination):
         return self.spark.table(self.tables.name(self.role))
 
     def _replace(self) -> None:
-        options = delta.commit_options(self.spark, self._catalogue)
+        options = delta.commit_options(self.spark, self._catalogue, self._nights)
         self._staged().writeTo(self.name).options(**options).overwrite(F.lit(True))
 
     def _recover(self) -> None:
@@ -121,7 +132,7 @@ def make_output_of(tables: WorkTables, role: str) -> None:
             return
     tables.create(OUTPUT, spark.table(tables.name(role)), found.partitions)
     if found.provider in ("delta", "iceberg"):
-        properties = {key: value for key, value in properties.items() if key == CATALOGUE_PROPERTY}
+        properties = {key: value for key, value in properties.items() if is_ours(key)}
     copy_properties(tables, OUTPUT, properties, found.comment)
 
 

@@ -7,9 +7,10 @@ from typing import Any
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
+from alsh_spark.history.nights import Night
 from alsh_spark.publishing.folders.plain import SwappedFolder
 from alsh_spark.publishing.schema import converted, misfits
-from alsh_spark.publishing.tables.base import CATALOGUE_PROPERTY, Table, copy_properties, make_output_of
+from alsh_spark.publishing.tables.base import Table, copy_properties, make_output_of
 from alsh_spark.publishing.tables.work_tables import WorkTables
 from alsh_spark.spark.progress import notice
 from alsh_spark.storage.catalog import Description, quoted, quoted_text, set_table_properties, table_properties
@@ -55,8 +56,8 @@ class FileTable(Table):
         with super().claimed(), folder.claimed() if folder else nullcontext() as self._folder:
             yield self
 
-    def _recorded_catalogue(self) -> None:
-        return None
+    def _recorded(self) -> tuple[None, list[Night]]:
+        return None, []
 
     def _fitted(self, frame: DataFrame) -> DataFrame:
         schema = self.spark.table(self.name).schema
@@ -85,7 +86,7 @@ class FileTable(Table):
             self.tables.set_note(self.role, _CHECKED)
             fill_from(self.tables, self.role)
             self._is_filling = False
-        set_table_properties(self.spark, self.name, {CATALOGUE_PROPERTY: str(self._catalogue)})
+        set_table_properties(self.spark, self.name, self._properties())
 
     def _tidy(self) -> None:
         if not self._is_filling:

@@ -1,17 +1,20 @@
 """An Iceberg table: the lists are written once, to a branch, and the main branch moves there after the check."""
 
 from contextlib import suppress
+from typing import Any
 
 from pyspark.errors import ParseException
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from alsh_spark.errors import OutputError
+from alsh_spark.history.nights import Night
 from alsh_spark.publishing.tables.base import Table
+from alsh_spark.publishing.tables.properties import history_properties
 from alsh_spark.spark.capabilities import refresh_table, setting
 from alsh_spark.spark.failures import error_summary
-from alsh_spark.spark.progress import log
-from alsh_spark.storage.catalog import quoted, quoted_text, table_properties
+from alsh_spark.spark.progress import log, notice
+from alsh_spark.storage.catalog import quoted, quoted_text, set_table_properties, table_properties
 
 
 def refuse_write_audit_publish(spark: SparkSession, table: str) -> None:
@@ -33,11 +36,25 @@ class IcebergTable(Table):
     def _branch(self) -> str:
         return f"alsh_{self.role}"
 
-    def _recorded_catalogue(self) -> int | None:
+    def restore_point(self) -> dict[str, Any] | None:
+        for (snapshot,) in self._metadata("refs").where(F.col("name") == "main").select("snapshot_id").collect():
+            return {"version": snapshot, "sql": self._sql("set_current_snapshot", f"snapshot_id => {snapshot}L")}
+        return None
+
+    def commit(self, report: dict[str, Any]) -> None:
+        super().commit(report)
+        # The snapshot was made before tonight's figures were known, so it cannot hold them.
+        try:
+            set_table_properties(self.spark, self.name, history_properties(self._nights))
+        except Exception as error:
+            notice(f"the lists are published, but this run is missing from their history: {error_summary(error)}")
+
+    def _recorded(self) -> tuple[int | None, list[Night]]:
         current = self._metadata("history").where("is_current_ancestor").select("snapshot_id")
         recorded = F.col("summary")["alsh-catalogue"]
         ours = self._metadata("snapshots").join(current, "snapshot_id").where(recorded.isNotNull())
-        return next((int(row[0]) for row in ours.orderBy(F.desc("committed_at")).select(recorded).head(1)), None)
+        latest = ours.orderBy(F.desc("committed_at")).select(recorded).head(1)
+        return int(latest[0][0]) if latest else None, []
 
     def _write_staged(self, rows: DataFrame) -> None:
         try:
@@ -106,5 +123,8 @@ class IcebergTable(Table):
         return self.spark.table(f"{self.name}.{kind}")
 
     def _call(self, procedure: str, arguments: str) -> None:
+        self.spark.sql(self._sql(procedure, arguments)).collect()
+
+    def _sql(self, procedure: str, arguments: str) -> str:
         catalog = quoted(self.tables.parts[0])
-        self.spark.sql(f"CALL {catalog}.system.{procedure}(table => {quoted_text(self.name)}, {arguments})").collect()
+        return f"CALL {catalog}.system.{procedure}(table => {quoted_text(self.name)}, {arguments})"
