@@ -8,7 +8,7 @@ from datetime import datetime, timedelta, timezone
 
 from pyspark.sql import SparkSession
 
-from alsh_spark.config.run_names import POINTERS, RUN_NAME
+from alsh_spark.config.run_names import HIDDEN, POINTERS, RUN_NAME
 from alsh_spark.storage.locations import store_for_reading
 from alsh_spark.storage.stores import Store
 
@@ -18,6 +18,12 @@ _TIME = "%Y-%m-%dT%H%M%SZ"
 def published_runs(store: Store, root: str) -> list[str]:
     """Return the names of the published runs under a folder, the newest last."""
     return sorted(name for name in store.names(f"{root}/{POINTERS}") or [] if RUN_NAME.fullmatch(name))
+
+
+def hidden_runs(store: Store, root: str) -> list[str]:
+    """Return the names of the runs that are kept out of sight, the newest last. A pointer wins over such a mark."""
+    marked = set(filter(RUN_NAME.fullmatch, store.names(f"{root}/{HIDDEN}") or []))
+    return sorted(marked - set(published_runs(store, root)))
 
 
 def next_run_name(names: list[str], run_id: str) -> str:
