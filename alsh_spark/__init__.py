@@ -17,7 +17,16 @@ if sys.version_info < (3, 10):  # noqa: UP036
     )
 
 from alsh_spark.config.version import VERSION as __version__
-from alsh_spark.errors import AlshError, InputError, OutputError, RecallError, SettingsError, ShrinkError, StrictError
+from alsh_spark.errors import (
+    AlshError,
+    InputError,
+    OutputError,
+    RecallError,
+    SettingsError,
+    ShrinkError,
+    StrictError,
+    UnusualError,
+)
 
 if TYPE_CHECKING:
     from alsh_spark import ml as ml
@@ -36,6 +45,7 @@ if TYPE_CHECKING:
     from alsh_spark.index import Index, build_index, load_index
     from alsh_spark.nightly import explain, publish, read_latest
     from alsh_spark.ratings import fold_in, ranking_quality, split_ratings
+    from alsh_spark.runs import list_runs, promote, rollback
     from alsh_spark.serving import latest_path
     from alsh_spark.svd import factorize
 
@@ -48,13 +58,16 @@ __all__ = [
     "SettingsError",
     "ShrinkError",
     "StrictError",
+    "UnusualError",
     "__version__",
     "build_index",
     "explain",
     "factorize",
     "fold_in",
     "latest_path",
+    "list_runs",
     "load_index",
+    "promote",
     "publish",
     "ranking_quality",
     "read_latest",
@@ -64,6 +77,7 @@ __all__ = [
     "recommend_for_item_subset",
     "recommend_for_user_subset",
     "report_of",
+    "rollback",
     "similar_items",
     "similar_pairs",
     "split_ratings",
@@ -79,6 +93,9 @@ _MODULES = {
     "ranking_quality": "ratings",
     "split_ratings": "ratings",
     "latest_path": "serving",
+    "list_runs": "runs",
+    "promote": "runs",
+    "rollback": "runs",
     "explain": "nightly",
     "publish": "nightly",
     "read_latest": "nightly",

@@ -1,6 +1,15 @@
 """The package's exceptions. Each carries the exit code that the command line ends with."""
 
-__all__ = ["AlshError", "InputError", "OutputError", "RecallError", "SettingsError", "ShrinkError", "StrictError"]
+__all__ = [
+    "AlshError",
+    "InputError",
+    "OutputError",
+    "RecallError",
+    "SettingsError",
+    "ShrinkError",
+    "StrictError",
+    "UnusualError",
+]
 
 
 class AlshError(Exception):
@@ -45,3 +54,9 @@ class StrictError(AlshError):
     """The run had a warning, and `strict` was set. Nothing was published."""
 
     exit_code = 7
+
+
+class UnusualError(AlshError):
+    """The run was unlike the job's earlier nights, and `stop_if_unusual` was set. Nothing was published."""
+
+    exit_code = 8

@@ -16,6 +16,7 @@ from alsh_spark.inputs.config_file import read_config
 
 # Up to this many options are listed with no subjects.
 _FEW_OPTIONS = 24
+_ON_DATED_RUNS = ("runs", "rollback", "promote")
 _READING = ("k", "seed", "on_invalid", "user_id_col", "user_features_col", "item_id_col", "item_features_col")
 
 
@@ -28,6 +29,9 @@ COMMANDS: dict[str, tuple[type[jobs.Job], Sequence[Field[Any]]]] = {
     "demo": (jobs.DemoJob, ()),
     "recommend": (jobs.RecommendJob, Settings.declared()),
     "explain": (jobs.ExplainJob, Settings.declared()),
+    "runs": (jobs.RunsJob, ()),
+    "rollback": (jobs.RollbackJob, ()),
+    "promote": (jobs.PromoteJob, ()),
     "similar-pairs": (jobs.PairsJob, _search_settings(*PAIR_SETTINGS)),
     "factorize": (jobs.FactorizeJob, SvdSettings.declared()),
     "index": (jobs.IndexJob, Settings.declared()),
@@ -51,7 +55,10 @@ def parse(argv: Sequence[str]) -> tuple[str, jobs.Job, dict[str, Any]]:
         word = unknown[0].partition("=")[0]
         raise SettingsError(f"unknown argument {word!r}.{suggestion(word, [*known, 'config'], flag)}")
     if "config" in given:
-        given = read_config(given.pop("config"), known) | given
+        # The commands on dated runs take their folder from the nightly job's own file.
+        others = [*jobs.RecommendJob.names(), *Settings.names()] if command in _ON_DATED_RUNS else []
+        stored = read_config(given.pop("config"), known + others)
+        given = {name: value for name, value in stored.items() if name in known} | given
     job = job_type(**{name: value for name, value in given.items() if name in own})
     return command, job, {name: value for name, value in given.items() if name not in own}
 

@@ -19,6 +19,7 @@ _LINE_FORMAT = "Whether a line of `%s` holds one pair, or a user and all its ite
 _LINE_FORMATS = ("auto", "pairs", "lists")
 _OVERWRITE = "Replace an earlier result, once the new one has been checked"
 _KEEP_RUNS = "Write a dated run under `output`, and keep this many runs"
+_DATED_RUNS = "A folder that was written with `keep_runs`"
 _STRICT = "Publish nothing, and exit with 7, if the run has any warning"
 _IGNORE_WARNINGS = "The names of warnings that are to stop nothing, with commas between them"
 _MIN_RECALL = "Publish nothing, and exit with 5, unless recall against exact search is measured to be this or more"
@@ -104,6 +105,8 @@ class RecommendJob(IndexJob):
         "Publish nothing, and exit with 6, if the users, items or recommendations fell by more than this share",
         within=(0, 1),
     )
+    stop_if_unusual: bool = option(False, "Publish nothing, and exit with 8, if the run is unlike its earlier nights")
+    dry_run: bool = option(False, "Check, tune and audit, say what the run would do and cost, and write nothing")
     report: str | None = option(None, "A local file for a copy of the JSON report")
     html: str | None = option(None, "A local file for the report as a page. It needs the plot extra")
 
@@ -115,6 +118,30 @@ class ExplainJob(RecommendJob):
     user: str | None = option(None, "The user's id. For similar items, it is that of the item whose list it is")
     item: str | None = option(None, "The item's id")
     json: bool = option(False, "Print JSON")
+
+
+@dataclass(frozen=True)
+class RunsJob(Job):
+    """List the dated runs in a folder."""
+
+    output: str | None = option(None, _DATED_RUNS)
+    json: bool = option(False, "Print JSON")
+
+
+@dataclass(frozen=True)
+class RollbackJob(Job):
+    """Return the readers of dated runs to an earlier run."""
+
+    output: str | None = option(None, _DATED_RUNS)
+    run: str | None = option(None, "The published run to go back to. By default it is the one before the newest")
+
+
+@dataclass(frozen=True)
+class PromoteJob(Job):
+    """Publish a dated run that a gate stopped, or that was rolled back."""
+
+    output: str | None = option(None, _DATED_RUNS)
+    run: str | None = option(None, "The hidden run to publish. By default it is the newest")
 
 
 @dataclass(frozen=True)

@@ -208,6 +208,10 @@ class PublishKeywords(SearchKeywords, total=False):
     """Publish nothing, and exit with 5, unless recall against exact search is measured to be this or more."""
     max_shrink: float | None
     """Publish nothing, and exit with 6, if the users, items or recommendations fell by more than this share."""
+    stop_if_unusual: bool
+    """Publish nothing, and exit with 8, if the run is unlike its earlier nights. Default: False."""
+    dry_run: bool
+    """Check, tune and audit, say what the run would do and cost, and write nothing. Default: False."""
     report: Location | None
     """A local file for a copy of the JSON report."""
     html: Location | None

@@ -11,14 +11,14 @@ SUBJECTS = {
     "Inputs": "users items als_model index lists user_details item_details on_invalid",
     "Output": (
         "output output_table output_format layout skip_empty_lists overwrite keep_runs keep_user_cols keep_item_cols "
-        "report html"
+        "report html dry_run"
     ),
     "The search": "k direction recall method seed",
     "Filters": "exclude seen_col allow deny candidates group_col where min_score max_score",
     "Scores": "similarity item_weight_col user_bias_col item_bias_col global_mean",
     "Shaping the lists": "quota_col quota diversity max_users_per_item several_vectors",
     "Users with no vector": "cold_users cold_from_exclude fallback",
-    "Gates": "min_recall max_shrink strict ignore_warnings",
+    "Gates": "min_recall max_shrink strict stop_if_unusual ignore_warnings",
     "Columns and lines": (
         "user_id_col user_features_col item_id_col item_features_col exclude_user_col exclude_item_col "
         "exclude_layout candidates_layout"

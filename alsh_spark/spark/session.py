@@ -11,6 +11,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from urllib.parse import urlsplit
 from weakref import WeakSet
 
 import pyspark
@@ -79,6 +80,11 @@ def reads_this_disk(master: str | None) -> bool:
     is_elsewhere = any(os.environ.get(name) for name in ("SPARK_REMOTE", "HADOOP_CONF_DIR", "SPARK_CONF_DIR"))
     has_session = SparkSession.getActiveSession() is not None or is_databricks() or is_spark_submit()
     return (master or "local").startswith("local") and not (is_elsewhere or has_session or _cluster_defaults())
+
+
+def needs_no_spark(path: str, master: str | None = None) -> bool:
+    """Return whether a path is sure to be on this machine's disk, so that no session is needed to find out."""
+    return not urlsplit(path).scheme and reads_this_disk(master)
 
 
 def local_settings() -> dict[str, str]:
