@@ -26,6 +26,7 @@ from alsh_spark.inputs.checks.faults import InvalidRows
 from alsh_spark.inputs.checks.vectors import Vectors
 from alsh_spark.inputs.columns import ids
 from alsh_spark.inputs.columns.roles import Side
+from alsh_spark.inputs.stamps import stamp_metadata, stamp_of
 from alsh_spark.pipeline.transform import transform_items
 from alsh_spark.puresvd.ratings import checked
 from alsh_spark.spark.arrow import Batches
@@ -49,7 +50,8 @@ def folded_in(ratings: DataFrame, items: DataFrame, settings: FoldInSettings, in
         # As in `factorize`, a pair that is rated several times counts as the mean.
         ratings = ratings.groupBy("user_id", "item_id").agg(F.avg("rating").alias("rating"))
     per_user = ratings.groupBy("user_id").agg(F.collect_list(F.struct("item_id", "rating")).alias("rated"))
-    schema = StructType().add("id", ratings.schema["user_id"].dataType).add("features", ArrayType(FloatType()))
+    schema = StructType().add("id", ratings.schema["user_id"].dataType)
+    schema.add("features", ArrayType(FloatType()), metadata=stamp_metadata(stamp_of(items, "features")))
     held = (node.ids, node.catalogue.vectors, _gram(node.catalogue.vectors) if settings.implicit_prefs else None)
     return map_with_value(held, per_user, partial(_solve_users, settings=settings), schema)
 

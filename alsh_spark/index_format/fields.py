@@ -50,6 +50,7 @@ SPACE = {
     "centre": "centre",
     "distance_unit": "distance_unit",
     "has_weights": "has_weights",
+    "training_run": "training_run",
 }
 TERM = {"name": "name", "operators": "operators", "user_sql": "user_sql", "value_type": "value_type"}
 """The manifest's `terms` has one of these for each of the items' columns `term_0`, `term_1` and so on."""

@@ -10,7 +10,7 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql.types import DataType
 
-from alsh_spark.config.settings import MAX_K, Settings
+from alsh_spark.config.settings import MAX_K, RULE_INPUTS, Settings
 from alsh_spark.core.data.terms import user_column
 from alsh_spark.core.shaping.shape import Shape
 from alsh_spark.errors import SettingsError
@@ -26,6 +26,7 @@ from alsh_spark.inputs.rules.references import References, with_blocked
 from alsh_spark.inputs.rules.several import as_rows_of_their_own
 from alsh_spark.inputs.rules.shaping import shape_of, with_category_lists
 from alsh_spark.inputs.sources import Sources
+from alsh_spark.inputs.stamps import stamp_of, warn_of_two_runs
 from alsh_spark.inputs.where.syntax import ITEM, USER
 from alsh_spark.inputs.where.tables import Table
 from alsh_spark.inputs.where.terms import Where
@@ -55,6 +56,10 @@ class Request:
     matches: dict[str, Account]
     """For the report: how much of each list of ids and each table of details matched."""
     where: Where
+    rule_inputs: dict[str, DataFrame]
+    """Each input beside the vectors, as it was opened."""
+    training_run: str | None
+    """The stamp on the items."""
 
     @property
     def settings(self) -> Settings:
@@ -87,6 +92,9 @@ class Request:
         searched = replace(settings, quota=None, quota_col=None) if shape.list_quota else settings
         items = _items(sources, index, searched, where.columns[ITEM])
         users = _users(sources, items, searched, where.columns[USER])
+        stamp = index.items.space.training_run if index else stamp_of(sources.items, settings.item_features_col)
+        if direction != "similar":
+            warn_of_two_runs(stamp_of(sources.users, settings.user_features_col), stamp)
         references = References(users, items, settings, invalid, sources.model_columns)
         pairs = {name: references.pairs(frame, name) for name, frame in _present(sources, "exclude", "candidates")}
         lists = {}
@@ -136,6 +144,8 @@ class Request:
             fallback=fallback,
             matches=matches,
             where=where,
+            training_run=stamp,
+            rule_inputs=dict(_present(sources, *RULE_INPUTS)),
         )
 
 

@@ -101,12 +101,13 @@ class Sources:
             details = reader.details(details, details_name, side, settings)
         elif details is not None:
             details = in_memory.ids_frame(reader.spark, details, details_name)
+        sources = self._with(details_name, details)
         rows = getattr(self, side.name)
         if rows is None and not needs_vectors:
             # No vector among the details is meant to be searched.
             vectors = [] if details is None else side.find_features(details.columns)
             unused = [column for column in vectors if not matching(column, side.others)]
-            return self._with(side.name, details.drop(*unused) if unused else details)
+            return sources._with(side.name, details.drop(*unused) if unused else details)
         if not self._is_location(side.name):
             rows = in_memory.vectors_frame(reader.spark, rows, side)
         elif needs_vectors:
@@ -116,7 +117,7 @@ class Sources:
             rows = reader.details(rows, side.name, side, settings)
         origins = [(side.name, rows)] if details is None else [(side.name, rows), (details_name, details)]
         is_text = {column: name in reader.texts for name, frame in origins for column in frame.columns}
-        sources = replace(self, untyped=self.untyped | {side.name: [name for name in is_text if is_text[name]]})
+        sources = replace(sources, untyped=self.untyped | {side.name: [name for name in is_text if is_text[name]]})
         if details is None:
             return sources._with(side.name, rows)
         model_column = dict(zip(("user", "item"), self.model_columns, strict=False)).get(which, "")

@@ -141,6 +141,7 @@ def _space_of(request: Request, dimensions: int) -> VectorSpace:
         is_self_join=request.is_self_join,
         has_weights=settings.item_weight_col is not None,
         terms=request.where.terms,
+        training_run=request.training_run,
     )
 
 

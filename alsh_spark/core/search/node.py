@@ -45,6 +45,8 @@ class VectorSpace:
     """Whether the vectors of either side have been multiplied by weights."""
     terms: Sequence[Term] = ()
     """What the rule `where` compares between a user and an item."""
+    training_run: str | None = None
+    """The stamp that `factorize` gave the items."""
 
     def moved(self, vectors: Matrix) -> Matrix:
         """Return the caller's (n, dimensions) vectors as they are multiplied: of length 1, or centred and scaled."""

@@ -1,0 +1,31 @@
+"""The stamp of a training run, which `factorize` puts on both sides. Vectors from two runs do not fit together.
+
+It is metadata of the column `features`, which Spark keeps in Parquet, in tables and through most steps of a query.
+"""
+
+from pyspark.sql import DataFrame
+
+from alsh_spark.spark.progress import warn
+
+_KEY = "alsh.training_run"
+
+
+def stamp_metadata(stamp: str | None) -> dict[str, str]:
+    """Return the metadata for a column of vectors from this training run."""
+    return {} if stamp is None else {_KEY: stamp}
+
+
+def stamp_of(rows: DataFrame | None, column: str) -> str | None:
+    """Return the stamp on a column of vectors, if it has one."""
+    named = [] if rows is None else [field for field in rows.schema if field.name.lower() == column.lower()]
+    return (named[0].metadata or {}).get(_KEY) if named else None
+
+
+def warn_of_two_runs(users: str | None, items: str | None) -> None:
+    """Warn if the stamps of the two sides differ."""
+    if users and items and users != items:
+        warn(
+            "mixed-training-runs",
+            f"the users are from the training run {users}, and the items from {items}. "
+            "Pass both sides of one run of factorize.",
+        )
