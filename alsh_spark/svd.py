@@ -3,10 +3,11 @@
 from pyspark.sql import DataFrame
 
 from alsh_spark.config.arguments import Rows
-from alsh_spark.config.settings import SvdSettings
+from alsh_spark.config.settings import Settings, SvdSettings
 from alsh_spark.inputs.checks.faults import InvalidRows
+from alsh_spark.inputs.columns.roles import Side
 from alsh_spark.inputs.files.readers import pick_ratings
-from alsh_spark.inputs.in_memory import pairs_frame, session_of
+from alsh_spark.inputs.in_memory import pairs_frame, session_of, vectors_frame
 from alsh_spark.puresvd.solve import factorized
 from alsh_spark.spark.progress import Stages
 
@@ -22,6 +23,7 @@ def factorize(
     rating_col: str | None = None,
     seed: int = 0,
     on_invalid: str = "error",
+    previous_items: Rows | None = None,
 ) -> tuple[DataFrame, DataFrame]:
     """Factorize ratings by PureSVD (Cremonesi et al. 2010).
 
@@ -37,9 +39,11 @@ def factorize(
         rating_col: The rating column, if it has no usual name. "none" counts each pair as 1.
         seed: The seed of the random starting vectors.
         on_invalid: "error" refuses an invalid row, and "skip" leaves it out.
+        previous_items: The items' vectors of an earlier run. Each dimension then keeps the sign that it has there.
 
     Returns:
-        The users and the items, each as rows of `id` and `features`.
+        The users and the items, each as rows of `id` and `features`. Both are stamped with this training run, so that
+        a search can warn of vectors from two runs.
 
     Raises:
         SettingsError: If a setting is out of range.
@@ -51,6 +55,8 @@ def factorize(
         ['id', 'features']
     """
     settings = SvdSettings(rank, user_col, item_col, rating_col, seed, on_invalid)
-    picked = pick_ratings(pairs_frame(session_of(ratings), ratings, "ratings"), user_col, item_col, rating_col)
-    with factorized(picked, settings, InvalidRows(on_invalid), Stages()) as factors:
+    spark = session_of(ratings)
+    previous = None if previous_items is None else vectors_frame(spark, previous_items, Side.of("item", Settings()))
+    picked = pick_ratings(pairs_frame(spark, ratings, "ratings"), user_col, item_col, rating_col)
+    with factorized(picked, settings, InvalidRows(on_invalid), Stages(), previous) as factors:
         return factors.users, factors.items

@@ -3,19 +3,27 @@
 from contextlib import ExitStack
 from typing import Any
 
+from pyspark.sql import DataFrame
+
 from alsh_spark.cli.console import seconds_waited
 from alsh_spark.cli.session import session_of
 from alsh_spark.config.jobs import FactorizeJob, input_paths
-from alsh_spark.config.settings import SvdSettings
-from alsh_spark.errors import OutputError
+from alsh_spark.config.settings import Settings, SvdSettings
+from alsh_spark.errors import OutputError, StrictError
 from alsh_spark.inputs.checks.faults import InvalidRows
+from alsh_spark.inputs.columns.roles import Side
 from alsh_spark.inputs.files.readers import Reader
 from alsh_spark.inputs.readings import collecting_readings, reading_lines
+from alsh_spark.inputs.stamps import stamp_of
 from alsh_spark.job.gates import require_no_warning
 from alsh_spark.publishing.claim import claim_folder
+from alsh_spark.publishing.folders.base import Folder
 from alsh_spark.puresvd.solve import factorized
 from alsh_spark.report import summary
-from alsh_spark.spark.progress import Stages, collecting_warnings, log
+from alsh_spark.spark.failures import error_summary, is_outage
+from alsh_spark.spark.progress import Stages, collecting_warnings, log, notice
+from alsh_spark.storage.runs import has_data, newest_run
+from alsh_spark.storage.stores import escape_glob
 
 
 def command(job: FactorizeJob, values: dict[str, Any]) -> None:
@@ -35,15 +43,22 @@ def command(job: FactorizeJob, values: dict[str, Any]) -> None:
                 str(job.ratings), settings.user_col, settings.item_col, settings.rating_col, job.ratings_layout
             )
         log.info("%s", *reading_lines(readings))
-        with factorized(ratings, settings, reader.invalid, stages) as factors, stages("write"):
+        previous = _previous_items(job, reader, folder)
+        with factorized(ratings, settings, reader.invalid, stages, previous) as factors, stages("write"):
             for side, vectors in (("users", factors.users), ("items", factors.items)):
                 if folder.stage(vectors, below=f"/{side}").count() != factors.counts[side]:
                     raise OutputError(f"output: not all {side} read back, so nothing was published.")
         singular_values = [float(f"{value:.6g}") for value in factors.singular_values]
         found = {"settings": settings.as_dict(), "input": factors.counts, "singular_values": singular_values}
         found["readings"] = readings
-        require_no_warning(warnings, job.strict)
-        folder.commit(summary.header(spark, reader.invalid, stages, warnings) | found)
+        report = summary.header(spark, reader.invalid, stages, warnings) | found
+        report["training_run"] = stamp_of(factors.items, "features")
+        try:
+            require_no_warning(warnings, job.strict)
+        except StrictError as error:
+            folder.keep_hidden(report | {"stopped_because": str(error)})
+            raise
+        folder.commit(report)
     counts = factors.counts
     print(
         f"Wrote {counts['users']:,} users and {counts['items']:,} items of rank {settings.rank} to {job.output} "
@@ -51,3 +66,21 @@ def command(job: FactorizeJob, values: dict[str, Any]) -> None:
         f"  {counts['ratings']:,} ratings, of which {counts['repeats_averaged']:,} repeat a pair and were averaged\n"
         f"  singular values from {singular_values[0]:.5g} to {singular_values[-1]:.5g}"
     )
+
+
+def _previous_items(job: FactorizeJob, reader: Reader, folder: Folder) -> DataFrame | None:
+    """Return the items that are named, or else those of the run that this one replaces, if they can be read."""
+    if job.previous_items is not None:
+        return reader.vectors(job.previous_items, Side.of("item", Settings()), Settings())
+    earlier = f"{newest_run(reader.spark, folder.path) or folder.path}/items"
+    if not has_data(folder.store, earlier):
+        return None
+    try:
+        items = reader.spark.read.parquet(escape_glob(earlier))
+        items.selectExpr("count(id)", "max(size(features))").collect()
+        return items
+    except Exception as error:
+        if is_outage(error):
+            raise
+        notice(f"the last items cannot be read, so some dimensions may change their sign: {error_summary(error)}")
+        return None

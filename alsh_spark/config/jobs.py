@@ -168,6 +168,9 @@ class FactorizeJob(Job):
 
     ratings: str | None = option(None, "The ratings or pairs: Parquet, ORC, text, or table:NAME")
     ratings_layout: str = option("auto", _LINE_FORMAT % "ratings", choices=_LINE_FORMATS)
+    previous_items: str | None = option(
+        None, "Items' vectors whose signs the dimensions keep. By default they are those that `output` holds"
+    )
     output: str | None = option(None, "The folder to write, which gets users/ and items/")
     overwrite: bool = option(False, _OVERWRITE)
     keep_runs: int | None = option(None, _KEEP_RUNS, within=_RUNS)

@@ -18,7 +18,7 @@ from pyspark.sql import functions as F
 from alsh_spark.config.settings import SvdSettings
 from alsh_spark.core.data.arrays import Array, Matrix
 from alsh_spark.inputs.checks.faults import InvalidRows
-from alsh_spark.puresvd.factors import Factors, vector_rows, vector_schema
+from alsh_spark.puresvd.factors import Factors, vector_rows, vector_schema, with_signs_of
 from alsh_spark.puresvd.ratings import checked, require_room_for
 from alsh_spark.puresvd.sparse import SparseRows
 from alsh_spark.puresvd.subspace import top_singular_vectors
@@ -34,7 +34,11 @@ _ROWS_AT_ONCE = 2048
 
 @contextmanager
 def factorized_in_tasks(
-    ratings: DataFrame, settings: SvdSettings, invalid_rows: InvalidRows, stages: Stages
+    ratings: DataFrame,
+    settings: SvdSettings,
+    invalid_rows: InvalidRows,
+    stages: Stages,
+    earlier: pa.Table | None = None,
 ) -> Iterator[Factors]:
     """Provide the factors of `user_id, item_id, rating` rows. The ratings stay cached while the block runs."""
     spark = ratings.sparkSession
@@ -54,11 +58,14 @@ def factorized_in_tasks(
         payloads = blocks.select("block").coalesce(cores)
         with stages("factorize"):
             vectors, values = top_singular_vectors(partial(_gram_times, payloads), len(item_ids), rank, settings.seed)
-
+        vectors = with_signs_of(earlier, item_ids, vectors)
         yield Factors(
-            map_with_value(vectors, blocks.select("block"), _user_rows, vector_schema(ratings, "user_id")),
+            map_with_value(vectors, blocks.select("block"), _user_rows, vector_schema(ratings, "user_id", vectors)),
             to_dataframe_in_task(
-                spark, (item_ids, vectors), lambda items: vector_rows(*items), vector_schema(ratings, "item_id")
+                spark,
+                (item_ids, vectors),
+                lambda items: vector_rows(*items),
+                vector_schema(ratings, "item_id", vectors),
             ),
             values,
             {"ratings": count, "repeats_averaged": count - entries, "users": users, "items": len(item_ids)},

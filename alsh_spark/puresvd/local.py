@@ -1,6 +1,8 @@
 """PureSVD on the driver, for ratings that fit one machine. It needs no Spark job for each pass."""
 
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -12,7 +14,7 @@ from pyspark.sql import functions as F
 from alsh_spark.config.settings import SvdSettings
 from alsh_spark.core.data.arrays import Array, Matrix
 from alsh_spark.inputs.checks.faults import InvalidRows
-from alsh_spark.puresvd.factors import Factors, vector_rows, vector_schema
+from alsh_spark.puresvd.factors import Factors, vector_rows, vector_schema, with_signs_of
 from alsh_spark.puresvd.krylov import most_columns, top_singular_vectors_by_krylov
 from alsh_spark.puresvd.ratings import LARGEST_RATING, checked, require_few_items, require_room_for
 from alsh_spark.puresvd.sparse import SparseRows
@@ -30,7 +32,7 @@ _MOST_THREADS = 16
 
 
 def factorize_on_driver(
-    ratings: DataFrame, settings: SvdSettings, invalid: InvalidRows, stages: Stages
+    ratings: DataFrame, settings: SvdSettings, invalid: InvalidRows, stages: Stages, earlier: pa.Table | None = None
 ) -> Factors | None:
     """Return the factors, or None if the ratings or their vectors would not fit.
 
@@ -65,7 +67,9 @@ def factorize_on_driver(
         matrix = SparseRows.of(rows, columns, table["rating"].to_numpy(), (len(users), len(items)))
         del table, rows, columns
     with stages("factorize"):
-        user_vectors, item_vectors, values = _factorize(matrix, settings, threads)
+        user_vectors, item_vectors, values = _factorize(
+            matrix, settings, threads, partial(with_signs_of, earlier, items)
+        )
     tasks = max(min(threads, len(users) // 10_000), -(-len(users) // _USERS_PER_TASK))
 
     def user_rows(all_users: tuple[pa.Array, Matrix], batches: Batches) -> Batches:
@@ -76,10 +80,16 @@ def factorize_on_driver(
 
     return Factors(
         map_with_value(
-            (users, user_vectors), spark.range(0, tasks, 1, tasks), user_rows, vector_schema(ratings, "user_id")
+            (users, user_vectors),
+            spark.range(0, tasks, 1, tasks),
+            user_rows,
+            vector_schema(ratings, "user_id", item_vectors),
         ),
         to_dataframe_in_task(
-            spark, (items, item_vectors), lambda side: vector_rows(*side), vector_schema(ratings, "item_id")
+            spark,
+            (items, item_vectors),
+            lambda side: vector_rows(*side),
+            vector_schema(ratings, "item_id", item_vectors),
         ),
         values,
         {"ratings": count, "repeats_averaged": count - len(matrix.values), "users": len(users), "items": len(items)},
@@ -95,7 +105,9 @@ def _is_valid(table: pa.Table) -> bool:
     return len(table) > 0 and not any(column.null_count for column in table.columns)
 
 
-def _factorize(matrix: SparseRows, settings: SvdSettings, threads: int) -> tuple[Matrix, Matrix, Array]:
+def _factorize(
+    matrix: SparseRows, settings: SvdSettings, threads: int, signed: Callable[[Matrix], Matrix]
+) -> tuple[Matrix, Matrix, Array]:
     """Return the users' vectors, the items' and the singular values.
 
     Each thread takes a band of the users, since SciPy's products release the GIL.
@@ -108,4 +120,5 @@ def _factorize(matrix: SparseRows, settings: SvdSettings, threads: int) -> tuple
             return np.sum(list(pool.map(lambda band: band.transposed_times(band.times(block)), bands)), axis=0)
 
         items, values = top_singular_vectors_by_krylov(gram_times, matrix.width, settings.rank, settings.seed)
+        items = signed(items)
         return np.vstack(list(pool.map(lambda band: band.times(items), bands))), items, values
