@@ -9,7 +9,7 @@ A *node* is a shard of the catalogue with its own hash tables, as in the paper. 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Protocol
+from typing import Any, Protocol
 
 from pyspark.sql import DataFrame
 
@@ -27,13 +27,20 @@ Join = Callable[[Node, Batches, Send], Batches]
 
 def search(nodes: "Nodes", users: "PartitionedUsers", spec: ListSpec) -> DataFrame:
     """Return each user's top k, from nodes whose items have been through the first two steps."""
+    visits = users.visits
 
     def transform_and_join(node: Node, rows: Batches, send: Send) -> Batches:
-        queries = transform_users(rows, node, spec.k)
+        queries = transform_users(rows if visits is None else _counted(rows, visits), node, spec.k)
         return join_buckets(queries, node, spec, send)
 
     maxima = nodes.visit(users, transform_and_join, spec)
     return nodes.gather(maxima, users, partial(reduce_maxima, spec=spec), spec)
+
+
+def _counted(rows: Batches, counter: Any) -> Batches:
+    for batch in rows:
+        counter.add(len(batch))
+        yield batch
 
 
 @dataclass(frozen=True)
@@ -48,6 +55,8 @@ class PartitionedUsers:
     """The estimated time that one core needs to search for one user."""
     exclusions: PackedPairs | None = None
     """Seen items that are not in the rows. Only a plan that `takes_packed_exclusions` is given any."""
+    visits: Any = None
+    """A Spark accumulator, which counts each user at each node for the run's progress."""
 
     @property
     def count(self) -> int:

@@ -23,6 +23,7 @@ from alsh_spark.spark import class_cache
 from alsh_spark.spark.capabilities import spark_context, stage_progress
 from alsh_spark.spark.failures import unwrap_task_errors
 from alsh_spark.spark.launcher import is_databricks, is_spark_submit, machine_bytes
+from alsh_spark.spark.meter import is_showing
 from alsh_spark.spark.progress import log
 
 _SECONDS_BETWEEN_BEATS = 15
@@ -194,6 +195,8 @@ def _heartbeat(spark: SparkSession) -> Iterator[None]:
 
     def beat() -> None:
         while not done.wait(_SECONDS_BETWEEN_BEATS):
+            if is_showing.is_set():
+                continue
             tasks = stage_progress(spark)
             detail = f", {tasks[0]} of {tasks[1]} tasks of this stage done" if tasks else ""
             log.info("  %d s so far%s", time.monotonic() - start, detail)
