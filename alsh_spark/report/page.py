@@ -2,13 +2,18 @@
 
 import base64
 import io
+import math
+import textwrap
 from html import escape
+from itertools import zip_longest
 from typing import Any
 
 from alsh_spark.config.settings import Settings
+from alsh_spark.history.nights import FIGURES, figure_named
+from alsh_spark.history.unusual import history_lines
 from alsh_spark.inputs.readings import reading_lines
 from alsh_spark.report.plotting import can_plot, new_figure
-from alsh_spark.report.summary import recall_label, recall_lines, warning_lines
+from alsh_spark.report.summary import estimate_lines, item_label, recall_label, recall_lines, warning_lines
 
 _STYLE = """
 .alsh { font: 15px/1.5 system-ui, sans-serif; color: #1c2330; background: #fff }
@@ -53,6 +58,7 @@ def _body(report: dict[str, Any]) -> str:
         "of the catalogue recommended": _share(output.get("catalogue_coverage"), 1),
         "seconds": f"{sum(report['seconds'].values()):.1f}",
     }
+    ignored = [*report.get("ignored_warnings", ()), *report.get("history", {}).get("ignored", ())]
     defaults = Settings().as_dict()
     sections = {
         "Input": report["input"],
@@ -65,6 +71,8 @@ def _body(report: dict[str, Any]) -> str:
         },
         "Worst audited users (recall)": {user["id"]: user["recall"] for user in recall.get("worst_users", [])},
         "Heaviest audited users": recall.get("heaviest_users"),
+        "To undo": report.get("restore"),
+        "Ignored warnings": {one["name"]: one["text"] for one in ignored},
         "Set aside (rows)": {
             f"{fault['input']}: {fault['problem']}, such as {fault['examples']}": fault["rows"]
             for fault in report["skipped"]
@@ -77,9 +85,11 @@ def _body(report: dict[str, Any]) -> str:
     return f"""<style>{_STYLE}</style><div class="alsh">
 {_heading(report)}<p>alsh-spark, {escape(report["created"])}: {escape("; ".join(recall_lines(report)))}.</p>
 {"".join(f'<p class="warning"><b>Warning:</b> {escape(text)}</p>' for text in warning_lines(report))}
+{_remarks(report)}
 <div class="tiles">{"".join(f"<div><b>{value}</b>{name}</div>" for name, value in tiles.items())}</div>
 <div class="sections">{_showcase(report.get("showcase") or {})}</div>
 {_plots(report) if can_plot() else _table("Seconds", report["seconds"])}
+{_history(report["history"]) if can_plot() and report.get("history") else ""}
 <div class="sections">{"".join(_table(title, values) for title, values in sections.items() if values)}</div>
 </div>"""
 
@@ -91,20 +101,29 @@ def _share(value: float | None, digits: int) -> str:
 def _heading(report: dict[str, Any]) -> str:
     if reason := report.get("stopped_because"):
         return f'<h1 class="failed">Not published</h1><p class="failed">{escape(reason)}</p>'
+    if report.get("job", {}).get("dry_run"):
+        return "<h1>A dry run: nothing was written</h1>"
     return "<h1>Published</h1>" if report.get("published") else "<h1>Recommendations</h1>"
 
 
-def _showcase(showcase: dict[str, Any]) -> str:
-    def label(item: dict[str, str]) -> str:
-        id_, *kept = (value for name, value in item.items() if name != "score")
-        return f"{', '.join(filter(None, kept))} ({id_})" if any(kept) else id_
+def _remarks(report: dict[str, Any]) -> str:
+    """Return what is unusual, and what a dry run expects."""
+    lines = [*(history_lines(report["history"]) if report.get("history") else []), *estimate_lines(report)]
+    if reason := report.get("would_stop_because"):
+        lines.append(f"a gate would stop it: {reason}")
+    kinds = (' class="warning"' if line.startswith(("unusual", "a gate")) else "" for line in lines)
+    return "".join(
+        f"<p{kind}>{escape(line[0].upper() + line[1:])}</p>" for kind, line in zip(kinds, lines, strict=True)
+    )
 
+
+def _showcase(showcase: dict[str, Any]) -> str:
     tables = [
-        _table(f"The list for id {owner}", {label(item): float(item["score"] or "nan") for item in items})
+        _table(f"The list for id {owner}", {item_label(item): float(item["score"] or "nan") for item in items})
         for owner, items in showcase.get("lists", {}).items()
     ]
     if most := showcase.get("most_recommended"):
-        tables.append(_table("Most recommended (lists)", {label(row["item"]): row["lists"] for row in most}))
+        tables.append(_table("Most recommended (lists)", {item_label(row["item"]): row["lists"] for row in most}))
     return "".join(tables)
 
 
@@ -141,7 +160,33 @@ def _plots(report: dict[str, Any]) -> str:
     by_stage.set(title="Time per stage", xlabel="seconds")
     by_stage.margins(x=0.12)
     by_stage.invert_yaxis()
+    return _image(figure, "Audited users by recall, and seconds per stage")
+
+
+def _history(history: dict[str, Any]) -> str:
+    """Plot each figure of the runs so far. Tonight's is the last point, and is red where it is unusual."""
+    nights = [night["figures"] for night in history["nights"]]
+    unusual = {one["about"] for one in history["unusual"]}
+    names = [name for name in nights[-1] if name in FIGURES or name in unusual or name.endswith(".pairs")]
+    if len(nights) < 2 or not names:
+        return ""
+    rows = -(-len(names) // 3)
+    figure, grid = new_figure(rows, 3, 10, 1.9 * rows)
+    for axes, name in zip_longest(grid.ravel(), names):
+        if name is None:
+            axes.set_visible(False)
+            continue
+        values = [night.get(name, math.nan) for night in nights]
+        axes.plot(range(1 - len(nights), 1), values, marker=".")
+        axes.plot([0], values[-1:], marker="o", color="#b3261e" if name in unusual else "C0")
+        axes.set_title(textwrap.fill(figure_named(name).label, 44), fontsize=9)
+        axes.locator_params(axis="x", integer=True)
+    figure.supxlabel("runs before this one", fontsize=9)
+    return f"<h2>History</h2>{_image(figure, 'The figures of this run and of the runs before it')}"
+
+
+def _image(figure: Any, description: str) -> str:
     picture = io.BytesIO()
     figure.savefig(picture, format="svg")
     source = "data:image/svg+xml;base64," + base64.b64encode(picture.getvalue()).decode()
-    return f'<img alt="Audited users by recall, and seconds per stage" src="{source}">'
+    return f'<img alt="{description}" src="{source}">'

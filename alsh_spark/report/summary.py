@@ -11,6 +11,7 @@ from pyspark.sql import SparkSession
 
 from alsh_spark.config.version import VERSION
 from alsh_spark.inputs.checks.faults import InvalidRows
+from alsh_spark.spark.meter import in_words
 from alsh_spark.spark.progress import Stages, Warnings
 
 PRODUCT = "alsh-spark"
@@ -80,6 +81,24 @@ def change_line(change: dict[str, Any]) -> str:
     if (replaced := (change["lists"] or {}).get("share_replaced")) is not None:
         parts.append(f"{replaced:.0%} of the items in sampled lists are new")
     return "since the last result: " + ", ".join(parts)
+
+
+def estimate_lines(report: dict[str, Any]) -> list[str]:
+    """Return a dry run's section `estimate` in words."""
+    if not (estimate := report.get("estimate")):
+        return []
+    return [
+        f"expect about {in_words(estimate['seconds'])} in all on {estimate['cores']:,} cores, "
+        f"of which {in_words(estimate['seconds_after_the_audit'])} for the search and the write",
+        f"expect about {estimate['task_memory_mb']:,} MB for a task, {estimate['shared_memory_mb']:,} MB more on each "
+        f"host, and {estimate['shuffle_mb']:,} MB of shuffle",
+    ]
+
+
+def item_label(item: dict[str, str]) -> str:
+    """Return an item of the report's section `showcase` as its id, after any kept columns."""
+    id_, *kept = (value for name, value in item.items() if name != "score")
+    return f"{', '.join(filter(None, kept))} ({id_})" if any(kept) else id_
 
 
 def _figure(recall: dict[str, Any], users: int) -> str:
