@@ -60,6 +60,7 @@ def publish(
         RecallError: If the recall is below `min_recall`, or could not be measured. Nothing is published.
         ShrinkError: If the result is smaller than the last by more than `max_shrink`. Nothing is published.
         StrictError: If `strict` is set and the run has a warning. Nothing is published.
+        UnusualError: If `stop_if_unusual` is set and the run is unlike its earlier nights. Nothing is published.
 
     Example:
         >>> report = alsh_spark.publish(users, items, k=10, exclude=seen, output=folder / "lists", overwrite=True)

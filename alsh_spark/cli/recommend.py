@@ -5,8 +5,9 @@ from typing import Any
 from alsh_spark.cli.console import seconds_waited
 from alsh_spark.cli.session import session_of
 from alsh_spark.config.jobs import RecommendJob
+from alsh_spark.history.unusual import history_lines
 from alsh_spark.job.nightly import check_job, publish_job, settings_of
-from alsh_spark.report.summary import change_line, recall_lines, warning_lines
+from alsh_spark.report.summary import change_line, estimate_lines, item_label, recall_lines, warning_lines
 
 
 def command(job: RecommendJob, values: dict[str, Any]) -> None:
@@ -15,30 +16,47 @@ def command(job: RecommendJob, values: dict[str, Any]) -> None:
     check_job(job, settings)
     with session_of(job) as spark:
         report = publish_job(spark, job, settings)
+    if estimate := report.get("estimate"):
+        # The command has to start and stop Spark too.
+        estimate["seconds"] = seconds_waited() - report["seconds"]["some lists"] + estimate["seconds_after_the_audit"]
     print(_summary(report, job))
 
 
 def _summary(report: dict[str, Any], job: RecommendJob) -> str:
     plan = report["plan"]
-    output = report["output"]
-    lines = [
-        f"Wrote {report['input']['queries']:,} lists of up to {report['settings']['k']} to "
-        f"{job.output or job.output_table} in {seconds_waited():.1f} s."
-    ]
-    appearing = f"{output['distinct_recommended']:,}"
+    lists = f"{report['input']['queries']:,} lists of up to {report['settings']['k']}"
+    lines = [f"Wrote {lists} to {job.output or job.output_table} in {seconds_waited():.1f} s."]
+    if job.dry_run:
+        lines = [f"This was a dry run, and nothing was written. The job would make {lists}."]
     if plan is not None:
         kernels = " and ".join(report["kernel"]["executors"])
         method = report["settings"]["method"]
         lines.append(f"  method {method}, plan {plan['name']}, nodes {plan['nodes']}, kernel {kernels}")
-        appearing = f"{output['catalogue_coverage']:.1%} of {report['input']['catalogue']:,}"
     lines += [f"  {line}" for line in recall_lines(report)]
-    lines.append(f"  {appearing} items appear; {output['short_lists']:,} lists are short")
-    if job.direction == "similar" and report["settings"].get("min_score") is not None:
-        full = report["input"]["queries"] - output["short_lists"]
-        lines.append(f"  {full:,} lists are full, and may leave out pairs that similar-pairs would give")
+    lines += [f"  {line}" for line in (_dry_run_lines(report) if job.dry_run else _output_lines(report, job))]
     if report["skipped"]:
         lines.append(f"  {sum(fault['rows'] for fault in report['skipped']):,} invalid rows were set aside")
     if report["change"]:
         lines.append(f"  {change_line(report['change'])}")
+    lines += [f"  {line}" for line in history_lines(report["history"])]
     lines += [f"  warning: {text}" for text in warning_lines(report)]
     return "\n".join(lines)
+
+
+def _dry_run_lines(report: dict[str, Any]) -> list[str]:
+    lines = estimate_lines(report)
+    for owner, items in report["showcase"]["lists"].items():
+        lines.append(f"the list for {owner}: {'; '.join(map(item_label, items))}")
+    return lines + ([f"a gate would stop it: {report['would_stop_because']}"] if report["would_stop_because"] else [])
+
+
+def _output_lines(report: dict[str, Any], job: RecommendJob) -> list[str]:
+    output = report["output"]
+    appearing = f"{output['distinct_recommended']:,}"
+    if report["plan"] is not None:
+        appearing = f"{output['catalogue_coverage']:.1%} of {report['input']['catalogue']:,}"
+    lines = [f"{appearing} items appear; {output['short_lists']:,} lists are short"]
+    if job.direction == "similar" and report["settings"].get("min_score") is not None:
+        full = report["input"]["queries"] - output["short_lists"]
+        lines.append(f"{full:,} lists are full, and may leave out pairs that similar-pairs would give")
+    return lines + ([f"to undo: {report['restore']['sql']}"] if report["restore"] else [])

@@ -97,18 +97,26 @@ def sampled_lists(result: DataFrame, users: int, names: tuple[str, str]) -> dict
 
 
 def compare_lists(before: dict[str, set[str]], now: dict[str, set[str]]) -> dict[str, Any]:
-    """Return how many users have a list in both samples, and the share of their items that was replaced.
+    """Return how many users have a list in both samples, which share of the earlier users they are, and the share of
+    their items that was replaced.
 
-    The share is taken of the shorter list, so that a new k is no replacement.
+    That last share is taken of the shorter list, so that a new k is no replacement.
     """
     both = [(before[owner], now[owner]) for owner in before.keys() & now.keys()]
     places = sum(min(len(old), len(new)) for old, new in both)
     kept = sum(len(old & new) for old, new in both)
-    return {"compared": len(both), "share_replaced": round(1 - kept / places, 6) if places else None}
+    return {
+        "compared": len(both),
+        "share_of_users_kept": round(len(both) / len(before), 6) if before else None,
+        "share_replaced": round(1 - kept / places, 6) if places else None,
+    }
 
 
-def warn_of_large_changes(change: dict[str, Any]) -> None:
-    """Warn of each figure in a report's section `change` that has moved further than a normal night moves it."""
+def warn_of_large_changes(change: dict[str, Any], has_history: bool) -> None:
+    """Warn of each figure in a report's section `change` that has moved further than a normal night moves it.
+
+    No fixed limit on new items suits every model, so that one applies only to an output with no history.
+    """
     for name in COUNTS:
         share = fall(change[name])
         if share > _LARGE_FALL or 1 - share > _LARGE_GROWTH:
@@ -128,5 +136,5 @@ def warn_of_large_changes(change: dict[str, Any]) -> None:
                 f"the coverage fell from {coverage['before']:.1%} to {coverage['now']:.1%} since the last result.",
             )
     replaced = (change.get("lists") or {}).get("share_replaced")
-    if replaced and replaced > _LARGE_SHARE_REPLACED:
+    if replaced and not has_history and replaced > _LARGE_SHARE_REPLACED:
         warn("lists-replaced", f"{replaced:.0%} of the items in a sample of lists were replaced since the last result.")

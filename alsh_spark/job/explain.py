@@ -37,7 +37,7 @@ from alsh_spark.pipeline.lists import ListSpec
 from alsh_spark.pipeline.transform import transform_users
 from alsh_spark.spark.batch_sizes import BatchSizes
 from alsh_spark.spark.failures import unwrap_task_errors
-from alsh_spark.spark.progress import Stages
+from alsh_spark.spark.progress import Stages, Warnings
 from alsh_spark.spark.reuse import running_to_the_end
 
 
@@ -127,7 +127,7 @@ def _searched(request: Request, batch_sizes: BatchSizes) -> Result:
     items, users = check(request, batch_sizes, stages)
     exact = Settings(request.settings.k, method="exact", quota=request.settings.quota)
     index, audit = tuned_and_audited(items, users, exact, request.index, False, stages)
-    return Result.of(index, users, users.counts, audit, request, stages, [], {})
+    return Result.of(index, users, users.counts, audit, request, stages, Warnings(), {})
 
 
 def _score_and_filters(result: Result, listed: Any) -> tuple[float, list[str]]:

@@ -4,11 +4,13 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from typing import Any
 
-from pyspark.sql import DataFrame
+from pyspark.sql import DataFrame, SparkSession
 
 from alsh_spark.inputs.checks.counts import PartitionCounts
 from alsh_spark.inputs.readings import Readings
 from alsh_spark.job.audit import Audit
+from alsh_spark.job.tonight import Evidence
+from alsh_spark.spark.meter import Workload
 from alsh_spark.spark.progress import Stages, Warnings
 
 
@@ -16,6 +18,7 @@ from alsh_spark.spark.progress import Stages, Warnings
 class Finished(ABC):
     """Checked lists, which Spark may have yet to compute."""
 
+    spark: SparkSession
     owners: PartitionCounts
     """The users who get a list."""
     names: tuple[str, str]
@@ -31,8 +34,20 @@ class Finished(ABC):
     """What publishing adds to the report."""
 
     @abstractmethod
-    def lists(self) -> DataFrame:
-        """Return one row for each user."""
+    def lists(self, visits: Any = None) -> DataFrame:
+        """Return one row for each user. `visits` is the counter that `showing_progress` provides."""
+
+    @abstractmethod
+    def some_lists(self, count: int) -> DataFrame:
+        """Return the rows of a few users, without a search for the others."""
+
+    @abstractmethod
+    def evidence(self) -> Evidence:
+        """Return what the history keeps of the inputs, beside the report's figures."""
+
+    def workload(self) -> Workload | None:
+        """Return what the search has to do, if there is a search."""
+        return None
 
     @abstractmethod
     def report(self) -> dict[str, Any]:

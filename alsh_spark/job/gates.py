@@ -1,11 +1,30 @@
-"""The gates that can stop a result before it is published: `min_recall`, `max_shrink` and `strict`."""
+"""The gates that can stop a result before it is published: `min_recall`, `max_shrink`, `strict` and
+`stop_if_unusual`.
+"""
 
 from typing import Any
 
-from alsh_spark.errors import RecallError, ShrinkError, StrictError
+from alsh_spark.config.jobs import RecommendJob
+from alsh_spark.errors import RecallError, ShrinkError, StrictError, UnusualError
 from alsh_spark.job.audit import Audit
 from alsh_spark.job.change import COUNTS, fall
+from alsh_spark.job.finished import Finished
 from alsh_spark.spark.progress import Warnings
+
+STOPS = (RecallError, ShrinkError, StrictError, UnusualError)
+
+
+def require_all(result: Finished, job: RecommendJob) -> None:
+    """Raise one of `STOPS` if a gate of the job stops the result, going by what is known of it so far."""
+    require_recall(result.audit, job.min_recall)
+    require_size(result.outcome["change"], job.max_shrink)
+    require_no_warning(result.warnings, job.strict)
+    if job.stop_if_unusual and (found := result.outcome["history"]["unusual"]):
+        names = ",".join(dict.fromkeys(one["name"] for one in found))
+        raise UnusualError(
+            f"--stop-if-unusual stopped the run, and nothing was published: {' '.join(one['text'] for one in found)} "
+            f"If that is meant, run once without the gate, or pass --ignore-warnings {names}."
+        )
 
 
 def require_recall(audit: Audit | None, min_recall: float | None) -> None:

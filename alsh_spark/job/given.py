@@ -16,8 +16,11 @@ from alsh_spark.inputs.checks.faults import InvalidRows
 from alsh_spark.inputs.files.readers import Reader
 from alsh_spark.inputs.lists import GivenLists
 from alsh_spark.inputs.readings import collecting_readings
+from alsh_spark.job.dry_run import preview
+from alsh_spark.job.fingerprints import frame_fingerprint
 from alsh_spark.job.finished import Finished
 from alsh_spark.job.publish import publish_lists
+from alsh_spark.job.tonight import Evidence
 from alsh_spark.publishing.claim import claim_for_lists
 from alsh_spark.publishing.verify import columns_of
 from alsh_spark.report.summary import header
@@ -32,12 +35,18 @@ class _Given(Finished):
     settings: Settings
     invalid: InvalidRows
 
-    def lists(self) -> DataFrame:
+    def lists(self, visits: Any = None) -> DataFrame:
         return self.frame
+
+    def some_lists(self, count: int) -> DataFrame:
+        return self.frame.limit(count)
+
+    def evidence(self) -> Evidence:
+        return Evidence({"lists": frame_fingerprint(self.frame)})
 
     def report(self) -> dict[str, Any]:
         return {
-            **header(self.frame.sparkSession, self.invalid, self.stages, self.warnings),
+            **header(self.spark, self.invalid, self.stages, self.warnings),
             "settings": {"k": self.k, "on_invalid": self.settings.on_invalid},
             "plan": None,
             "kernel": None,
@@ -65,9 +74,8 @@ def publish_given(spark: SparkSession, job: RecommendJob, rows: Any, settings: S
                 Reader(spark, invalid, held).lists(rows) if is_location else in_memory.ids_frame(spark, rows, "lists")
             )
             given = GivenLists.of(rows, job.direction)
-        destination = held.enter_context(
-            claim_for_lists(spark, job, columns_of(given.frame.drop("problem"), job.layout))
-        )
+        claim = claim_for_lists(spark, job, columns_of(given.frame.drop("problem"), job.layout))
+        destination = None if job.dry_run else held.enter_context(claim)
         with stages("check"):
             # The caller's DataFrame may hold a whole search, which should run only once.
             frame = replace(given, frame=reusable(given.frame) or given.frame).checked(invalid)
@@ -78,6 +86,7 @@ def publish_given(spark: SparkSession, job: RecommendJob, rows: Any, settings: S
         if not owners.rows:
             warn("empty-input", "lists: there are no rows.")
         finished = _Given(
+            spark=spark,
             owners=owners,
             names=given.names,
             k=settings.k if "k" in settings.given else max(1, longest),
@@ -90,4 +99,4 @@ def publish_given(spark: SparkSession, job: RecommendJob, rows: Any, settings: S
             settings=settings,
             invalid=invalid,
         )
-        return publish_lists(finished, destination, job).report()
+        return (preview(finished, job) if destination is None else publish_lists(finished, destination, job)).report()

@@ -16,6 +16,7 @@ from alsh_spark.config.settings import Settings
 from alsh_spark.errors import OutputError, SettingsError
 from alsh_spark.inputs.sources import FRAMES, Sources
 from alsh_spark.inputs.where.syntax import parse
+from alsh_spark.job.dry_run import preview
 from alsh_spark.job.given import publish_given
 from alsh_spark.job.publish import publish_lists
 from alsh_spark.job.run import run
@@ -43,8 +44,11 @@ def publish_job(
         return publish_given(spark, job, in_memory.get("lists", job.lists), settings)
     sources = replace(Sources.named_by(job, spark), **in_memory)
     columns = output_columns(job.layout, job.direction, settings.with_fallback_list() if job.fallback else settings)
-    with collecting_warnings(job.ignore_warnings), claim_for_lists(spark, job, columns) as destination:
-        return run(sources, settings, partial(publish_lists, destination=destination, job=job)).report()
+    with collecting_warnings(job.ignore_warnings):
+        if job.dry_run:
+            return run(sources, settings, partial(preview, job=job)).report()
+        with claim_for_lists(spark, job, columns) as destination:
+            return run(sources, settings, partial(publish_lists, destination=destination, job=job)).report()
 
 
 def check_output(job: RecommendJob | PairsJob) -> None:
@@ -76,7 +80,8 @@ def check_inputs(job: RecommendJob, settings: Settings) -> None:
 
 def check_job(job: RecommendJob, settings: Settings) -> None:
     """Raise if the options do not go together. This needs no Spark, so the error comes at once."""
-    check_output(job)
+    if not job.dry_run or job.output or job.output_table:
+        check_output(job)
     if job.skip_empty_lists and job.layout != "flat":
         raise SettingsError("--skip-empty-lists is for --layout flat. In the nested layout, an empty list has no null.")
     inputs = [name for name in (*FRAMES, "als_model", "index") if getattr(job, name) is not None]
@@ -92,4 +97,5 @@ def check_job(job: RecommendJob, settings: Settings) -> None:
             raise OutputError(f"report: {path} overlaps an input or the output. Write it somewhere else.")
         if os.path.isdir(path) or "://" in path:
             raise OutputError(f"report: {path} must be a local file.")
-        Path(path).parent.mkdir(parents=True, exist_ok=True)
+        if not job.dry_run:
+            Path(path).parent.mkdir(parents=True, exist_ok=True)

@@ -1,24 +1,32 @@
 """What a run has made: the lists, which Spark has yet to compute, and the report on them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
 
 from alsh_spark.core import kernel
+from alsh_spark.inputs.arrow_tables import to_frame
 from alsh_spark.inputs.checks.counts import PartitionCounts
 from alsh_spark.inputs.checks.users import CheckedUsers
 from alsh_spark.inputs.readings import Readings
 from alsh_spark.inputs.request import Request
+from alsh_spark.inputs.rules.several import user_of
 from alsh_spark.job.audit import Audit
+from alsh_spark.job.estimate import workload_of
 from alsh_spark.job.fallback import lists_with_fallback
+from alsh_spark.job.fingerprints import fingerprints
 from alsh_spark.job.finished import Finished
 from alsh_spark.job.kernels import executor_kernels
+from alsh_spark.job.seen_fit import seen_fit
 from alsh_spark.job.shaping import Shaping
+from alsh_spark.job.tonight import Evidence
 from alsh_spark.pipeline.lists import ListSpec
 from alsh_spark.plans.placed import BuiltIndex
 from alsh_spark.report.page import Report
 from alsh_spark.report.summary import header
+from alsh_spark.spark.meter import Workload
 from alsh_spark.spark.progress import Stages, Warnings
 
 REPORT_ATTRIBUTE = "_alsh_spark_report"
@@ -47,6 +55,7 @@ class Result(Finished):
     ) -> "Result":
         """Put a run's parts together. With several vectors, the `owners` are fewer than the rows of `users`."""
         return cls(
+            spark=users.vectors.frame.sparkSession,
             index=index,
             users=users,
             owners=owners,
@@ -77,16 +86,35 @@ class Result(Finished):
             dimensions=items.space.dimensions,
         )
 
-    def lists(self) -> DataFrame:
+    def lists(self, visits: Any = None) -> DataFrame:
         """Return every user's list, with any kept columns."""
         items, spec = self.index.items, self.spec
-        users = self.users.partitioned(self.index.tuning.seconds_per_user)
+        users = replace(self.users.partitioned(self.index.tuning.seconds_per_user), visits=visits)
         find_lists = Shaping(self.request.owner_type, self.request.matches).lists
         if self.request.settings.cold_users == "fallback":
             lists = lists_with_fallback(find_lists, items, users, spec, self.request.fallback)
         else:
             lists = find_lists(items, users, spec)
         return self.request.kept.joined(lists, spec.names)
+
+    def some_lists(self, count: int) -> DataFrame:
+        rows = self.users.vectors.frame
+        drawn = to_frame(rows.sparkSession, self.users.sample.first(count).select(["id"]))
+        owner = user_of("id", self.request.owner_type) if self.request.shape.has_several_vectors else F.col("id")
+        rows = rows.withColumn("owner", owner).join(
+            F.broadcast(drawn.select(owner.alias("owner"))), "owner", "left_semi"
+        )
+        vectors = replace(self.users.vectors, frame=rows.drop("owner"))
+        return replace(
+            self, users=replace(self.users, vectors=vectors, counts=PartitionCounts((count,), True, 0))
+        ).lists()
+
+    def evidence(self) -> Evidence:
+        items = self.index.items
+        return Evidence(fingerprints(self.users, items, self.request.rule_inputs), seen_fit(self.users, items))
+
+    def workload(self) -> Workload:
+        return workload_of(self.index, self.users, self.audit, self.request.shape)
 
     def with_report(self, lists: DataFrame) -> DataFrame:
         """Return the lists, with the report attached for `alsh_spark.report_of`."""
@@ -96,9 +124,8 @@ class Result(Finished):
     def report(self) -> dict[str, Any]:
         """Return the settings, the counts, the measured recall and the times so far, as values that JSON can hold."""
         items = self.index.items
-        spark = self.users.vectors.frame.sparkSession
         return {
-            **header(spark, self.request.invalid, self.stages, self.warnings),
+            **header(self.spark, self.request.invalid, self.stages, self.warnings),
             "settings": self.request.asked.as_dict(),
             "plan": {
                 "name": items.nodes.name,
@@ -106,7 +133,7 @@ class Result(Finished):
                 "reason": items.reason,
                 **self.audit.tuned_values,
             },
-            "kernel": {"driver": kernel.back_end(), "executors": executor_kernels(spark)},
+            "kernel": {"driver": kernel.back_end(), "executors": executor_kernels(self.spark)},
             "input": {"queries": self.owners.rows, "catalogue": items.count, "dimensions": items.space.dimensions},
             "readings": self.readings,
             "matches": self.request.matches,

@@ -8,7 +8,7 @@ from pyspark.sql import functions as F
 from alsh_spark.publishing.verify import is_nested
 from alsh_spark.storage.catalog import quoted
 
-_LISTS = 3
+SHOWN_LISTS = 3
 _ITEMS = 10
 
 
@@ -19,8 +19,8 @@ def showcase(written: DataFrame, owner: str, pair_fields: list[str]) -> dict[str
         written = written.select(quoted(owner), "rank", "recommendations.*")
     texts = [F.col(quoted(name)).cast("string").alias(name) for name in (owner, *pair_fields)]
     pairs = written.where(F.col("rank").isNotNull()).select("rank", *texts)
-    owners = [row[0] for row in pairs.where(F.col("rank") <= 1).select(owner).head(2 * _LISTS)]
-    shown = pairs.where(F.col(owner).isin(list(dict.fromkeys(owners))[:_LISTS]) & (F.col("rank") <= _ITEMS))
+    owners = [row[0] for row in pairs.where(F.col("rank") <= 1).select(owner).head(2 * SHOWN_LISTS)]
+    shown = pairs.where(F.col(owner).isin(list(dict.fromkeys(owners))[:SHOWN_LISTS]) & (F.col("rank") <= _ITEMS))
     lists: dict[str, list[dict[str, str]]] = {}
     for _, owner_id, *values in sorted(shown.collect(), key=lambda row: (row[1], row[0])):
         lists.setdefault(owner_id, []).append(dict(zip(pair_fields, values, strict=True)))

@@ -1,5 +1,6 @@
 """Tonight's entry for the history, from the run's report."""
 
+from dataclasses import dataclass
 from typing import Any
 
 from alsh_spark.history.nights import Night
@@ -8,7 +9,15 @@ from alsh_spark.history.nights import Night
 _COUNTS_OF_A_RULE = ("pairs", "pairs_with_a_known_user", "pairs_with_a_known_item", "values", "matched", "categories")
 
 
-def night_of(report: dict[str, Any], fingerprints: dict[str, str], seen_fit: float | None) -> Night:
+@dataclass(frozen=True)
+class Evidence:
+    """What is measured of the inputs for the history alone."""
+
+    fingerprints: dict[str, str]
+    seen_fit: float | None = None
+
+
+def night_of(report: dict[str, Any], evidence: Evidence) -> Night:
     """Return all figures that are known so far. Those of the lists come only once they are written."""
     users = report["input"]["queries"]
     output = report.get("output") or {}
@@ -22,10 +31,10 @@ def night_of(report: dict[str, Any], fingerprints: dict[str, str], seen_fit: flo
         "share_empty": output["empty_lists"] / users if output and users else None,
         "share_new": lists.get("share_replaced"),
         "share_of_users_kept": lists.get("share_of_users_kept"),
-        "seen_fit": seen_fit,
+        "seen_fit": evidence.seen_fit,
     }
     for rule, account in report["matches"].items():
         named = (name for name in account if name in _COUNTS_OF_A_RULE or name.startswith("share"))
         figures |= {f"{rule}.{name}": account[name] for name in named}
     known = {name: round(value, 4) for name, value in figures.items() if isinstance(value, int | float)}
-    return Night(report["created"], known, fingerprints)
+    return Night(report["created"], known, evidence.fingerprints)

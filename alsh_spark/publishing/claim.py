@@ -9,6 +9,8 @@ from pyspark.sql import SparkSession
 
 from alsh_spark.config.jobs import PairsJob, RecommendJob, input_paths, input_tables
 from alsh_spark.errors import OutputError
+from alsh_spark.history.nights import Night, nights_of_report
+from alsh_spark.publishing import delta
 from alsh_spark.publishing.destination import Destination, refusals_as_output_errors
 from alsh_spark.publishing.folders.base import Folder, require_apart
 from alsh_spark.publishing.folders.dated import DatedRuns
@@ -19,6 +21,7 @@ from alsh_spark.publishing.schema import ResultColumns
 from alsh_spark.publishing.tables.base import Table
 from alsh_spark.publishing.tables.file_tables import FileTable, finish_interrupted
 from alsh_spark.publishing.tables.iceberg import IcebergTable, refuse_write_audit_publish
+from alsh_spark.publishing.tables.properties import nights_in_properties
 from alsh_spark.publishing.tables.work_tables import TableEntries, WorkTables
 from alsh_spark.spark.failures import error_summary
 from alsh_spark.spark.progress import notice
@@ -29,9 +32,13 @@ from alsh_spark.storage.catalog import (
     full_name,
     iceberg_name,
     quoted_name,
+    quoted_text,
+    table_properties,
     why_tables_vanish,
 )
-from alsh_spark.storage.locations import matches, store_for_writing
+from alsh_spark.storage.locations import matches, resolve_input, store_for_reading, store_for_writing
+from alsh_spark.storage.results import read_report
+from alsh_spark.storage.runs import newest_run
 from alsh_spark.storage.stores import Store, escape_glob
 from alsh_spark.storage.table_formats import CONNECTORS, format_at, lacks_connector
 
@@ -123,6 +130,23 @@ def claim_table(
             columns.require_in(spark.table(work_tables.name()).schema, name)
         kind = {"delta": Table, "iceberg": IcebergTable}.get(found.provider, FileTable) if found else Table
         yield held.enter_context(kind(work_tables, lease, found, entries.is_external).claimed())
+
+
+def peek_history(spark: SparkSession, job: RecommendJob) -> list[Night]:
+    """Return the history of a job's output, without claiming it and without a write."""
+    table = job.output_table
+    if table is None and job.output is not None:
+        path = resolve_input(spark, job.output)
+        store, output_format = store_for_reading(spark, path), format_at(spark, path)
+        if output_format == "delta":
+            return delta.recorded(spark, quoted_text(path))[1]
+        if output_format != "iceberg":
+            return nights_of_report(read_report(store, newest_run(spark, path) or path))
+        table = _iceberg_table(spark, store, path)
+    if table is None or (found := _described(spark, table)) is None:
+        return []
+    committed = delta.recorded(spark, quoted_name(table))[1] if found.provider == "delta" else []
+    return committed or nights_in_properties(table_properties(spark, quoted_name(table)))
 
 
 def _require_usable(

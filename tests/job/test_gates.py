@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import alsh_spark
-from alsh_spark import RecallError, ShrinkError, StrictError
+from alsh_spark import RecallError, ShrinkError, StrictError, UnusualError
 
 USERS, ITEMS = np.random.default_rng(0).standard_normal((2, 40, 4))
 
@@ -32,7 +32,7 @@ def test_each_gate_keeps_the_last_result(spark, night, tmp_path, kind):
     assert night(**place, **gates)["change"] is None
     second = night(USERS[:36], **place, **gates)
     assert (second["warnings"], second["change"]["users"]) == ([], {"before": 40, "now": 36})
-    assert second["change"]["lists"] == {"compared": 36, "share_replaced": 0}
+    assert second["change"]["lists"] == {"compared": 36, "share_of_users_kept": 0.9, "share_replaced": 0}
 
     with pytest.raises(RecallError, match="there are no users"):
         night(USERS[:0], **place, min_recall=0.97)
@@ -40,8 +40,10 @@ def test_each_gate_keeps_the_last_result(spark, night, tmp_path, kind):
         night(USERS, ITEMS[:4], **place, max_shrink=0.2)
     with pytest.raises(ShrinkError, match="the recommendations fell from 108 to 0,"):
         night(**place, min_score=99, max_shrink=0.2)
-    with pytest.raises(StrictError, match="100% of the items in a sample of lists were replaced"):
-        night(-USERS, **place, strict=True)
+    with pytest.raises(StrictError, match=r"the users fell from 36 to 20 .* --ignore-warnings count-changed"):
+        night(USERS[:20], **place, strict=True)
+    with pytest.raises(UnusualError, match=r"the share of the listed items that are new is 100\.0%"):
+        night(-USERS, **place, strict=True, stop_if_unusual=True)
     rows = spark.read.parquet(str(tmp_path / "out")) if kind == "folder" else spark.table("gated")
     assert rows.select("user_id").distinct().count() == 36
 
