@@ -100,7 +100,8 @@ def promote(path: Location, run: str | None = None, spark: SparkSession | None =
         OutputError: If no hidden run is newer than the one that readers see, or another run is writing the folder.
 
     Example:
-        >>> alsh_spark.promote(folder / "undone") == alsh_spark.list_runs(folder / "undone")[-1]["run"]
+        >>> reports = [alsh_spark.publish(users, items, output=folder / "redone", keep_runs=7) for _ in range(2)]
+        >>> alsh_spark.rollback(folder / "redone") < alsh_spark.promote(folder / "redone")
         True
     """
     with _claimed(path, spark) as runs:

@@ -27,7 +27,7 @@ def names():
     found = {"cli.main": parameters(main)} | {f"theory.{n}": parameters(getattr(theory, n)) for n in theory.__all__}
     for name in sorted(set(alsh_spark.__all__) - {"__version__"}):
         value = getattr(alsh_spark, name)
-        homes = ("api", "index", "nightly", "svd", "ratings", "serving", "errors")
+        homes = ("api", "index", "nightly", "svd", "ratings", "serving", "runs", "errors")
         (home,) = [module for module in homes if value.__module__ == f"alsh_spark.{module}"]
         assert getattr(importlib.import_module(value.__module__), name) is value
         if inspect.isfunction(value):

@@ -17,7 +17,7 @@ def test_json_lines_as_dated_runs_that_a_program_with_no_spark_finds(spark, tiny
     options = {"output": tmp_path, "keep_runs": 2, "output_format": "json", "keep_item_cols": "title"}
     for k in (1, 2):
         report = alsh_spark.publish(tiny.users, tiny.items, k, item_details=titles, **options)
-    assert report["change"]["lists"] == {"compared": 2, "share_replaced": 0}
+    assert report["change"]["lists"] == {"compared": 2, "share_replaced": 0, "share_of_users_kept": 1}
     assert report["showcase"]["most_recommended"][0] == {"item": {"item_id": "20", "title": "Heat"}, "lists": 2}
     assert "&lt;b&gt;&quot;Up&quot;&lt;/b&gt; (10)" in report._repr_html_()
     code = "import sys, alsh_spark; print(alsh_spark.latest_path(sys.argv[1])); assert 'pyspark' not in sys.modules"

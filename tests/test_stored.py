@@ -93,7 +93,9 @@ def test_each_layout_serves_as_exclusions_and_as_the_last_result(cli, tmp_path, 
 
     last = shutil.copytree(THIRD / name, tmp_path / "last")
     assert cli("recommend", *flags, "--output", last, "--overwrite", "--strict")[0] == 0
-    assert json.loads((last / "_report.json").read_text())["change"]["lists"] == {"compared": 20, "share_replaced": 0}
+    report = json.loads((last / "_report.json").read_text())
+    assert report["change"]["lists"] == {"compared": 20, "share_replaced": 0, "share_of_users_kept": 1}
+    assert report["history"]["earlier_runs"] == 0
     assert pq.read_table(last).num_rows == 20
 
 
