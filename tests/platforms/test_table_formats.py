@@ -48,8 +48,12 @@ def test_three_commands(cli, spark, name, tmp_path, provider, by):
         code, out, err = cli(*command)
         assert code == 0, err
     assert "since the last result: users +0, items +0" in out
-    lists = spark.table(output[1]) if by == "name" else spark.read.format(provider).load(str(output[1]))
-    check_lists(tmp_path / "factors", lists)
+    assert "history has 1 earlier run" in out
+
+    def read_lists():
+        return spark.table(output[1]) if by == "name" else spark.read.format(provider).load(str(output[1]))
+
+    check_lists(tmp_path / "factors", read_lists())
     written = Path(Description.of(spark, output[1]).location.removeprefix("file:")) if by == "name" else output[1]
     assert not [path for path in written.parent.iterdir() if "alsh" in path.name]
     if provider == "delta":
@@ -57,6 +61,9 @@ def test_three_commands(cli, spark, name, tmp_path, provider, by):
         # A table that is made by name records its properties in a commit of their own.
         assert independent.version() == (2 if by == "name" else 1)
         assert sum(pq.read_metadata(file).num_rows for file in independent.file_uris()) == 300
+    if provider == "delta" or by == "name":
+        spark.sql(out.partition("to undo: ")[2].splitlines()[0])
+        assert {len(own) for own in lists_of(read_lists()).values()} == {1}
 
 
 @pytest.mark.parametrize("provider", ["delta", "iceberg"])
