@@ -2,7 +2,7 @@
 # MAGIC %md
 # MAGIC # alsh-spark: the nightly job
 # MAGIC Reads vectors from catalog tables and replaces the output table, but only once the new lists are written
-# MAGIC and checked. Invalid input, low recall, a large fall or a warning fails the task,
+# MAGIC and checked. Invalid input, low recall, a large fall, a warning or an unusual night fails the task,
 # MAGIC and last night's table stays.
 # MAGIC Add the wheel to the job's libraries, without extras.
 
@@ -34,6 +34,7 @@ report = alsh_spark.publish(
     min_recall=float(value("min_recall")),
     max_shrink=float(value("max_shrink")),
     strict=True,
+    stop_if_unusual=True,
     output_table=value("output"),
     overwrite=True,
 )

@@ -5,13 +5,14 @@ import json
 import os
 import re
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pyarrow.parquet as pq
 import pytest
 
 import alsh_spark
-from alsh_spark import InputError
+from alsh_spark import InputError, latest_path
 from alsh_spark.core import kernel
 from alsh_spark.puresvd import local
 from tests.conftest import ROOT
@@ -26,10 +27,11 @@ def test_nightly_config(cli, world, tmp_path, monkeypatch):
     code, out, err = cli("recommend", "--config", ROOT / "conf" / "nightly.toml")
     assert code == 0, err
     assert "Wrote 1,200 lists of up to 10" in out
-    lists, scores = lists_of(tmp_path / "out" / "recommendations"), world.scores.copy()
+    run = Path(latest_path(tmp_path / "out" / "recommendations"))
+    lists, scores = lists_of(run), world.scores.copy()
     scores[:, 100] = -np.inf
     assert assert_promises(list(lists.values()), scores, 10).mean() >= 0.99
-    report = json.loads((tmp_path / "out" / "recommendations" / "_report.json").read_text())
+    report = json.loads((run / "_report.json").read_text())
     distinct = len({item for pairs in lists.values() for item, _ in pairs})
     assert report["input"] == {"queries": 1200, "catalogue": 1499, "dimensions": 12}
     assert report["output"] == {
