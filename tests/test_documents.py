@@ -90,6 +90,10 @@ def test_tutorial_runs_as_written_and_the_demo_follows_it(cli, tmp_path, monkeyp
             assert (exit_code, "warning" in err) == (0, False), err
             commands.append(line)
             said += out
+    for line in commands[-2:]:
+        exit_code, out, err = cli(*shlex.split(line))
+        assert (exit_code, "warning" in err) == (0, False), err
+    assert "exclude: this input is the same" in out
     assert commands[1 : 1 + len(demo.STEPS)] == list(demo.STEPS)
     ours, popular = (float(re.search(rf"{label} +(\S+)", said)[1]) for label in ("these lists", "most popular"))
     assert ours > popular
