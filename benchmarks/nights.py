@@ -10,7 +10,7 @@ import argparse
 import json
 import shutil
 from collections import Counter
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
 import pandas as pd
@@ -44,7 +44,7 @@ def train(spark, ratings, model, folder, last_folder):
         sides = alsh_spark.factorize(frame, RANK, previous_items=previous)
     else:
         options = {"rank": RANK, "implicitPrefs": model == "implicit ALS", "numUserBlocks": 2, "numItemBlocks": 2}
-        fitted = ALS(userCol="user_id", itemCol="item_id", **options).fit(frame)
+        fitted = ALS(userCol="user_id", itemCol="item_id", checkpointInterval=4, **options).fit(frame)
         sides = (fitted.userFactors, fitted.itemFactors)
     for name, side in zip(("users", "items"), sides, strict=True):
         side.toPandas().to_parquet(folder / name)
@@ -71,10 +71,8 @@ def accidents(folders, scratch):
 
 def is_stopped(inputs, output, record):
     gates = {"strict": True, "stop_if_unusual": True}
-    try:
+    with suppress(alsh_spark.StrictError, alsh_spark.UnusualError):
         alsh_spark.publish(**inputs, output=output, keep_runs=2, report=record, **gates)
-    except (alsh_spark.StrictError, alsh_spark.UnusualError):
-        pass
     return not json.loads(record.read_text())["published"]
 
 
@@ -100,10 +98,13 @@ def main():
     parser.add_argument("ratings", help="a file of ratings with times")
     parser.add_argument("output", type=Path, help="a new folder for the nights and their reports")
     parser.add_argument("--accidents-on", type=int, nargs="+", default=[5, 12, 20], metavar="NIGHT")
+    parser.add_argument("--models", nargs="+", choices=MODELS, default=MODELS)
     options = parser.parse_args()
     with session(None, verbose=False, is_short=True) as spark:
         log = read_log(spark, options.ratings)
-        for model in MODELS:
+        # Without checkpoints, the lineage of ALS's rounds overflows the JVM's stack.
+        spark.sparkContext.setCheckpointDir(str(options.output / "checkpoints"))
+        for model in options.models:
             stopped = replay(spark, log, model, options.output / model.replace(" ", "-"), options.accidents_on)
             print(f"{model}: {stopped.pop('sound', 0)} of {NIGHTS} sound nights were stopped", flush=True)
             for name, count in stopped.items():
