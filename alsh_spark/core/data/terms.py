@@ -39,6 +39,8 @@ class Term:
     """In the caller's names, so that a saved index can apply it to later users."""
     value_type: str
     """The Spark type that both sides are cast to."""
+    item_sql: str = ""
+    """The item's value in the caller's names, so that an update can work it out for later items."""
 
     @property
     def is_of_the_quota(self) -> bool:

@@ -3,7 +3,7 @@
 One bucket holds every item, longest first. A user stops once `kth_score > z * |q| * |x|`.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -43,6 +43,9 @@ class NormOrder(Tables):
             norms = scorer.catalogue.norms.take(items_of(keys), mode="clip") * scorer.queries.lengths[rows, None]
             scorer.signals[rows, guard.NEAR_THE_LIMIT] = guard.mean_need(keys, scores_of(keys[:, -1:]), norms)
         return rows[:0]
+
+    def exploded_again(self, catalogue: Catalogue, numbers: Array, k: int) -> "NormOrder":
+        return replace(self, buckets=self.build(catalogue, self.z).buckets)
 
     def query_buckets(self, queries: Queries) -> tuple[Array, Array, Array]:
         zeros = np.zeros(len(queries), np.int64)

@@ -6,7 +6,7 @@ z = 1. Below that it is a likely bound, and a far tighter one. A bucket lists it
 stops once its k-th score is above the bound of every item that it has not met.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import pairwise
 from typing import Any
@@ -37,6 +37,7 @@ _SMALLEST_HEAD = 1024
 _GRID = 13
 _WEIGHTS = np.linspace(0, 1, _GRID, dtype=np.float32)
 _MIXES = np.stack([1 - _WEIGHTS, _WEIGHTS], axis=1)
+_USUAL_WEIGHT = np.float32(0.3)
 _ITEMS_IN_THE_SIGNAL = 6
 _VALUES_AT_ONCE = 2**16
 _PRODUCTS_AT_ONCE = 2**23
@@ -66,6 +67,10 @@ class UserLists(Tables):
     interpolation only raises it.
     """
     z: float
+    weights: Array = field(default_factory=lambda: np.zeros(0, np.float32))
+    """(buckets,) the w by which each list is ordered. Saved indexes up to format 3 lack these and `head`."""
+    head: int = 0
+    """How many of the longest items the lists were chosen from."""
 
     @property
     def cannot_miss(self) -> bool:
@@ -118,6 +123,11 @@ class UserLists(Tables):
         high = self.bounds.take(positions + 1)
         return total * (low + (place - below) * (high - low))
 
+    def exploded_again(self, catalogue: Catalogue, numbers: Array, k: int) -> "UserLists":
+        weights = self.weights if len(self.weights) else np.full(len(self.centres), _USUAL_WEIGHT)
+        made = explode(self.centres, weights, self.head or int(self.edges[-1]), k, catalogue)
+        return replace(made, z=self.z, signal_limits=self.signal_limits)
+
     def query_buckets(self, queries: Queries) -> tuple[Array, Array, Array]:
         return np.arange(len(queries)), np.zeros(len(queries), np.int32), self._hash(queries)[0]
 
@@ -130,10 +140,9 @@ class UserLists(Tables):
         return labels, products / np.maximum(queries.lengths, np.float32(1e-30))
 
 
-def explode(centres: Matrix, weights: Array, head: int, k: int, node: Node) -> UserLists:
+def explode(centres: Matrix, weights: Array, head: int, k: int, catalogue: Catalogue) -> UserLists:
     """Make each centre's list, which has the best of the `head` longest items by (1 - weight) P_1 + weight P_2."""
-    catalogue = node.catalogue
-    head = min(head, len(catalogue.by_norm))
+    asked_head, head = head, min(head, len(catalogue.by_norm))
     length = min(head, max(_MAX_LIST, 8 * k))
     edges = tile_edges(length, k)
     rest_edges = np.union1d(tile_edges(len(catalogue.by_norm), length // 3), [head])
@@ -150,7 +159,7 @@ def explode(centres: Matrix, weights: Array, head: int, k: int, node: Node) -> U
     bounds = np.ascontiguousarray(np.maximum.accumulate(bounds[:, ::-1], axis=1)[:, ::-1])
     members = Ragged(np.arange(len(centres) + 1) * length, lists.ravel())
     buckets = Buckets(np.zeros(len(centres), np.int32), np.arange(len(centres)), members)
-    return UserLists(buckets, centres, edges, rest_edges, bounds, 1.0)
+    return UserLists(buckets, centres, edges, rest_edges, bounds, 1.0, weights, asked_head)
 
 
 @dataclass(frozen=True)
@@ -215,7 +224,7 @@ def option(trial: Trial, fitting: Matrix) -> Option:
     depths = catalogue.depths(trial.thresholds)
     deep_enough = _DEPTH_MARGIN * np.quantile(depths, _USERS_WITHIN_THE_HEAD)
     head = int(min(len(catalogue.by_norm), max(_SMALLEST_HEAD, 4 * k, deep_enough)))
-    lists = BuiltOnce(partial(explode, centres, weights, head, k))
+    lists = BuiltOnce(lambda node: explode(centres, weights, head, k, node.catalogue))
     tables = lists(trial.node)
 
     labels, cosines = nearest(trial.directions, centres, spherical=True)

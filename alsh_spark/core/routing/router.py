@@ -15,6 +15,7 @@ from alsh_spark.core.data.queries import Queries
 from alsh_spark.core.data.topk import NO_SCORE
 from alsh_spark.core.methods.cells.centres import Centres
 from alsh_spark.core.methods.cells.codes import rounding
+from alsh_spark.core.methods.cells.model import CellModel
 from alsh_spark.core.methods.cells.probes import Balls, Probes, Rule, in_batches, products_in_parts
 from alsh_spark.core.methods.cells.tables import ItemCells
 from alsh_spark.core.methods.cells.transforms import IDENTITY, mapped
@@ -76,6 +77,16 @@ class Router:
             return lambda vectors: np.full(len(vectors), self.longest_node)
         means = Centres.of(self.balls.means)
         return lambda vectors: self._nodes_of(means.best(vectors))
+
+    def home_finder(self) -> Callable[[Matrix], Array]:
+        """Return a function that gives new items their nodes: that of the nearest cell, or that of their length."""
+        if self.split_by == BY_LENGTH:
+            radii = self.balls.radii
+            return lambda vectors: self._nodes_of(np.maximum(0, (row_norms(vectors)[:, None] <= radii).sum(axis=1) - 1))
+        # A ball of duplicates is no cell.
+        cells = np.flatnonzero(self.balls.sizes) if self.balls.sizes.any() else np.arange(len(self.balls))
+        model = CellModel.around(self.balls.means[cells], (self.user_map, self.item_map))
+        return lambda vectors: self._nodes_of(cells[model.assign(vectors)[:, 0]])
 
     def later(self, queries: Queries, first: Array) -> Iterator[Visit]:
         """Yield the visits of users who come from their `first` nodes, as `after_first` gives them.

@@ -61,6 +61,16 @@ class Tables(ABC):
         return self
 
     @abstractmethod
+    def exploded_again(self, catalogue: Catalogue, numbers: Array, k: int) -> "Tables":
+        """Return the same hash functions and effort, with the items of a changed catalogue in their buckets.
+
+        Args:
+            catalogue: the items as they are now, of which at least one is in `by_norm`.
+            numbers: for each earlier item, its number now, or -1 if it is gone or has been replaced.
+            k: the length of list that the tables were tuned for.
+        """
+
+    @abstractmethod
     def query_buckets(self, queries: Queries) -> tuple[Array, Array, Array]:
         """Return the buckets of a batch of users, as three arrays: the user's row, the table and the code."""
 

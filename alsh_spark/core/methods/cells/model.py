@@ -75,6 +75,15 @@ class CellModel:
         del parts
         return replace(model, centres=fit_whole_centres(points, cells, _ROUNDS, np.random.default_rng(seed)))
 
+    @classmethod
+    def around(cls, means: Matrix, maps: tuple[Matrix, Matrix], cells_per_item: int = 1) -> "CellModel":
+        """Return the model of cells that exist, from their (cells, d) means and the matrices of Q and P."""
+        model = cls(*maps, means.mean(axis=0), 1.0, means[:0], cells_per_item if len(means) >= FEWEST_CELLS else 1)
+        # Items lie further out than their means do.
+        usual = 2 * np.quantile(row_norms(model._mapped(means)), 0.99)
+        model = replace(model, scale=_USUAL_LENGTH / usual if usual > 0 else 1.0)
+        return replace(model, centres=model.points(means))
+
     def __len__(self) -> int:
         return len(self.centres)
 

@@ -101,6 +101,21 @@ class ItemCells(Tables):
         made = ItemCodes.of(catalogue.vectors, members, first_counts, self.means, self.user_map, self.item_map)
         return replace(self, item_codes=made)
 
+    def exploded_again(self, catalogue: Catalogue, numbers: Array, k: int) -> "ItemCells":
+        """Leave the earlier items in their cells, and give the others the cells whose means are nearest."""
+        # Imported here, since the model finds its nearest centres with tables of this very class.
+        from alsh_spark.core.methods.cells.model import CellModel
+
+        buckets, maps = self.buckets, (self.user_map, self.item_map)
+        cells = np.full((len(catalogue), int(buckets.tables.max()) + 1), -1, np.int32)
+        entries, items = buckets.members.row_numbers(), numbers[buckets.members.values]
+        cells[items[items >= 0], buckets.tables[entries[items >= 0]]] = buckets.codes[entries[items >= 0]]
+        new = catalogue.by_norm[cells[catalogue.by_norm, 0] < 0]
+        given = CellModel.around(self.means, maps, cells.shape[1]).assign(catalogue.vectors[new])
+        cells[new, : given.shape[1]] = given
+        made = self.explode(catalogue, cells, maps)
+        return replace(self, buckets=made.buckets, means=made.means, radii=made.radii, item_codes=made.item_codes)
+
     @property
     def codes(self) -> ItemCodes:
         """The items' codes, which tables have from the moment that they are built or restored."""

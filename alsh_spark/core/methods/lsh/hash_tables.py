@@ -115,6 +115,10 @@ class HashTables(Tables):
         buckets = Buckets(np.concatenate(tables).astype(np.int32), np.concatenate(codes), lists)
         return replace(self, buckets=buckets)
 
+    def exploded_again(self, catalogue: Catalogue, numbers: Array, k: int) -> "HashTables":
+        edges = range_edges(len(catalogue.by_norm), k, max(1, len(self.edges) - 1))
+        return replace(self, edges=edges).explode(catalogue)
+
     def probe(self, scorer: Scorer, rows: Array) -> Array:
         scorer.may_repeat = True
         for part in np.array_split(rows, len(rows) * len(self.shifts) // _VALUES_AT_ONCE + 1):
