@@ -35,6 +35,8 @@ class Tuning:
     """The number of users that the cost of building was weighed against, or 0 if that is not known."""
     is_guarded: bool = False
     """Whether the tables have a guard where they need one. Those of saved index formats 1 and 2 have none."""
+    scored_share: float = 0.0
+    """The share of the items that a user of the build was scored against, or 0 if that is not known."""
 
     def exact(self, k: int) -> "Tuning":
         """Return a tuning under which every user is searched exactly for `k` items, with the same tables."""

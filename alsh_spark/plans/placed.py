@@ -7,15 +7,17 @@ from operator import add
 import numpy as np
 import pyarrow as pa
 from pyspark.sql import DataFrame
-from pyspark.sql.types import DataType
+from pyspark.sql.types import DataType, LongType, StructField, StructType
 
 from alsh_spark.config.settings import Settings
 from alsh_spark.core.data.arrays import Array
 from alsh_spark.core.data.lookup import places_in
 from alsh_spark.core.search.node import Node, VectorSpace
 from alsh_spark.plans.base import Plan, Tuning
+from alsh_spark.plans.broadcast import Broadcast
 from alsh_spark.plans.choice import PlanChoice
-from alsh_spark.spark.arrow import record_batch
+from alsh_spark.spark.arrow import Batches, record_batch
+from alsh_spark.spark.transport.shipping import to_dataframe_in_task
 
 
 @dataclass(frozen=True)
@@ -43,12 +45,19 @@ class PlacedItems:
         """The Spark type of the items' ids."""
         return self.ids.schema["id"].dataType
 
-    def held_ids(self) -> DataFrame:
+    def held_ids(self, with_categories: bool = False) -> DataFrame:
         """Return the `id` of each item on the nodes, even if the input has changed or gone since."""
-        schema = self.ids.schema
-        return self.nodes.to_dataframe(
-            lambda node: iter([record_batch([node.ids.take(_own_items(node))], schema)]), schema
-        )
+        schema = StructType([*self.ids.schema, *[StructField("category", LongType())] * with_categories])
+
+        def rows(node: Node) -> Batches:
+            own, quota = _own_items(node), node.catalogue.quota
+            categories = [quota.categories[own]] if quota is not None and with_categories else []
+            yield record_batch([node.ids.take(own), *categories], schema)
+
+        if isinstance(self.nodes, Broadcast):
+            # The vectors need not travel.
+            return to_dataframe_in_task(self.nodes.spark, list(rows(self.nodes.node)), iter, schema)
+        return self.nodes.to_dataframe(rows, schema)
 
     def unrouted(self) -> "PlacedItems":
         """Return the same items under a plan in which every user visits every node."""
@@ -96,3 +105,5 @@ class BuiltIndex:
     items: PlacedItems
     tuning: Tuning
     settings: Settings
+    changed_items: int = 0
+    """How many items updates have added, replaced or removed since the build."""

@@ -13,7 +13,7 @@ from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 import pyarrow as pa
-from pyspark.sql import DataFrame
+from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql.pandas.types import to_arrow_schema
 from pyspark.sql.types import StructType
@@ -59,7 +59,7 @@ class Sharded(Plan):
     @classmethod
     def of(cls, items: DataFrame, space: VectorSpace, count: int) -> "Sharded":
         """Split item rows over `count` nodes by the hash of their ids."""
-        items = items.withColumn("node", F.pmod(F.xxhash64("id", F.lit("node")), F.lit(count)).cast("int"))
+        items = items.withColumn("node", node_by_id(count))
         empty = to_arrow_schema(items.schema).empty_table()
         return cls(
             count,
@@ -75,16 +75,25 @@ class Sharded(Plan):
         return replace(self, assemble=lambda number, parts: step(assemble(number, parts)), has_new_steps=True)
 
     def map_with_table(self: Self, rows: DataFrame, step: Callable[[Node, pa.Table], Node]) -> Self:
+        return self.map_with_parts(self.for_every_node(rows), rows.schema, step)
+
+    def for_every_node(self, rows: DataFrame) -> DataFrame:
+        """Return rows as parts, of which each node gets all."""
+        packed = shuffle.to_parts(rows, "", lambda batch: np.zeros(len(batch), np.int32))
+        return packed.withColumn("node", F.explode(F.sequence(F.lit(0), F.lit(self.count - 1))))
+
+    def map_with_parts(self: Self, more: DataFrame, schema: StructType, step: Callable[[Node, pa.Table], Node]) -> Self:
+        """Return the nodes after a step that needs each node's rows among some `more` parts, which have this schema."""
         assemble = self.assemble
         part_name = uuid.uuid4().hex
-        empty = to_arrow_schema(rows.schema).empty_table()
-        packed = shuffle.to_parts(rows, part_name, lambda batch: np.zeros(len(batch), np.int32))
-        for_every_node = packed.withColumn("node", F.explode(F.sequence(F.lit(0), F.lit(self.count - 1))))
+        empty = to_arrow_schema(schema).empty_table()
 
         def assemble_and_step(number: int, parts: shuffle.Parts) -> Node:
-            return step(assemble(number, parts), pa.concat_tables(parts.pop(part_name, [empty])))
+            # Made anew, since the parts may differ in which columns can be null.
+            tables = [pa.table(rows.columns, rows.column_names) for rows in parts.pop(part_name, [empty])]
+            return step(assemble(number, parts), pa.concat_tables(tables))
 
-        parts = self.parts.unionByName(for_every_node)
+        parts = self.parts.unionByName(more.withColumn("part", F.lit(part_name)))
         return replace(self, parts=parts, assemble=assemble_and_step, has_new_steps=True)
 
     def stored(self: Self) -> Self:
@@ -201,6 +210,11 @@ class Sharded(Plan):
     def rounds(self, users: PartitionedUsers, spec: ListSpec) -> Rounds:
         """Return the tasks and the messages of a search for these users."""
         return Rounds.of(self.router, self.count, spec, users.count, parallelism(users.frame.sparkSession))
+
+
+def node_by_id(count: int) -> Column:
+    """Return the node of each item, where the hashes of their ids split them over `count` nodes."""
+    return F.pmod(F.xxhash64("id", F.lit("node")), F.lit(count)).cast("int")
 
 
 def with_id_hash(users: PartitionedUsers) -> PartitionedUsers:
