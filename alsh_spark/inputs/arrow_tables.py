@@ -14,7 +14,9 @@ from alsh_spark.inputs.columns.names import format_names, matching, naming_hint
 from alsh_spark.inputs.columns.roles import Side
 from alsh_spark.inputs.readings import record_reading
 from alsh_spark.spark.arrow import Batches
+from alsh_spark.spark.capabilities import collect_arrow
 from alsh_spark.spark.progress import notice, warn
+from alsh_spark.spark.reuse import checkpointed
 from alsh_spark.spark.transport.shipping import to_dataframe_in_task
 
 ROWS_ARE_NUMBERED = b"alsh.rows_are_numbered"
@@ -91,6 +93,11 @@ def to_frame(spark: SparkSession, table: pa.Table) -> DataFrame:
     table = portable(table)
     plain = table.rename_columns([f"_c{place}" for place in range(table.num_columns)])
     return to_dataframe_in_task(spark, plain, batches, from_arrow_schema(plain.schema)).toDF(*table.column_names)
+
+
+def pinned(frame: DataFrame) -> DataFrame:
+    """Return the same rows, computed now and only once. Where the session can keep nothing, the client holds them."""
+    return checkpointed(frame) or to_frame(frame.sparkSession, collect_arrow(frame))
 
 
 def table_of(values: np.ndarray, name: str, side: Side | None) -> pa.Table:

@@ -39,6 +39,8 @@ class Sources:
     fallback: Any = None
     user_details: Any = None
     item_details: Any = None
+    remove: Any = None
+    """The ids that an update takes out of an index."""
     als_model: str | None = None
     model_columns: tuple[str, ...] = ()
     """The user and the item column of the ALS model that the vectors are from."""
@@ -85,6 +87,17 @@ class Sources:
         else:
             sources = sources._with_side("user", reader, settings, needs_vectors=True)
         return sources._with_rules(reader, settings, index)
+
+    def opened_items(self, reader: Reader, settings: Settings) -> "Sources":
+        """Return the inputs with just the items opened, and joined to their details."""
+        return self._with_side("item", reader, settings, needs_vectors=True)
+
+    def opened_ids(self, name: str, reader: Reader, settings: Settings) -> DataFrame | None:
+        """Return one of the lists of ids as a DataFrame, if it was given."""
+        given = getattr(self, name)
+        if self._is_location(name):
+            return reader.item_ids(given, name, settings, self.model_columns, name == "fallback")
+        return None if given is None else in_memory.ids_frame(reader.spark, given, name)
 
     def _with(self, name: str, rows: Any) -> "Sources":
         return replace(self, **{name: rows})
@@ -140,11 +153,7 @@ class Sources:
                 frames[name] = pairs.toDF("user", "item")
             elif (given := getattr(self, name)) is not None:
                 frames[name] = pick_pairs(in_memory.pairs_frame(reader.spark, given, name), name, named, model)
-        for name, is_ranked in (("allow", False), ("deny", False), ("fallback", True)):
-            if self._is_location(name):
-                frames[name] = reader.item_ids(getattr(self, name), name, settings, model, is_ranked)
-            elif (given := getattr(self, name)) is not None:
-                frames[name] = in_memory.ids_frame(reader.spark, given, name)
+        frames |= {name: self.opened_ids(name, reader, settings) for name in ("allow", "deny", "fallback")}
         return replace(self, **frames)
 
 

@@ -21,11 +21,11 @@ def stamp_of(rows: DataFrame | None, column: str) -> str | None:
     return (named[0].metadata or {}).get(_KEY) if named else None
 
 
-def warn_of_two_runs(users: str | None, items: str | None) -> None:
-    """Warn if the stamps of the two sides differ."""
-    if users and items and users != items:
+def warn_of_two_runs(others: str | None, items: str | None, others_name: str = "users") -> None:
+    """Warn if the items' stamp differs from that of the vectors that they are to go with."""
+    if others and items and others != items:
         warn(
             "mixed-training-runs",
-            f"the users are from the training run {users}, and the items from {items}. "
-            "Pass both sides of one run of factorize.",
+            f"the {others_name} are from the training run {others}, and the items from {items}. "
+            "Take all vectors from one run of factorize.",
         )

@@ -89,20 +89,20 @@ def free_separators(known: DataFrame) -> str | None:
     return None if has_brackets else "".join(mark for mark, held in zip(SEPARATORS, is_held, strict=True) if not held)
 
 
-def separators_of_tags(examples: Sequence[str]) -> str | None:
+def separators_of_tags(examples: Sequence[str], are_lists: bool = False) -> str | None:
     """Return the separators by which cells are lists of tags, or None if each cell is one name.
 
     In "Action|Comedy" and "Comedy|Drama", what follows the mark in one cell leads another. In paths such as
-    "Home|Kitchen" and names such as "Smith, John" it does not.
+    "Home|Kitchen" and names such as "Smith, John" it does not. Cells that `are_lists` for certain need no such proof.
     """
     if any(re.match(r"(?s)\s*\[.*\]\s*$", example) for example in examples):
         return ""
     for mark in "|;,":
         cut = [[part.strip() for part in example.split(mark)] for example in examples]
         later = {part for parts in cut for part in parts[1:]}
-        if later and 2 * len(later & {parts[0] for parts in cut}) >= len(later):
+        if later and (are_lists or 2 * len(later & {parts[0] for parts in cut}) >= len(later)):
             return mark
-    return None
+    return "" if are_lists else None
 
 
 def plain_label(text: str) -> str:

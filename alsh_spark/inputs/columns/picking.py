@@ -113,27 +113,40 @@ class Columns:
             values = f"transform({values}, label -> {_label('label', element)})"
         return F.array_sort(F.array_distinct(F.expr(values).cast("array<string>")))
 
-    def category(self, wanted: str, own_id: Column) -> Column:
-        """Return a hash of each row's category. A row that has none is a category of its own."""
+    def category(self, wanted: str, own_id: Column, whole_type: str | None = None) -> Column:
+        """Return a hash of each row's category. A row that has none is a category of its own.
+
+        The hash of a whole number depends on its type. With `whole_type`, it is what that type would give.
+        """
         path, kind = self.find(wanted, "quota_col")
         ids.refuse_collation(ids.collation_of(kind), f"{self.name}.{wanted}")
         if not isinstance(kind, T.AtomicType):
             raise self._wrong_type(wanted, kind, "a quota needs a category or a list of them")
         value = F.expr(_label(path, kind) if ids.is_text(kind) or kind in ids.LARGEST_FLOAT_ID else path)
-        return F.when(value.isNull(), F.xxhash64(F.lit("none"), own_id)).otherwise(F.xxhash64(value))
+        hashed = F.xxhash64(value)
+        if whole_type is not None:
+            whole = F.expr(ids.lossless_cast(_label(path, kind), T.StringType(), T.LongType()))
+            typed = F.expr(f"try_cast({_label(path, kind)} as {whole_type})")
+            hashed = F.when(whole.isNotNull() & typed.isNotNull(), F.xxhash64(typed)).otherwise(hashed)
+        return F.when(value.isNull(), F.xxhash64(F.lit("none"), own_id)).otherwise(hashed)
 
-    def category_lists(self, wanted: str) -> Column | None:
-        """Return the distinct hashes of each row's categories, or None if the column holds no lists."""
+    def category_lists(self, wanted: str, are_lists: bool = False) -> Column | None:
+        """Return the distinct hashes of each row's categories, or None if the column holds no lists.
+
+        `are_lists` says that the column is known to hold them, though a few rows may not show it.
+        """
         path, kind = self.find(wanted, "quota_col")
         if ids.is_text(kind):
             some = self.frame.select(path).dropna().distinct().orderBy(F.xxhash64(path)).head(_SOME_CATEGORIES)
-            separators = cells.separators_of_tags([value for (value,) in some])
+            separators = cells.separators_of_tags([value for (value,) in some], are_lists)
             if separators is None:
                 return None
             record_reading(self.name, categories="lists")
             path = cells.list_in(path, separators)
         elif not isinstance(kind, T.ArrayType):
-            return None
+            if not are_lists:
+                return None
+            path = f"array({path})"
         element = getattr(kind, "elementType", kind)
         ids.refuse_collation(ids.collation_of(kind), f"{self.name}.{wanted}")
         if not isinstance(element, T.AtomicType):

@@ -34,7 +34,7 @@ def list_account(name: str, rows: DataFrame, items: DataFrame, invalid: InvalidR
     examples = list(dict.fromkeys(json_id(example) for example in examples if example is not None))
     if not values:
         # On most nights nothing may be withdrawn.
-        say = notice if name == "deny" else partial(warn, "empty-input")
+        say = notice if name in ("deny", "remove") else partial(warn, "empty-input")
         say(f"{name} holds no id.")
     elif matched < ALMOST_NONE * values:
         warn("unmatched-ids", f"{name}: only {matched:,} of its {values:,} ids name an item. {examples[0]!r} is none.")

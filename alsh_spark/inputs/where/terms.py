@@ -42,7 +42,7 @@ class Where:
 
         Args:
             where: its SQL.
-            tables: the users and, unless there is an index, the items.
+            tables: the users and the items. With an index, it is only the users of a query or the items of an update.
             listed: the table whose rows the lists hold.
             indexed: the terms of an index, whose items have been through this already.
         """
@@ -59,17 +59,16 @@ class Where:
 
         if indexed is None:
             comparisons = [part.starting_with(listed) for part in parts if isinstance(part, Comparison)]
-            typed = _merged([(_as_compared(own.left), _term_of(own, tables)) for own in comparisons])
-            terms = tuple(term for _, term in typed)
-            for number, (sql, term) in enumerate(typed):
-                columns[listed][item_column(number)] = _carried(tables[listed].sql(sql), term)
+            terms = _merged([_term_of(own, tables) for own in comparisons])
         else:
             terms = tuple(term for term in indexed if not term.is_of_the_quota)
-            for term in terms:
-                _require_same_type(term, tables[owner])
         for number, term in enumerate(terms):
-            for place, sql in enumerate(term.user_sql):
-                columns[owner][user_column(number, place)] = _carried(tables[owner].sql(sql), term)
+            operands = [(listed, item_column(number), term.item_sql)]
+            operands += [(owner, user_column(number, place), sql) for place, sql in enumerate(term.user_sql)]
+            for table, column, sql in (own for own in operands if own[0] in tables):
+                if indexed is not None:
+                    _require_same_type(term, sql, tables[table], f"{table}s")
+                columns[table][column] = carried(tables[table].sql(sql), term)
         return cls(tables, terms, columns, conditions)
 
     def account(self) -> list[Account]:
@@ -103,7 +102,9 @@ def _as_compared(operand: Operand) -> str:
 
 
 def _term_of(comparison: Comparison, tables: Mapping[str, Table]) -> Term:
-    term = Term(comparison.term, (comparison.operator,), (_as_compared(comparison.right),), "")
+    term = Term(
+        comparison.term, (comparison.operator,), (_as_compared(comparison.right),), "", _as_compared(comparison.left)
+    )
     kinds = [_single_type(tables[own.table], _as_compared(own), term) for own in (comparison.left, comparison.right)]
     return replace(term, value_type=_common_type(tables[USER].frame.sparkSession, kinds, term))
 
@@ -136,33 +137,33 @@ def _common_type(spark: SparkSession, kinds: Sequence[T.DataType], term: Term) -
     return "bigint" if isinstance(common, T.IntegralType | T.NullType) else common.simpleString()
 
 
-def _require_same_type(term: Term, users: Table) -> None:
-    """Refuse users whose values would have to be compared in another type than an index's items have."""
-    spark = users.frame.sparkSession
+def _require_same_type(term: Term, sql: str, table: Table, name: str) -> None:
+    """Refuse an operand whose values would have to be compared in another type than an index's items have."""
+    spark = table.frame.sparkSession
     stored = spark.range(0).select(F.lit(None).cast(term.value_type)).schema[0].dataType
-    for sql in term.user_sql:
-        kind = _single_type(users, sql, term)
-        if _common_type(spark, [stored, kind], term) != _common_type(spark, [stored, stored], term):
-            raise InputError(
-                f"where: the index compares `{term.name}` as {term.value_type}, and these users have "
-                f"{kind.simpleString()}. Cast their column, or build the index with users like these."
-            )
+    kind = _single_type(table, sql, term)
+    if _common_type(spark, [stored, kind], term) != _common_type(spark, [stored, stored], term):
+        raise InputError(
+            f"where: the index compares `{term.name}` as {term.value_type}, and these {name} have "
+            f"{kind.simpleString()}. Cast their column, or build the index with {name} like these."
+        )
 
 
-def _merged(typed: list[tuple[str, Term]]) -> list[tuple[str, Term]]:
+def _merged(terms: list[Term]) -> tuple[Term, ...]:
     """Join the terms that bound the same value of an item, since the search can then go straight to their range."""
-    merged: dict[object, tuple[str, Term]] = {}
-    for place, (sql, term) in enumerate(typed):
-        key = place if term.operators[0] in _ALONE else (sql, term.value_type)
-        if key in merged:
-            first = merged[key][1]
+    merged: dict[object, Term] = {}
+    for place, term in enumerate(terms):
+        key = place if term.operators[0] in _ALONE else (term.item_sql, term.value_type)
+        if first := merged.get(key):
             name = first.name if first.name == term.name else f"{first.name} AND {term.name}"
-            term = Term(name, (*first.operators, *term.operators), (*first.user_sql, *term.user_sql), term.value_type)
-        merged[key] = (sql, term)
-    return list(merged.values())
+            operators, user_sql = (*first.operators, *term.operators), (*first.user_sql, *term.user_sql)
+            term = replace(term, name=name, operators=operators, user_sql=user_sql)
+        merged[key] = term
+    return tuple(merged.values())
 
 
-def _carried(sql: str, term: Term) -> Column:
+def carried(sql: str, term: Term) -> Column:
+    """Return an operand of a term as a column of `carried_type`."""
     if not term.is_on_lists:
         value = F.expr(sql).cast(term.value_type)
         return F.unix_micros(value) if term.value_type == "timestamp" else value
