@@ -52,7 +52,13 @@ SPACE = {
     "has_weights": "has_weights",
     "training_run": "training_run",
 }
-TERM = {"name": "name", "operators": "operators", "user_sql": "user_sql", "value_type": "value_type"}
+TERM = {
+    "name": "name",
+    "operators": "operators",
+    "user_sql": "user_sql",
+    "value_type": "value_type",
+    "item_sql": "item_sql",
+}
 """The manifest's `terms` has one of these for each of the items' columns `term_0`, `term_1` and so on."""
 TUNING = {
     "k": "k",
@@ -61,6 +67,7 @@ TUNING = {
     "seconds_per_user": "seconds_per_user",
     "users": "users",
     "is_guarded": "is_guarded",
+    "scored_share": "scored_share",
 }
 RULE = {"z": "z", "rank_weight": "rank_weight", "deepest_rank": "deepest_rank"}
 BALLS = {"means": "means", "radii": "radii", "spans": "spans", "sizes": "sizes"}
@@ -81,7 +88,15 @@ _RANDOM_HASH = {
 TABLES: dict[str, tuple[type[Tables], dict[str, str]]] = {
     "user lists": (
         UserLists,
-        {"centres": "centres", "edges": "edges", "rest_edges": "rest_edges", "bounds": "bounds", "z": "z"},
+        {
+            "centres": "centres",
+            "edges": "edges",
+            "rest_edges": "rest_edges",
+            "bounds": "bounds",
+            "z": "z",
+            "weights": "weights",
+            "head": "head",
+        },
     ),
     "item cells": (
         ItemCells,
@@ -146,3 +161,8 @@ def node_checksum(node: Node, parameter_names: Iterable[str]) -> int:
 def manifest_checksum(manifest: dict[str, Any]) -> int:
     """Return the CRC-32 of a manifest, which must not hold its own checksum."""
     return zlib.crc32(json.dumps(manifest, sort_keys=True).encode())
+
+
+def manifest_text(manifest: dict[str, Any]) -> str:
+    """Return a manifest as it is stored, with its checksum."""
+    return json.dumps(manifest | {"manifest_checksum": manifest_checksum(manifest)})

@@ -1,6 +1,8 @@
-"""Opening a saved index. Every node is checked against its checksum before any user is searched."""
+"""Opening the nodes of a saved index. Each is checked against its checksum before any user is searched."""
 
 import json
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -21,7 +23,7 @@ from alsh_spark.core.routing.router import Router, balls_of
 from alsh_spark.core.search.node import Node, VectorSpace, checksum
 from alsh_spark.errors import AlshError, InputError
 from alsh_spark.index_format import fields
-from alsh_spark.pipeline import transform
+from alsh_spark.pipeline.held import node_holding
 from alsh_spark.plans.base import Plan, Tuning
 from alsh_spark.plans.broadcast import Broadcast
 from alsh_spark.plans.placed import BuiltIndex, PlacedItems
@@ -31,41 +33,43 @@ from alsh_spark.spark.capabilities import collect_arrow
 from alsh_spark.spark.failures import error_summary, is_unreadable_file, unwrap_task_errors
 from alsh_spark.spark.progress import warn
 from alsh_spark.spark.transport import shuffle
-from alsh_spark.storage.locations import resolve_input
-from alsh_spark.storage.runs import newest_run
 from alsh_spark.storage.stores import escape_glob
 
-
-def index_folder(spark: SparkSession, path: str) -> str:
-    """Return the folder of the index that a path names, which for dated runs is the newest."""
-    path = resolve_input(spark, path)
-    return newest_run(spark, path) or path
+Manifest = dict[str, Any]
 
 
-def read_index(spark: SparkSession, path: str) -> BuiltIndex:
-    """Open the index at a path, or the newest one in a folder of dated runs.
-
-    Raises:
-        InputError: if it is missing, damaged, half-written or of a newer format.
-    """
-    path = index_folder(spark, path)
+@contextmanager
+def naming_damage(path: str) -> Iterator[None]:
+    """Raise `InputError` if Spark cannot read the files of the index at this path."""
     try:
         with unwrap_task_errors():
-            return _read(spark, path)
+            yield
     except AlshError:
         raise
     except Exception as error:
         if is_unreadable_file(error) or isinstance(error, AnalysisException):
-            raise _damaged(path, f"its files cannot be read ({error_summary(error)})") from error
+            raise damaged(path, f"its files cannot be read ({error_summary(error)})") from error
         raise
 
 
-def _read(spark: SparkSession, path: str) -> BuiltIndex:
-    manifests = _read_manifests(spark, path)
+def space_of(manifest: Manifest) -> VectorSpace:
+    """Return the space of an index, from the manifest of one of its nodes."""
+    terms = [Term(**fields.from_stored(term, fields.TERM)) for term in manifest.get("terms", ())]
+    return VectorSpace(**fields.from_stored(manifest["space"], fields.SPACE), terms=terms)
+
+
+def held_ids(spark: SparkSession, path: str, with_categories: bool) -> DataFrame:
+    """Return what `PlacedItems.held_ids` would, without reading a vector."""
+    rows = _part(spark, path, "items")
+    own = rows.where(~F.col("is_guest").eqNullSafe(True)) if "is_guest" in rows.columns else rows
+    return own.select(F.col("item_id").alias("id"), *["category"] * with_categories)
+
+
+def read_nodes(spark: SparkSession, path: str, manifests: list[Manifest], awaits_changes: bool = False) -> BuiltIndex:
+    """Open a whole index. One that `awaits_changes` cannot be searched yet, since those make its tables anew."""
     shared = manifests[0]
-    terms = [Term(**fields.from_stored(term, fields.TERM)) for term in shared.get("terms", ())]
-    space = VectorSpace(**fields.from_stored(shared["space"], fields.SPACE), terms=terms)
-    frames = {"items": _part(spark, path, "items", *map(item_column, range(len(terms))))}
+    space = space_of(shared)
+    frames = {"items": _part(spark, path, "items", *map(item_column, range(len(space.terms))))}
     frames |= {part: _part(spark, path, part) for part in ("buckets", "parameters")}
     empty = {part: to_arrow_schema(frame.schema).empty_table() for part, frame in frames.items()}
     router = _read_router(spark, path, shared["model"]) if "model" in shared else None
@@ -76,11 +80,11 @@ def _read(spark: SparkSession, path: str) -> BuiltIndex:
         try:
             node = _node_of(number, {part: parts.pop(part, [empty[part]]) for part in empty}, space, manifest, maps)
         except (ValueError, KeyError, IndexError, TypeError):
-            raise _damaged(path, f"node {number} lacks rows") from None
+            raise damaged(path, f"node {number} lacks rows") from None
         if fields.node_checksum(node, manifest["arrays"]) != manifest["checksum"]:
-            raise _damaged(path, f"node {number} does not match its checksum")
+            raise damaged(path, f"node {number} does not match its checksum")
         assert node.tables is not None
-        return replace(node, tables=node.tables.restored(node.catalogue))
+        return node if awaits_changes else replace(node, tables=node.tables.restored(node.catalogue))
 
     nodes: Plan
     if shared["plan"] == "broadcast":
@@ -89,15 +93,16 @@ def _read(spark: SparkSession, path: str) -> BuiltIndex:
         items, buckets, parameters = (shuffle.to_parts(frame, part) for part, frame in frames.items())
         parts = items.union(buckets).union(parameters)
         if router is not None:
-            nodes = Routed(shared["nodes"], parts, assemble, router, space=space).stored()
+            nodes = Routed(shared["nodes"], parts, assemble, router, space=space)
         elif "router" in shared:
             nodes = _with_certain_router(Routed(shared["nodes"], parts, assemble, space=space), shared["router"]["by"])
         else:
-            nodes = Sharded(shared["nodes"], parts, assemble).stored()
+            nodes = Sharded(shared["nodes"], parts, assemble)
+        nodes = nodes if awaits_changes else nodes.stored()
     ids = frames["items"].select(F.col("item_id").alias("id"))
     placed = PlacedItems(nodes, space, shared["items"], ids, "the index was saved with it")
     tuning = Tuning(**fields.from_stored(shared["tuned"], fields.TUNING))
-    return BuiltIndex(placed, tuning, Settings(**shared["settings"]))
+    return BuiltIndex(placed, tuning, Settings(**shared["settings"]), shared.get("changed_items", 0))
 
 
 def _part(spark: SparkSession, path: str, part: str, *more: str) -> DataFrame:
@@ -117,9 +122,9 @@ def _read_router(spark: SparkSession, path: str, model: dict[str, Any]) -> Route
             for name, (dtype, shape) in model["arrays"].items()
         }
     except ValueError:
-        raise _damaged(path, "its model lacks rows") from None
+        raise damaged(path, "its model lacks rows") from None
     if checksum(list(arrays.values())) != model["checksum"]:
-        raise _damaged(path, "its model does not match its checksum")
+        raise damaged(path, "its model does not match its checksum")
     balls = Balls(**fields.from_stored({name: arrays.pop(name) for name in fields.BALLS}, fields.BALLS))
     rule = model["rule"] and Rule(**fields.from_stored(model["rule"], fields.RULE))
     others = fields.from_stored(arrays, fields.ROUTER_ARRAYS)
@@ -132,7 +137,7 @@ def _with_certain_router(nodes: Routed, split_by: str) -> Routed:
     return nodes.with_router(Router.of(split_by, balls))
 
 
-def _read_manifests(spark: SparkSession, path: str) -> list[dict[str, Any]]:
+def read_manifests(spark: SparkSession, path: str) -> list[Manifest]:
     """Return each node's manifest, in node order, once it is clear that all are there and undamaged."""
     try:
         rows = spark.read.parquet(f"{escape_glob(path)}/part=manifest").select("text").collect()
@@ -144,16 +149,16 @@ def _read_manifests(spark: SparkSession, path: str) -> list[dict[str, Any]]:
         manifests = sorted((json.loads(row.text) for row in rows), key=lambda manifest: manifest.get("node", 0))
         version = max(manifest["format_version"] for manifest in manifests)
     except (ValueError, KeyError, TypeError, AttributeError):
-        raise _damaged(path, "its manifest cannot be parsed") from None
+        raise damaged(path, "its manifest cannot be parsed") from None
     if version > fields.FORMAT_VERSION:
         raise InputError(
             f"index: {path} has format version {version}, and this release reads up to {fields.FORMAT_VERSION}. "
             "Upgrade alsh-spark."
         )
     if any(manifest.pop("manifest_checksum", None) != fields.manifest_checksum(manifest) for manifest in manifests):
-        raise _damaged(path, "its manifest does not match its checksum")
+        raise damaged(path, "its manifest does not match its checksum")
     if [manifest["node"] for manifest in manifests] != list(range(manifests[0]["nodes"])):
-        raise _damaged(path, f"it has {len(manifests)} of {manifests[0]['nodes']} nodes")
+        raise damaged(path, f"it has {len(manifests)} of {manifests[0]['nodes']} nodes")
     return manifests
 
 
@@ -162,14 +167,7 @@ def _node_of(
 ) -> Node:
     """Put a node together from its rows of each part. `maps` are the model's, for cells that have none of their own."""
     tables = [rows.rename_columns(["node", "id", *rows.column_names[2:]]) for rows in parts.pop("items")]
-    others = pa.concat_tables([rows.drop(["features"]) for rows in tables]).sort_by("id")
-    guests = others["is_guest"].to_numpy() if _is_filled(others, "is_guest") else None
-    # The stored vectors are already transformed, so they are gathered as plain ones.
-    plain_space = VectorSpace(space.width, has_groups=space.has_groups, quota=space.quota, terms=space.terms)
-    node = transform.transform_items(number, tables, plain_space, np.array(manifest.get("duplicated", []), int), guests)
-    if _is_filled(others, "remainders"):
-        remainders = pc.list_flatten(others["remainders"]).to_numpy().reshape(len(others), space.dimensions)
-        node = replace(node, catalogue=replace(node.catalogue, remainders=remainders))
+    node = node_holding(number, tables, space, np.array(manifest.get("duplicated", []), int))
 
     rows = {part: pa.concat_tables(own) for part, own in parts.items()}
     bucket_rows = rows["buckets"].sort_by([("table", "ascending"), ("bucket", "ascending")])
@@ -184,11 +182,7 @@ def _node_of(
     table_class, names = fields.TABLES[manifest["layout"]]
     parameters = {name: value for name, value in maps.items() if name in names} | parameters
     hashed = table_class(buckets, **fields.from_stored(parameters, names | fields.GUARD))
-    return replace(node, space=space, tables=hashed, group_names=_respelt(node.group_names))
-
-
-def _is_filled(rows: pa.Table, column: str) -> bool:
-    return column in rows.column_names and not rows[column].null_count
+    return replace(node, tables=hashed, group_names=_respelt(node.group_names))
 
 
 def _respelt(names: pa.Array | None) -> pa.Array | None:
@@ -205,5 +199,6 @@ def _respelt(names: pa.Array | None) -> pa.Array | None:
     return plain
 
 
-def _damaged(path: str, how: str) -> InputError:
+def damaged(path: str, how: str) -> InputError:
+    """Return the error for an index that is not as it was written."""
     return InputError(f"index: {path} is damaged or half-written: {how}. Build it again.")

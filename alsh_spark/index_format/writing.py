@@ -1,10 +1,9 @@
 """Writing an index as one Parquet data set, partitioned by `part`.
 
 One Spark action writes all parts, so they always describe the same hash tables. Each node's task writes its
-own *segment*: its items in cell order, its buckets, its parameters and its manifest. The first also writes the model.
+own rows: its items in cell order, its buckets, its parameters and its manifest. The first also writes the model.
 """
 
-import json
 from functools import partial
 from typing import Any
 
@@ -14,30 +13,30 @@ from pyspark.sql import functions as F
 from pyspark.sql.pandas.types import to_arrow_schema
 from pyspark.sql.types import ArrayType, DoubleType, FloatType, StringType, StructType
 
-from alsh_spark.core.data.arrays import Array, Ragged
+from alsh_spark.core.data.arrays import Array
 from alsh_spark.core.data.terms import item_column
 from alsh_spark.core.methods.cells.tables import ItemCells
 from alsh_spark.core.search.node import Node, checksum
 from alsh_spark.index_format import fields
-from alsh_spark.index_format.reading import read_index
 from alsh_spark.inputs.where.terms import carried_type
+from alsh_spark.pipeline.held import chunks, held_rows, list_column
 from alsh_spark.plans.placed import BuiltIndex, PlacedItems
 from alsh_spark.publishing.folders.base import Folder
-from alsh_spark.spark.arrow import Batches, record_batch, vector_column
+from alsh_spark.spark.arrow import Batches, record_batch
 from alsh_spark.spark.failures import unwrap_task_errors
 
-_VALUES_PER_BATCH = 2**20
 _VALUES_PER_ROW = 2**14
 
 
-def save_index(index: BuiltIndex, folder: Folder, report: dict[str, Any]) -> None:
-    """Write an index to a claimed folder, and publish it once it has read back whole."""
+def write_nodes(index: BuiltIndex, folder: Folder) -> None:
+    """Write a whole index to a claimed folder, out of readers' sight."""
     items = index.items
     manifest = {
         "format_version": fields.FORMAT_VERSION,
         "plan": items.nodes.name,
         "nodes": items.nodes.count,
         "items": items.count,
+        "changed_items": index.changed_items,
         "space": fields.to_stored(items.space, fields.SPACE),
         "terms": [fields.to_stored(term, fields.TERM) for term in items.space.terms],
         "tuned": fields.to_stored(index.tuning, fields.TUNING),
@@ -54,12 +53,10 @@ def save_index(index: BuiltIndex, folder: Folder, report: dict[str, Any]) -> Non
             "arrays": _shapes(model),
             "checksum": checksum(list(model.values())),
         }
-    schema = _schema(items, has_guests=router is not None and router.are_tables)
+    schema = _schema(items, has_guests=router is not None)
     with unwrap_task_errors():
         rows = items.nodes.to_dataframe(partial(_node_rows, manifest=manifest, model=model, schema=schema), schema)
         folder.write(rows, partition_by=("part",))
-    read_index(items.ids.sparkSession, folder.staging)
-    folder.commit(report)
 
 
 def _schema(items: PlacedItems, has_guests: bool) -> StructType:
@@ -90,10 +87,10 @@ def _schema(items: PlacedItems, has_guests: bool) -> StructType:
 def _node_rows(node: Node, manifest: dict[str, Any], model: dict[str, Array], schema: StructType) -> Batches:
     """Yield one node's rows of all parts. `manifest` holds the entries that all nodes share."""
 
-    def batch(part: str, *columns: Any, **terms: pa.Array) -> pa.RecordBatch:
+    def batch(part: str, *columns: Any, **named: pa.Array) -> pa.RecordBatch:
         count = len(columns[0])
-        filled = dict(zip(fields.COLUMNS[part], columns, strict=True), part=[part] * count, node=[node.number] * count)
-        filled |= terms
+        filled = dict(zip(fields.COLUMNS[part], columns, strict=False), part=[part] * count, node=[node.number] * count)
+        filled |= named
         all_columns = (filled.get(field.name, pa.nulls(count, field.type)) for field in to_arrow_schema(schema))
         return record_batch(all_columns, schema)
 
@@ -105,24 +102,12 @@ def _node_rows(node: Node, manifest: dict[str, Any], model: dict[str, Array], sc
         if isinstance(node.tables, ItemCells)
         else np.arange(len(catalogue))
     )
-    for rows in _chunks(len(catalogue), catalogue.vectors.size):
-        items = order[rows]
-        groups = categories = guests = remainders = [None] * len(items)
-        if catalogue.groups is not None:
-            groups = _list_column(catalogue.groups.memberships.take(items), node.group_names)
-        if catalogue.quota is not None:
-            categories = pa.array(catalogue.quota.categories[items])
-        if catalogue.guests is not None:
-            guests = pa.array(catalogue.guests[items])
-        if catalogue.remainders is not None:
-            remainders = vector_column(catalogue.remainders[items])
-        vectors = vector_column(catalogue.vectors[items])
-        terms = {item_column(number): own.values.take(items) for number, own in enumerate(node.terms)}
-        yield batch("items", node.ids.take(items), vectors, groups, categories, guests, remainders, **terms)
+    for columns in held_rows(node, order):
+        yield batch("items", columns.pop("id"), **columns)
 
     buckets = node.tables.buckets
-    for entries in _chunks(len(buckets.codes), len(buckets.members.values)):
-        members = _list_column(buckets.members.take(entries), node.ids)
+    for entries in chunks(len(buckets.codes), len(buckets.members.values)):
+        members = list_column(buckets.members.take(entries), node.ids)
         yield batch("buckets", buckets.tables[entries], buckets.codes[entries], members)
 
     parameters = fields.hash_parameters(node.tables)
@@ -141,17 +126,8 @@ def _node_rows(node: Node, manifest: dict[str, Any], model: dict[str, Array], sc
         "arrays": _shapes(parameters),
         "checksum": fields.node_checksum(node, parameters),
     }
-    yield batch("manifest", [json.dumps(manifest | {"manifest_checksum": fields.manifest_checksum(manifest)})])
+    yield batch("manifest", [fields.manifest_text(manifest)])
 
 
 def _shapes(arrays: dict[str, Array]) -> dict[str, Any]:
     return {name: [array.dtype.name, array.shape] for name, array in arrays.items()}
-
-
-def _chunks(rows: int, values: int) -> list[Array]:
-    """Split the numbers of `rows` rows, which hold `values` values in all, into batches of a bounded size."""
-    return np.array_split(np.arange(rows), values // _VALUES_PER_BATCH + 1)
-
-
-def _list_column(lists: Ragged, names: pa.Array) -> pa.ListArray:
-    return pa.ListArray.from_arrays(lists.offsets.astype(np.int32), names.take(lists.values))

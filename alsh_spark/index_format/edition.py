@@ -1,0 +1,105 @@
+"""An index that lives on: what has been built or loaded, the updates since, and how much of all that is stored.
+
+An update only notes its changes. They reach the nodes when those are next needed, so a job that just updates and saves
+never reads a stored vector.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import pyarrow as pa
+from pyspark.sql import DataFrame, SparkSession
+
+from alsh_spark.config.run_names import RUN_NAME, STANDS_ON
+from alsh_spark.index_format.segments import Outline, SavedIndex, Segment, write_changes
+from alsh_spark.index_format.writing import write_nodes
+from alsh_spark.plans.broadcast import Broadcast
+from alsh_spark.plans.changes import held_after, latest, with_changes
+from alsh_spark.plans.placed import BuiltIndex
+from alsh_spark.publishing.folders.base import Folder
+from alsh_spark.publishing.folders.dated import DatedRuns
+from alsh_spark.spark.capabilities import collect_arrow
+from alsh_spark.storage.runs import has_data
+
+MOST_SEGMENTS = 8
+"""With more than this, a save merges all segments of changes into one."""
+
+# Where the stored changes reach this share of the items, the index is written whole again.
+_MOST_CHANGED_SHARE = 0.25
+
+
+@dataclass
+class Edition:
+    """One state of an index. Its items never change, though they may come to be held or stored in another way."""
+
+    base: BuiltIndex | SavedIndex
+    outline: Outline
+    segments: tuple[Segment, ...] = ()
+    """The stored runs that hold all but the `unsaved` changes."""
+    unsaved: tuple[DataFrame, ...] = ()
+    pending: tuple[DataFrame, ...] = ()
+    """The changes that `base` has yet to get."""
+    collected: pa.Table | None = None
+    """The same on the driver, where they can be applied with no Spark job."""
+
+    @classmethod
+    def of(cls, index: BuiltIndex | SavedIndex) -> "Edition":
+        """Return an index as it was built or saved."""
+        if isinstance(index, SavedIndex):
+            return cls(index, index.outline, index.segments)
+        return cls(index, Outline(index.items.space, index.settings, index.items.count, index.changed_items))
+
+    @property
+    def spark(self) -> SparkSession:
+        """The session that holds the index."""
+        return self.base.spark if isinstance(self.base, SavedIndex) else self.base.items.ids.sparkSession
+
+    def held_ids(self) -> DataFrame:
+        """Return the `id` of each item and, under a quota, its `category`."""
+        holder = self.base if isinstance(self.base, SavedIndex) else self.base.items
+        return held_after(holder.held_ids(bool(self.outline.space.quota)), self.pending)
+
+    def after(self, changes: DataFrame, count: int, changed_items: int) -> "Edition":
+        """Return the index with changes to this many items, which leave it `count`."""
+        outline = replace(self.outline, count=count, changed_items=self.outline.changed_items + changed_items)
+        pending = (*self.pending, changes)
+        is_on_the_driver = isinstance(self.base, BuiltIndex) and isinstance(self.base.items.nodes, Broadcast)
+        collected = collect_arrow(latest(pending)) if is_on_the_driver else None
+        unsaved = (*self.unsaved, changes) if self.segments else ()
+        return Edition(self.base, outline, self.segments, unsaved, pending, collected)
+
+    def built(self) -> BuiltIndex:
+        """Return the index with all its items on its nodes."""
+        if isinstance(self.base, SavedIndex):
+            self.base = self.base.load()
+        if self.pending:
+            changes = latest(self.pending) if self.collected is None else self.collected
+            self.base = with_changes(self.base, changes, self.outline.count, self.outline.changed_items)
+            self.pending, self.collected = (), None
+        return self.base
+
+    def save(self, folder: Folder, report: dict[str, Any]) -> None:
+        """Write what a claimed folder lacks of the index, and publish that once it has read back whole."""
+        if self._can_stand_in(folder):
+            stands_on, changes = self.segments, list(self.unsaved)
+            if len(stands_on) >= MOST_SEGMENTS:
+                changes = SavedIndex.at(self.spark, f"{folder.path}/{stands_on[-1].run}").checked_changes() + changes
+                stands_on = stands_on[:1]
+            write_changes(latest(changes), stands_on, self.outline, folder)
+            saved = SavedIndex.at(self.spark, folder.staging)
+            saved.checked_changes(first=len(stands_on))
+        else:
+            write_nodes(self.built(), folder)
+            saved = SavedIndex.at(self.spark, folder.staging)
+            saved.load()
+        folder.commit(report | {STANDS_ON: [segment.run for segment in saved.segments[:-1]]})
+        self.segments, self.unsaved = saved.segments, ()
+
+    def _can_stand_in(self, folder: Folder) -> bool:
+        """Return whether the folder still has this index's segments, and only a small one need be added."""
+        runs = [segment.run for segment in self.segments]
+        if not (self.unsaved and isinstance(folder, DatedRuns) and all(map(RUN_NAME.fullmatch, runs))):
+            return False
+        changed = sum(own.rows for own in self.segments[1:]) + sum(own.count() for own in self.unsaved)
+        is_there = (has_data(folder.store, f"{folder.path}/{run}") for run in runs)
+        return changed <= _MOST_CHANGED_SHARE * self.outline.count and all(is_there)
