@@ -5,7 +5,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-from alsh_spark.config.run_names import HIDDEN, POINTERS, RUN_NAME
+from alsh_spark.config.run_names import HIDDEN, POINTERS, RUN_NAME, STANDS_ON
 from alsh_spark.errors import OutputError
 from alsh_spark.publishing.destination import Earlier
 from alsh_spark.publishing.folders.base import SPARKS_OWN, Folder
@@ -134,8 +134,20 @@ class DatedRuns(Folder):
             self._lease.confirm()
         for entry in entries:
             self.store.delete(f"{self.path}/{entry}")
-        for name in folders:
+        for name in folders - self._needed_by(kept, folders):
             if all(map(_WRITTEN_BY_A_RUN.fullmatch, self.store.names(f"{self.path}/{name}") or [])):
                 self.store.delete(f"{self.path}/{name}")
             else:
                 notice(f"keeping {self.path}/{name}, since files have been added to it")
+
+    def _needed_by(self, kept: set[str], others: set[str]) -> set[str]:
+        """Return those of the `others` that hold a part of a kept index. They stay, though with no pointer."""
+        indexes = {name for name in others if self._has_part(name, "manifest")}
+        updates = [name for name in kept if indexes and self._has_part(name, "changes")]
+        # A run whose report cannot be read may need any of them.
+        return {
+            run for name in updates for run in read_report(self.store, f"{self.path}/{name}").get(STANDS_ON, indexes)
+        }
+
+    def _has_part(self, name: str, part: str) -> bool:
+        return f"part={part}" in (self.store.names(f"{self.path}/{name}") or [])
