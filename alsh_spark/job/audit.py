@@ -61,6 +61,8 @@ class Audit:
     """Vectors from all over the catalogue."""
     is_before_min_score: bool = False
     """Whether the lists were judged before that cut, since too few users have an answer above it."""
+    of_the_given_index: "Audit | None" = None
+    """For a query, the audit of its index as that was tuned, unless these users could not use that tuning."""
 
     @cached_property
     def counted(self) -> Array:

@@ -10,7 +10,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from alsh_spark.config.jobs import IndexJob, RecommendJob
-from alsh_spark.index_format.writing import save_index
+from alsh_spark.index_format.edition import Edition
 from alsh_spark.inputs.checks.counts import PartitionCounts
 from alsh_spark.job import change, gates
 from alsh_spark.job.comparison import Before, Comparison
@@ -57,7 +57,7 @@ def publish_index(result: Result, folder: Folder, job: IndexJob) -> Result:
     gates.require_no_warning(result.warnings, job.strict)
     report = result.report()
     with result.stages("save"):
-        save_index(result.index, folder, report)
+        Edition.of(result.index).save(folder, report)
     return result
 
 

@@ -3,7 +3,7 @@
 from contextlib import ExitStack
 
 from alsh_spark.config.settings import Settings
-from alsh_spark.index_format.reading import read_index
+from alsh_spark.index_format.segments import SavedIndex
 from alsh_spark.inputs.checks.faults import InvalidRows
 from alsh_spark.inputs.request import Request
 from alsh_spark.inputs.sources import Sources
@@ -17,7 +17,7 @@ def read(sources: Sources, settings: Settings, held: ExitStack) -> Request:
     index = sources.index
     if isinstance(index, str):
         assert sources.spark is not None
-        index = read_index(sources.spark, index)
+        index = SavedIndex.at(sources.spark, index).load()
     if sources.fallback is not None:
         settings = settings.with_fallback_list()
     if index is not None:

@@ -14,6 +14,7 @@ from alsh_spark.inputs.readings import Readings
 from alsh_spark.inputs.request import Request
 from alsh_spark.inputs.rules.several import user_of
 from alsh_spark.job.audit import Audit
+from alsh_spark.job.drift import audited_updates_section
 from alsh_spark.job.estimate import workload_of
 from alsh_spark.job.fallback import lists_with_fallback
 from alsh_spark.job.fingerprints import fingerprints
@@ -123,7 +124,7 @@ class Result(Finished):
 
     def report(self) -> dict[str, Any]:
         """Return the settings, the counts, the measured recall and the times so far, as values that JSON can hold."""
-        items = self.index.items
+        items, given = self.index.items, self.request.index
         return {
             **header(self.spark, self.request.invalid, self.stages, self.warnings),
             "settings": self.request.asked.as_dict(),
@@ -139,5 +140,6 @@ class Result(Finished):
             "matches": self.request.matches,
             "recall": self.audit.section(self.request.settings.k),
             "share_of_pairs_scored": round(self.audit.pairs_per_user / items.count, 6),
+            "updates": audited_updates_section(given, self.audit) if given and given.changed_items else None,
             **self.outcome,
         }

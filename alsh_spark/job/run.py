@@ -48,7 +48,9 @@ def run(
         request.matches.update(rule_accounts(request, items, users, owners))
         index, audit = tuned_and_audited(items, users, request.settings, request.index, keeps_index, stages)
         request.matches.update(rule_effects(request, index.items, users, audit))
-        index = replace(index, settings=request.asked) if request.index is None else index
+        if request.index is None:
+            tuning = replace(index.tuning, scored_share=audit.pairs_per_user / items.count)
+            index = replace(index, tuning=tuning, settings=request.asked)
         warn_of_odd_inputs(users, audit, items.space, expects_empty_lists=request.settings.min_score is not None)
         warn_of_rounding(audit)
         result = Result.of(index, users, owners, audit, request, stages, warnings, readings)

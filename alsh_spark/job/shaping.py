@@ -22,7 +22,7 @@ from alsh_spark.core.data.lookup import places_in
 from alsh_spark.core.data.terms import ItemTerm, Term, user_column
 from alsh_spark.core.search.node import Node
 from alsh_spark.core.shaping.shape import Shape
-from alsh_spark.inputs.arrow_tables import to_frame
+from alsh_spark.inputs.arrow_tables import pinned
 from alsh_spark.inputs.rules.matches import Account
 from alsh_spark.inputs.rules.several import user_of
 from alsh_spark.pipeline import PartitionedUsers, search
@@ -30,9 +30,8 @@ from alsh_spark.pipeline.allot import OUTCOME, allot, shaped
 from alsh_spark.pipeline.lists import ListSpec
 from alsh_spark.plans.placed import PlacedItems
 from alsh_spark.spark.arrow import Batches
-from alsh_spark.spark.capabilities import collect_arrow, parallelism
+from alsh_spark.spark.capabilities import parallelism
 from alsh_spark.spark.progress import log
-from alsh_spark.spark.reuse import checkpointed
 from alsh_spark.spark.transport import shuffle
 
 _PAIRS_PER_MARKET = 2**23
@@ -143,8 +142,8 @@ class _Auction:
         return shuffle.cogroup(parts, [1] * markets, rows, market, StructType([*spec.schema, *OUTCOME]))
 
     def _standing(self, bids: DataFrame, number: int) -> _Standing:
-        bids = bids if self.shape.cap is None else _kept(bids)
-        lists = _kept(self.allotted(bids, number))
+        bids = bids if self.shape.cap is None else pinned(bids)
+        lists = pinned(self.allotted(bids, number))
         length = F.size("recommendations")
         listed = F.xxhash64(self.spec.names[0], f"recommendations.{self.spec.names[1]}")
         figures = lists.agg(F.sum(length), F.count_if(length < self.shape.pool), F.sum("lost"), F.bit_xor(listed))
@@ -243,8 +242,3 @@ def _with_floors(lanes: int, node: Node, full: pa.Table) -> Node:
     lane_of = pa.array(node.catalogue.norm_ranks().astype(np.int64) % lanes)
     term = ItemTerm.of(Term("lanes", ("=",), ("lane",), "bigint"), lane_of, node.catalogue.by_norm)
     return replace(node, terms=(*node.terms, term))
-
-
-def _kept(frame: DataFrame) -> DataFrame:
-    """Return the same rows, computed only once. Where the session can keep nothing, the client holds them."""
-    return checkpointed(frame) or to_frame(frame.sparkSession, collect_arrow(frame))

@@ -73,26 +73,27 @@ def tuned_and_audited(
         is_kept: whether the index is the run's purpose, and will serve other users later.
         stages: gets the times.
     """
-    if given is not None and (kept := _given_if_it_serves(given, items, users, settings, stages)):
-        return kept
-    stage = "tune and build" if given is None else "tune again for these users"
-    return _tuned_until_it_holds(items.compacted(), users, settings, is_kept, stages, stage)
-
-
-def _given_if_it_serves(
-    given: BuiltIndex, items: PlacedItems, users: CheckedUsers, settings: Settings, stages: Stages
-) -> tuple[BuiltIndex, Audit] | None:
-    """Return the caller's index with its audit, or None if it must be tuned again for these users."""
+    if given is None:
+        return _tuned_until_it_holds(items.compacted(), users, settings, is_kept, stages, "tune and build")
+    as_given = None
     with stages("audit"):
-        index = _adapted(given, items, users, settings, _are_few(users, settings, is_kept=False))
-        if index is None:
-            return None
-        measured = audit(index, users, settings, was_tuned_on_sample=not given.tuning.is_guarded)
-        if settings.fixed_effort is not None:
-            return index, measured
-        if not measured.is_measured:
-            return _searched_exactly(index, users, settings, "too few users could miss an answer to measure recall")
-    return None if measured.needs_more_effort or _is_slow(index, users, measured) else (index, measured)
+        if (index := _adapted(given, items, users, settings, _are_few(users, settings, is_kept=False))) is not None:
+            measured = audit(index, users, settings, was_tuned_on_sample=not given.tuning.is_guarded)
+            as_given = measured if index.tuning == given.tuning else None
+            if settings.fixed_effort is None and not measured.is_measured:
+                return _searched_exactly(index, users, settings, "too few users could miss an answer to measure recall")
+            if settings.fixed_effort is not None or not (
+                measured.needs_more_effort or _is_slow(index, users, measured)
+            ):
+                return index, replace(measured, of_the_given_index=as_given)
+    stage = "tune again for these users"
+    index, measured = _tuned_until_it_holds(items.compacted(), users, settings, is_kept, stages, stage)
+    return index, replace(measured, of_the_given_index=as_given)
+
+
+def build_seconds(index: BuiltIndex) -> float:
+    """Return about how long one core would take to build an index again."""
+    return index.items.count * index.items.space.width * _BUILD_SECONDS_PER_VALUE
 
 
 def _tuned_until_it_holds(
@@ -197,8 +198,7 @@ def _is_slow(index: BuiltIndex, users: CheckedUsers, measured: Audit) -> bool:
     is_ill_suited = users.count > _FAR_MORE_USERS * index.tuning.users or measured.doubted_share > _MOST_DOUBTED_SHARE
     # An exact search takes a few times as long as the tuned one.
     search_seconds = users.count * index.tuning.seconds_per_user * (1 + 4 * measured.doubted_share)
-    build_seconds = index.items.count * index.items.space.width * _BUILD_SECONDS_PER_VALUE
-    return is_ill_suited and search_seconds > max(1, _WORTH_REBUILDING * build_seconds)
+    return is_ill_suited and search_seconds > max(1, _WORTH_REBUILDING * build_seconds(index))
 
 
 def _searched_exactly(index: BuiltIndex, users: CheckedUsers, settings: Settings, why: str) -> tuple[BuiltIndex, Audit]:

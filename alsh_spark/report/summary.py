@@ -47,7 +47,17 @@ def recall_label(report: dict[str, Any]) -> str:
 
 
 def recall_lines(report: dict[str, Any]) -> list[str]:
-    """Return the measured recall in words: a line for the mean, and one for the worst segment."""
+    """Return the measured recall in words: the mean, the worst segment, and any advice to build again."""
+    return [*_measured_lines(report), *rebuild_lines(report)]
+
+
+def rebuild_lines(report: dict[str, Any]) -> list[str]:
+    """Return a line if an updated index has drifted so far that building it again would pay."""
+    reason = (report.get("updates") or {}).get("rebuild_would_pay")
+    return [f"building the index again would pay, since {reason}"] if reason else []
+
+
+def _measured_lines(report: dict[str, Any]) -> list[str]:
     if report["plan"] is None:
         return ["recall is not measured, since the lists were given"]
     recall = report["recall"]

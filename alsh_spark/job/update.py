@@ -1,0 +1,82 @@
+"""An update of an index: read and check the items that change, and note them. Nothing is tuned."""
+
+from contextlib import ExitStack
+from dataclasses import replace
+from typing import Any
+
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+from alsh_spark.config.settings import Settings
+from alsh_spark.errors import InputError, SettingsError
+from alsh_spark.index_format.edition import Edition
+from alsh_spark.inputs.arrow_tables import pinned
+from alsh_spark.inputs.changes import as_changes, checked, new_items
+from alsh_spark.inputs.checks.faults import InvalidRows, json_id
+from alsh_spark.inputs.checks.vectors import Vectors
+from alsh_spark.inputs.columns.roles import Side
+from alsh_spark.inputs.files.readers import Reader
+from alsh_spark.inputs.readings import collecting_readings
+from alsh_spark.inputs.rules.references import References
+from alsh_spark.inputs.sources import Sources
+from alsh_spark.job.centring import centred
+from alsh_spark.job.drift import updates_section
+from alsh_spark.pipeline.held import IS_REMOVED
+from alsh_spark.report.summary import header
+from alsh_spark.spark.failures import unwrap_task_errors
+from alsh_spark.spark.progress import Stages, collecting_warnings
+
+Report = dict[str, Any]
+
+
+def update(index: Edition, report: Report, sources: Sources, asked: Settings) -> tuple[Edition, Report]:
+    """Return the index with the `items` and without the ids to `remove` of these sources, and its report."""
+    if sources.items is None and sources.remove is None:
+        raise SettingsError("an update needs items, ids to remove, or both.")
+    space, settings = index.outline.space, index.outline.settings.for_update(asked)
+    stages, invalid = Stages(), InvalidRows(settings.on_invalid)
+    with (
+        unwrap_task_errors(),
+        collecting_warnings() as warnings,
+        collecting_readings() as readings,
+        ExitStack() as texts,
+    ):
+        with stages("update"):
+            reader, held = Reader(index.spark, invalid, texts), index.held_ids()
+            items = removed = None
+            if sources.items is not None:
+                sources = sources.opened_items(reader, settings)
+                items = centred(new_items(sources, space, settings, held), space)
+                # The index must not change when its input does.
+                items = checked(replace(items, frame=pinned(items.frame)), space, invalid)
+            matches = dict(sources.matches)
+            if (listed := sources.opened_ids("remove", reader, settings)) is not None:
+                known = Vectors(Side.of("item", settings), held.select("id"), space.collation)
+                removed, matches["remove"] = References(known, known, settings, invalid).item_list(listed, "remove")
+                removed = pinned(removed.select("id"))
+            changes = as_changes(items, removed, space, held)
+            counts = _counted(changes, held)
+        count = index.outline.count + counts["added"] - counts["removed"]
+        if not count:
+            raise InputError(f"remove: none of the index's {index.outline.count:,} items would be left.")
+        index = index.after(changes, count, sum(counts.values()))
+        return index, report | {
+            **header(index.spark, invalid, stages, warnings),
+            "input": report.get("input", {}) | {"catalogue": count},
+            "readings": readings,
+            "matches": matches,
+            "updates": counts | updates_section(index.outline.changed_items, count),
+        }
+
+
+def _counted(changes: DataFrame, held: DataFrame) -> dict[str, int]:
+    """Return how many items are added, replaced and removed. Refuse an id that is both given and to be removed."""
+    rows = changes.groupBy("id").agg(F.count("*").alias("rows"), F.max(IS_REMOVED).alias(IS_REMOVED))
+    rows = rows.join(held.select("id", F.lit(True).alias("is_held")), "id", "left")
+    is_held, is_removed = F.col("is_held").isNotNull(), F.col(IS_REMOVED)
+    kinds = {"added": ~is_held & ~is_removed, "replaced": is_held & ~is_removed, "removed": is_held & is_removed}
+    in_both = F.min(F.when(F.col("rows") > 1, F.col("id")))
+    example, *counts = rows.agg(in_both, *map(F.count_if, kinds.values())).collect()[0]
+    if example is not None:
+        raise InputError(f"remove: {json_id(example)!r} is among the items too, so it is not clear whether it stays.")
+    return dict(zip(kinds, counts, strict=True))
