@@ -5,6 +5,7 @@ variables, so a small object travels in the closure and a large one as DataFrame
 """
 
 import os
+import tempfile
 import uuid
 from collections.abc import Callable
 from contextlib import suppress
@@ -34,7 +35,7 @@ def map_with_value(
     """Do `frame.mapInArrow`, with `value` as the first argument of `work`, which must not change it."""
     spark = frame.sparkSession
     if spark_context(spark) is not None:
-        load = _loader(spark, value)
+        load = _broadcast_loader(spark, value)
         return map_batches(frame, lambda batches: work(load(), batches), schema)
     blob = blobs.Blob(value)
     if blob.size <= CLOSURE_BYTES:
@@ -63,7 +64,28 @@ def to_dataframe_in_task(
     return map_with_value(value, spark.range(0, 1, 1, 1), once, schema)
 
 
-def _loader(spark: SparkSession, value: Any) -> Callable[[], Any]:
+def loader(spark: SparkSession, value: Any) -> Callable[[], Any]:
+    """Return a function that gives any UDF an object, with no Spark job. Over Connect, a large one is an artifact."""
+    if spark_context(spark) is not None:
+        return _broadcast_loader(spark, value)
+    blob = blobs.Blob(value)
+    if blob.size <= CLOSURE_BYTES:
+        (whole,) = blob.chunks(blob.size)
+        return lambda: blobs.from_bytes(whole)
+    name = f"alsh-{uuid.uuid4().hex}.blob"
+    with tempfile.TemporaryDirectory() as folder:
+        host_files.write(Path(folder, name), blob.chunks(host_files.CHUNK_BYTES))
+        spark.addArtifact(str(Path(folder, name)), file=True)
+
+    def load() -> Any:
+        from pyspark import SparkFiles
+
+        return blobs.from_bytes(host_files.mapped(Path(SparkFiles.get(name))))
+
+    return load
+
+
+def _broadcast_loader(spark: SparkSession, value: Any) -> Callable[[], Any]:
     """Broadcast an object, and return the function that a task calls to get it."""
     context = spark_context(spark)
     _remove_unused_files()
