@@ -1,0 +1,109 @@
+"""Queries that run no Spark job of their own: a column of lists, for streams and pipelines, and a SQL function.
+
+With no sample of the users, nothing is tuned or audited. What the build's tuning does not cover is searched exactly.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import pyarrow as pa
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+from pyspark.sql.types import LongType
+
+from alsh_spark.config.settings import LAZY_SETTINGS, MAX_K, Settings
+from alsh_spark.core.shaping.shape import Shape
+from alsh_spark.errors import InputError, SettingsError
+from alsh_spark.inputs.columns.roles import OUTPUT_NAMES
+from alsh_spark.inputs.rules.kept import kept_names
+from alsh_spark.inputs.stamps import stamp_of, warn_of_two_runs
+from alsh_spark.inputs.unanalysed import UserColumns
+from alsh_spark.inputs.where.syntax import USER, columns_named
+from alsh_spark.pipeline.lists import ListSpec
+from alsh_spark.pipeline.rowwise import RowSearch
+from alsh_spark.plans.broadcast import Broadcast
+from alsh_spark.plans.placed import BuiltIndex
+from alsh_spark.spark.transport.shipping import loader
+from alsh_spark.spark.udfs import Arguments, batch_udf
+
+_NAMES = OUTPUT_NAMES["items"]
+
+
+def lazy_lists(index: BuiltIndex, users: DataFrame, asked: Settings) -> DataFrame:
+    """Return a row with the list of each row of `users`."""
+    settings = _settings_of(index, asked)
+    given = UserColumns.of(users, settings)
+    if given.schema is not None:
+        warn_of_two_runs(stamp_of(users, settings.user_features_col), index.items.space.training_run)
+    picked = given.picked(index.items.space)
+    lists = _udf(index, settings, list(picked))(*picked.values())
+    kept = (
+        F.expr(given.sql(own, "keep_user_cols")).alias(name) for own, name in kept_names(settings, "items")[0].items()
+    )
+    return users.select(F.expr(given.id).alias(_NAMES[0]), lists.alias("recommendations"), *kept)
+
+
+def sql_function(index: BuiltIndex, asked: Settings) -> Any:
+    """Return a UDF of a vector, and perhaps of the ids of the items to hide."""
+    settings = _settings_of(index, asked)
+    if needed := [*filter(None, (settings.group_col, settings.user_bias_col)), *columns_named(settings.where, USER)]:
+        raise SettingsError(
+            f"this index's rules need the users' column {needed[0]!r}, and a SQL function gets only vectors and seen "
+            "items. Use index.search or index.recommend."
+        )
+    return _udf(index, settings, ("features", "seen"))
+
+
+def _settings_of(index: BuiltIndex, asked: Settings) -> Settings:
+    """Return the query's settings, or refuse what one pass over each row cannot do."""
+    if not isinstance(nodes := index.items.nodes, Broadcast):
+        raise SettingsError(
+            f"a search with no Spark job needs an index that fits one host, and this one is {nodes.name} over "
+            f"{nodes.count} nodes. Use index.recommend, in foreachBatch for a stream."
+        )
+    if others := [
+        name for name in asked.given - LAZY_SETTINGS if getattr(asked, name) != getattr(index.settings, name)
+    ]:
+        raise SettingsError(f"a search with no Spark job cannot choose {min(others)}. Use index.recommend.")
+    settings = index.settings.for_query(asked)
+    settings.require_consistent()
+    if settings.max_users_per_item or settings.several_vectors or settings.cold_users == "fallback":
+        raise SettingsError("a cap, several vectors and a fallback list need all users at once. Use index.recommend.")
+    return settings
+
+
+def _udf(index: BuiltIndex, settings: Settings, names: Sequence[str]) -> Any:
+    nodes = index.items.nodes
+    assert isinstance(nodes, Broadcast)
+    search = RowSearch(_spec_of(index, settings), settings)
+    load = loader(nodes.spark, nodes.node)
+
+    def named(columns: list[pa.Array]) -> dict[str, pa.Array]:
+        if len(columns) > len(names):
+            raise InputError(f"the function takes a vector and the seen items, and not {len(columns)} arguments.")
+        return dict(zip(names, columns, strict=False))
+
+    def lists(batches: Arguments) -> Iterator[pa.Array]:
+        return search.lists(load(), map(named, batches))
+
+    return batch_udf(lists, search.spec.schema["recommendations"].dataType)
+
+
+def _spec_of(index: BuiltIndex, settings: Settings) -> ListSpec:
+    space, tuning = index.items.space, index.tuning
+    has_category_lists = any(term.is_of_the_quota for term in space.terms)
+    shape = Shape(settings.k, settings.diversity, settings.quota if has_category_lists else None)
+    is_vouched_for = tuning.is_guarded or settings.fixed_effort is not None
+    if shape.depth > tuning.k or settings.max_score != index.settings.max_score or not is_vouched_for:
+        tuning = tuning.exact(min(MAX_K, shape.depth))
+    return ListSpec(
+        k=tuning.k,
+        names=_NAMES,
+        id_types=(LongType(), index.items.id_type),
+        heavy_history=tuning.heavy_history,
+        min_score=settings.min_score,
+        quota=space.quota,
+        is_cosine=space.gives_cosines,
+        shape=shape,
+        dimensions=space.dimensions,
+    )
