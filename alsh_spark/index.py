@@ -9,16 +9,19 @@ from pyspark.sql.types import DataType, StructType
 
 from alsh_spark.config.arguments import Ids, Location, Rows
 from alsh_spark.config.jobs import IndexJob
-from alsh_spark.config.keywords import QueryKeywords, SearchKeywords
+from alsh_spark.config.keywords import LazyKeywords, QueryKeywords, SearchKeywords, UpdateKeywords
 from alsh_spark.config.settings import Settings
-from alsh_spark.config.signatures import QUERY_OPTIONS, SEARCH_OPTIONS, takes_options
-from alsh_spark.index_format.reading import index_folder, read_index
-from alsh_spark.index_format.writing import save_index
+from alsh_spark.config.signatures import LAZY_OPTIONS, QUERY_OPTIONS, SEARCH_OPTIONS, UPDATE_OPTIONS, takes_options
+from alsh_spark.errors import InputError
+from alsh_spark.index_format.edition import Edition
+from alsh_spark.index_format.segments import SavedIndex
 from alsh_spark.inputs.checks.faults import InvalidRows
 from alsh_spark.inputs.sources import Sources
 from alsh_spark.job.check import check
+from alsh_spark.job.lazy import lazy_lists, sql_function
 from alsh_spark.job.read import read
 from alsh_spark.job.run import run
+from alsh_spark.job.update import update
 from alsh_spark.pipeline import explode
 from alsh_spark.plans.placed import BuiltIndex
 from alsh_spark.publishing.claim import claim_folder
@@ -39,13 +42,18 @@ class Index:
     """Items in their hash tables, ready for any users. Get one from `build_index` or `load_index`.
 
     Attributes:
-        report: The settings, counts, measured recall and times of the latest build or query.
+        report: The settings, counts, measured recall and times of the latest build, update or query.
     """
 
-    def __init__(self, built: BuiltIndex, report: dict[str, Any] | None = None) -> None:
-        self._built = built
+    def __init__(self, edition: Edition, report: dict[str, Any] | None = None) -> None:
+        self._edition = edition
         self._build_report = report or {}
         self.report = self._build_report
+
+    @property
+    def _built(self) -> BuiltIndex:
+        with unwrap_task_errors():
+            return self._edition.built()
 
     @takes_options(QUERY_OPTIONS)
     def recommend(
@@ -97,6 +105,83 @@ class Index:
         result = run(sources, Settings.of_query(settings if k is None else {**settings, "k": k}))
         self.report = result.report()
         return result.with_report(result.lists())
+
+    @takes_options(LAZY_OPTIONS)
+    def search(self, users: DataFrame, k: int | None = None, **settings: "Unpack[LazyKeywords]") -> DataFrame:
+        """Give each row its top k, without running a Spark job. It suits streams and declarative pipelines.
+
+        Nothing is tuned or audited, so recall is what the build reached for users like its own. The guard for each
+        user and the index's rules apply. An invalid row fails the query. Under `on_invalid="skip"` its list is empty.
+
+        Args:
+            users: A batch or streaming DataFrame with an `id` and a vector in `features`. An id may come again.
+            k: The length of each list. By default it is that of the build. A larger one is searched exactly.
+
+        Returns:
+            One row per row of `users`: `user_id, recommendations array<struct<item_id, score>>`.
+
+        Raises:
+            SettingsError: If the index has several nodes, or a cap on each item. `recommend` takes those.
+
+        Example:
+            >>> index.search(users, k=2).columns
+            ['user_id', 'recommendations']
+        """
+        if not hasattr(users, "sparkSession"):
+            raise InputError(f"users: search takes a Spark DataFrame, and not {type(users).__name__}. Use recommend.")
+        return lazy_lists(self._built, users, Settings.of_query(settings if k is None else {**settings, "k": k}))
+
+    @takes_options([option for option in LAZY_OPTIONS if not option.name.endswith(("_col", "_cols"))])
+    def register(self, name: str, k: int | None = None, **settings: "Unpack[LazyKeywords]") -> None:
+        """Make a SQL function for this session: `name(features)`, or `name(features, seen_ids)` to hide items.
+
+        It returns `array<struct<item_id, score>>`, and searches as `search` does.
+
+        Args:
+            name: The function's name.
+            k: The length of each list. By default it is that of the build.
+
+        Raises:
+            SettingsError: If `search` would refuse the index, or its rules need other columns of the users.
+
+        Example:
+            >>> index.register("top_items", k=2)
+            >>> users.selectExpr("size(top_items(features)) as items").first().items
+            2
+        """
+        asked = Settings.of_query(settings if k is None else {**settings, "k": k})
+        self._edition.spark.udf.register(name, sql_function(self._built, asked))
+
+    @takes_options(UPDATE_OPTIONS)
+    def update(
+        self,
+        items: Rows | None = None,
+        remove: Ids | None = None,
+        *,
+        item_details: Rows | None = None,
+        **settings: "Unpack[UpdateKeywords]",
+    ) -> "Index":
+        """Return an index with some items added, replaced or removed. This one stays as it is.
+
+        The model and the tuning are kept. The report's `updates` says when building the index again would pay.
+
+        Args:
+            items: The items to add or to replace, with the columns that those of the build had.
+            remove: The ids of the items to take out.
+            item_details: A table that is joined to the items by id, for the columns that the index's rules name.
+
+        Returns:
+            The new index. Saved as a dated run beside the one that it came from, it writes only the changes.
+
+        Raises:
+            InputError: If a row is invalid, an id is in both inputs, or no item would be left.
+
+        Example:
+            >>> index.update(items.limit(1), remove=[30]).report["updates"]["removed"]
+            1
+        """
+        sources = Sources(items=items, remove=remove, item_details=item_details)
+        return Index(*update(self._edition, self._build_report, sources, Settings.of_query(settings)))
 
     def item_buckets(self) -> DataFrame:
         """Show which buckets each item is in. This is the paper's "explode" step.
@@ -152,9 +237,9 @@ class Index:
             >>> index.save(folder / "index", overwrite=True)
         """
         keep_runs = IndexJob(keep_runs=keep_runs).keep_runs
-        spark = self._built.items.ids.sparkSession
+        spark = self._edition.spark
         with claim_folder(spark, os.fspath(path), overwrite, keep_runs=keep_runs) as folder:
-            save_index(self._built, folder, self._build_report or header(spark, InvalidRows(), Stages()))
+            self._edition.save(folder, self._build_report or header(spark, InvalidRows(), Stages()))
 
 
 @takes_options(SEARCH_OPTIONS)
@@ -191,7 +276,7 @@ def build_index(
         10
     """
     result = run(Sources(users, items, exclude, allow, deny), Settings.of({**settings, "k": k}), keeps_index=True)
-    return Index(result.index, result.report())
+    return Index(Edition.of(result.index), result.report())
 
 
 def load_index(path: Location, spark: SparkSession | None = None) -> Index:
@@ -213,8 +298,10 @@ def load_index(path: Location, spark: SparkSession | None = None) -> Index:
         ['user_id', 'recommendations']
     """
     spark = spark or SparkSession.builder.getOrCreate()
-    folder = index_folder(spark, os.fspath(path))
-    return Index(read_index(spark, folder), read_report(store_for_reading(spark, folder), folder))
+    saved = SavedIndex.at(spark, os.fspath(path))
+    edition = Edition.of(saved)
+    edition.built()
+    return Index(edition, read_report(store_for_reading(spark, saved.folder), saved.folder))
 
 
 def _bucket_schema(id_type: DataType) -> StructType:

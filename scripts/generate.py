@@ -15,7 +15,14 @@ from typing import Any, get_origin
 
 from alsh_spark.config import jobs, settings
 from alsh_spark.config.options import flag, value_type
-from alsh_spark.config.signatures import JOB_OPTIONS, QUERY_OPTIONS, SEARCH_OPTIONS, describe
+from alsh_spark.config.signatures import (
+    JOB_OPTIONS,
+    LAZY_OPTIONS,
+    QUERY_OPTIONS,
+    SEARCH_OPTIONS,
+    UPDATE_OPTIONS,
+    describe,
+)
 from alsh_spark.config.subjects import by_subject
 
 ROOT = Path(__file__).parent.parent
@@ -43,9 +50,12 @@ def keywords() -> str:
     """Return the source of `keywords.py`."""
     fixed = [option for option in SEARCH_OPTIONS if option not in QUERY_OPTIONS]
     rules = [option for option in JOB_OPTIONS if option.name in settings.RULE_INPUTS]
+    of_queries = [option for option in QUERY_OPTIONS if option not in LAZY_OPTIONS]
     of_pairs = [option for option in SEARCH_OPTIONS if option.name in settings.PAIR_SETTINGS[1:]]
     classes = [
-        _typed_dict("QueryKeywords", "TypedDict", "The settings that a query of an index may choose.", QUERY_OPTIONS),
+        _typed_dict("UpdateKeywords", "TypedDict", "The settings that an update may choose.", UPDATE_OPTIONS),
+        _typed_dict("LazyKeywords", "TypedDict", "The settings of a query that runs no Spark job.", LAZY_OPTIONS),
+        _typed_dict("QueryKeywords", "LazyKeywords", "The settings that a query of an index may choose.", of_queries),
         _typed_dict("SearchKeywords", "QueryKeywords", "All settings of a search.", fixed),
         _typed_dict("ModelKeywords", "SearchKeywords", "The settings and rules of the MLlib functions.", rules),
         _typed_dict("PairKeywords", "TypedDict", "The settings of `similar_pairs`.", of_pairs),

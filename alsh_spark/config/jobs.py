@@ -14,7 +14,7 @@ TABLE_PREFIX = "table:"
 IN_MEMORY = "<in memory>"
 """Stands in a job for an input that was given as a Python object, and so has no location."""
 
-_INPUTS = ("users", "items", "als_model", "index", "ratings", "lists", "held_out", "train", *RULE_INPUTS)
+_INPUTS = ("users", "items", "als_model", "index", "remove", "ratings", "lists", "held_out", "train", *RULE_INPUTS)
 _LINE_FORMAT = "Whether a line of `%s` holds one pair, or a user and all its items"
 _LINE_FORMATS = ("auto", "pairs", "lists")
 _OVERWRITE = "Replace an earlier result, once the new one has been checked"
@@ -63,8 +63,8 @@ class VectorsJob(Job):
 
 
 @dataclass(frozen=True)
-class IndexJob(VectorsJob):
-    """Build an index and save it."""
+class SearchJob(VectorsJob):
+    """The options of the commands that tune a search and write something."""
 
     exclude: str | None = option(None, "(user, item) pairs that must not be recommended. A ratings file will do")
     exclude_layout: str = option("auto", _LINE_FORMAT % "exclude", choices=_LINE_FORMATS)
@@ -78,7 +78,18 @@ class IndexJob(VectorsJob):
 
 
 @dataclass(frozen=True)
-class RecommendJob(IndexJob):
+class IndexJob(SearchJob):
+    """Build an index, or update one, and save it."""
+
+    index: str | None = option(None, "A saved index to update. `items` are then those to add or to replace")
+    remove: str | None = option(None, "The ids of the items to take out of `index`")
+    item_details: str | None = option(
+        None, "A table that is joined to the items by id, for the columns that rules name"
+    )
+
+
+@dataclass(frozen=True)
+class RecommendJob(SearchJob):
     """Write every user's top k items."""
 
     index: str | None = option(None, "A saved index, in place of `items`")

@@ -9,8 +9,20 @@ from typing import Literal, TypedDict
 from alsh_spark.config.arguments import Ids, Location, Rows
 
 
-class QueryKeywords(TypedDict, total=False):
-    """The settings that a query of an index may choose."""
+class UpdateKeywords(TypedDict, total=False):
+    """The settings that an update may choose."""
+
+    on_invalid: Literal["error", "skip"]
+    """Whether an invalid row stops the run, or is left out and counted in the report. One of 'error', 'skip'. Default:
+    'error'."""
+    item_id_col: str
+    """The id column of the items. Default: 'id'."""
+    item_features_col: str
+    """The vector column of the items. Default: 'features'."""
+
+
+class LazyKeywords(TypedDict, total=False):
+    """The settings of a query that runs no Spark job."""
 
     on_invalid: Literal["error", "skip"]
     """Whether an invalid row stops the run, or is left out and counted in the report. One of 'error', 'skip'. Default:
@@ -25,23 +37,28 @@ class QueryKeywords(TypedDict, total=False):
     """The highest score that a list may hold, as for mining hard negatives."""
     diversity: float
     """How much to prefer items that are unlike those higher in the list, from 0 to 1. Default: 0.0."""
-    max_users_per_item: int | None
-    """The most lists that one item may be in."""
-    several_vectors: bool
-    """Take rows that share a user id as one user, with each item's best score. Default: False."""
     cold_users: Literal["error", "empty", "fallback"]
     """What a user with no vector gets: an error, an empty list, or the fallback list. One of 'error', 'empty',
     'fallback'. Default: 'error'."""
-    cold_from_exclude: bool
-    """Let `cold_users` also cover the users who have exclusions, and no row. Default: False."""
     keep_user_cols: str | Sequence[str]
     """Columns of the users to copy to the output, with commas between."""
-    keep_item_cols: str | Sequence[str]
-    """Columns of the items to copy to the output, with commas between."""
     user_id_col: str
     """The id column of the users. Default: 'id'."""
     user_features_col: str
     """The vector column of the users. Default: 'features'."""
+
+
+class QueryKeywords(LazyKeywords, total=False):
+    """The settings that a query of an index may choose."""
+
+    max_users_per_item: int | None
+    """The most lists that one item may be in."""
+    several_vectors: bool
+    """Take rows that share a user id as one user, with each item's best score. Default: False."""
+    cold_from_exclude: bool
+    """Let `cold_users` also cover the users who have exclusions, and no row. Default: False."""
+    keep_item_cols: str | Sequence[str]
+    """Columns of the items to copy to the output, with commas between."""
     exclude_user_col: str
     """The user column of the exclusions and the candidates. Default: 'user_id'."""
     exclude_item_col: str

@@ -41,6 +41,17 @@ QUERY_SETTINGS = frozenset(
 )
 """The settings that a query of a built index may choose. The build fixes all others."""
 
+UPDATE_SETTINGS = frozenset(["on_invalid", "item_id_col", "item_features_col"])
+"""The settings that an update of an index may choose."""
+
+LAZY_SETTINGS = frozenset(
+    [
+        *("k", "min_score", "max_score", "diversity", "seen_col", "on_invalid", "cold_users", "keep_user_cols"),
+        *("user_bias_col", "user_id_col", "user_features_col"),
+    ]
+)
+"""The settings of a query that runs no Spark job of its own."""
+
 PAIR_SETTINGS = (
     *("min_score", "max_score", "similarity", "group_col", "item_id_col", "item_features_col", "on_invalid"),
     *("method", "recall", "seed", "plan", "nodes", "task_memory_mb"),
@@ -169,12 +180,16 @@ class Settings(Options):
         require_known(values, cls.names(), also_suggested=RULE_INPUTS)
         return cls(**values, given=frozenset(values))
 
-    def for_query(self, asked: "Settings") -> "Settings":
+    def for_query(self, asked: "Settings", free: frozenset[str] = QUERY_SETTINGS) -> "Settings":
         """Return an index's settings with those that a query has `asked` for, which must not be fixed by the build."""
-        for name in asked.given - QUERY_SETTINGS:
+        for name in asked.given - free:
             if getattr(asked, name) != getattr(self, name):
                 raise SettingsError(f"{name} was fixed as {getattr(self, name)!r} when the index was built.")
         return replace(self, **{name: getattr(asked, name) for name in (*asked.given, *_PER_QUERY)}, given=asked.given)
+
+    def for_update(self, asked: "Settings") -> "Settings":
+        """Return an index's settings with those that an update has `asked` for."""
+        return replace(self.for_query(asked, UPDATE_SETTINGS), seen_col=None, user_bias_col=None)
 
     def with_fallback_list(self) -> "Settings":
         """Return the settings of a run that has a `fallback` list, which implies `cold_users="fallback"`."""

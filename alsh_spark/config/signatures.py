@@ -10,12 +10,14 @@ from dataclasses import Field
 from typing import Any, TypeVar
 
 from alsh_spark.config.jobs import Job, RecommendJob
-from alsh_spark.config.settings import QUERY_SETTINGS, Settings
+from alsh_spark.config.settings import LAZY_SETTINGS, QUERY_SETTINGS, UPDATE_SETTINGS, Settings
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 SEARCH_OPTIONS = Settings.declared()
 QUERY_OPTIONS = [declared for declared in SEARCH_OPTIONS if declared.name in QUERY_SETTINGS]
+LAZY_OPTIONS = [declared for declared in SEARCH_OPTIONS if declared.name in LAZY_SETTINGS]
+UPDATE_OPTIONS = [declared for declared in SEARCH_OPTIONS if declared.name in UPDATE_SETTINGS]
 JOB_OPTIONS = [declared for declared in RecommendJob.declared() if declared.name not in Job.names()]
 """The options of `alsh-spark recommend` that `publish` takes too. The session is the caller's own there."""
 
