@@ -54,6 +54,15 @@ def test_nightly_notebook_reads_and_writes_tables(spark, tiny):
 
 
 @pytest.mark.thorough
+@pytest.mark.newest
+def test_living_index_notebook_gives_the_same_lists_three_ways(spark, tmp_path):
+    scope, _ = run_notebook("living_index.py", spark, folder=str(tmp_path))
+    assert [scope["index"].report["updates"][kind] for kind in ("added", "replaced", "removed")] == [10, 10, 3]
+    expected = ids_of(scope["index"].recommend(scope["users"]))
+    assert ids_of(scope["streamed"]) == ids_of(spark.sql("SELECT id, top_items(features) FROM shoppers")) == expected
+
+
+@pytest.mark.thorough
 def test_paper_step_by_step_ends_where_the_package_does(spark):
     scope, shown = run_notebook("paper_step_by_step.py", spark)
     assert scope["agreement"] == 1
