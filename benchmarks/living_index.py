@@ -1,0 +1,82 @@
+"""Time an update against a rebuild, a search after many changes against a fresh one, and SQL against `recommend`.
+
+    python -m benchmarks.living_index FOLDER OUTPUT [--only update | sql]
+
+The index with many changes is built without a fifth of the items, which an update then adds. So it ends with the same
+items as the fresh one, and its model has never seen that fifth.
+"""
+
+import argparse
+import statistics
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+from pyspark.sql import DataFrame, SparkSession
+
+import alsh_spark
+from benchmarks.session import benchmark_spark
+from benchmarks.workload import Workload
+
+K = 10
+
+
+def seconds_of(work: Callable[[], object]) -> float:
+    start = time.perf_counter()
+    work()
+    return time.perf_counter() - start
+
+
+def compare(folder: Path, output: Path, queries: dict[str, Callable[[], DataFrame]], runs: int) -> None:
+    """Print each query's median time, after a run to warm up, and its recall."""
+
+    def run(name: str) -> float:
+        return seconds_of(lambda: queries[name]().write.mode("overwrite").parquet(str(output / name)))
+
+    turns = [[run(name) for name in queries] for _ in range(runs + 1)][1:]
+    workload = Workload(folder)
+    for name, times in zip(queries, zip(*turns, strict=True), strict=True):
+        recall = workload.recall_of_output(output / name, K, hide_seen=False)
+        print(f"{name}: {statistics.median(times):.1f} s, recall {recall:.3f}", flush=True)
+
+
+def time_updates(spark: SparkSession, folder: Path, output: Path, runs: int) -> None:
+    users, items = (spark.read.parquet(str(folder / side)) for side in ("users", "items"))
+    lot = "pmod(xxhash64(id), 100)"
+    for name, share in (("few", 1), ("many", 20)):
+        items.where(f"{lot} < {share}").write.parquet(str(output / name))
+    whole, living = str(output / "whole"), str(output / "living")
+
+    rebuild = seconds_of(lambda: alsh_spark.build_index(items, users, K).save(whole, keep_runs=2))
+    print(f"build and save: {rebuild:.1f} s", flush=True)
+    alsh_spark.build_index(items.where(f"{lot} >= 20"), users, K).update(output / "many").save(living)
+    queries = {name: alsh_spark.load_index(name) for name in (whole, living)}
+    update = seconds_of(lambda: queries[whole].update(output / "few").save(whole, keep_runs=2))
+    print(f"update 1% and save: {update:.1f} s", flush=True)
+    searches = {Path(name).name + "-lists": lambda own=own: own.recommend(users) for name, own in queries.items()}
+    compare(folder, output, searches, runs)
+
+
+def time_sql(spark: SparkSession, folder: Path, output: Path, runs: int) -> None:
+    users = spark.read.parquet(str(folder / "users"))
+    index = alsh_spark.build_index(folder / "items", users, K)
+    index.register("top_items")
+    users.createOrReplaceTempView("users")
+    sql = "SELECT id, top_items(features) AS recommendations FROM users"
+    compare(folder, output, {"recommend": lambda: index.recommend(users), "sql": lambda: spark.sql(sql)}, runs)
+
+
+def main() -> None:
+    parts = {"update": time_updates, "sql": time_sql}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("output", type=Path)
+    parser.add_argument("--only", choices=parts)
+    parser.add_argument("--runs", type=int, default=3)
+    asked = parser.parse_args()
+    for name in [asked.only] if asked.only else parts:
+        parts[name](benchmark_spark(), asked.folder, asked.output, asked.runs)
+
+
+if __name__ == "__main__":
+    main()
