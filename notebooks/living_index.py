@@ -19,7 +19,7 @@ folder = f"{dbutils.widgets.get('folder')}/{uuid.uuid4()}"
 
 
 def made_up(first_id, count, seed):
-    features = f"transform(sequence(1, 16), column -> hash(id, column, {seed}) / 2e9) as features"
+    features = f"transform(sequence(1, 16), place -> hash(id, place, {seed}) / 2e9) as features"
     return spark.range(first_id, first_id + count).selectExpr("id", features)
 
 

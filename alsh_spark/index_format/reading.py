@@ -100,7 +100,7 @@ def read_nodes(spark: SparkSession, path: str, manifests: list[Manifest], awaits
             nodes = Sharded(shared["nodes"], parts, assemble)
         nodes = nodes if awaits_changes else nodes.stored()
     ids = frames["items"].select(F.col("item_id").alias("id"))
-    placed = PlacedItems(nodes, space, shared["items"], ids, "the index was saved with it")
+    placed = PlacedItems(nodes, space, shared["items"], ids, ids.schema["id"].dataType, "the index was saved with it")
     tuning = Tuning(**fields.from_stored(shared["tuned"], fields.TUNING))
     return BuiltIndex(placed, tuning, Settings(**shared["settings"]), shared.get("changed_items", 0))
 

@@ -197,14 +197,20 @@ def _place(items: Vectors, rows: int, space: VectorSpace, choice: PlanChoice, is
             tables[place] = part.filter(pc.invert(part["blocked"]))
         node = transform_items(0, tables, space)
         return PlacedItems(
-            Broadcast(ids.sparkSession, node), space, len(node.ids), ids, choice.reason, given=items.frame
+            Broadcast(ids.sparkSession, node),
+            space,
+            len(node.ids),
+            ids,
+            items.id_type,
+            choice.reason,
+            given=items.frame,
         )
 
     count = items.count_usable(None if is_routed else space.dimensions)
     if count is None:
         raise _InvalidItem
     nodes = Sharded.of(usable_rows(items.for_pipeline()), space, choice.nodes)
-    placed = PlacedItems(nodes, space, count, ids, choice.reason, given=items.frame)
+    placed = PlacedItems(nodes, space, count, ids, items.id_type, choice.reason, given=items.frame)
     if choice.name == Sharded.name:
         return placed
     return replace(placed, awaited=choice, rows=items.flagged(space.dimensions) if is_routed else None)

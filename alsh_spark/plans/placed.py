@@ -29,6 +29,8 @@ class PlacedItems:
     count: int
     ids: DataFrame
     """The `id` column of the input that the items came from."""
+    id_type: DataType
+    """The Spark type of the ids. It is kept here, since a declarative pipeline cannot ask `ids` for it."""
     reason: str
     """Why this plan was chosen, for the report."""
     has_barred: bool = False
@@ -39,11 +41,6 @@ class PlacedItems:
     """The plan that these nodes have yet to become, if they are so far only split by their ids."""
     rows: DataFrame | None = None
     """With `awaited`, the rows that routed nodes are to be built from. Their column `valid` has yet to be read."""
-
-    @property
-    def id_type(self) -> DataType:
-        """The Spark type of the items' ids."""
-        return self.ids.schema["id"].dataType
 
     def held_ids(self, with_categories: bool = False) -> DataFrame:
         """Return the `id` of each item on the nodes, even if the input has changed or gone since."""
