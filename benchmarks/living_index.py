@@ -43,15 +43,15 @@ def compare(folder: Path, output: Path, queries: dict[str, Callable[[], DataFram
 def time_updates(spark: SparkSession, folder: Path, output: Path, runs: int) -> None:
     users, items = (spark.read.parquet(str(folder / side)) for side in ("users", "items"))
     lot = "pmod(xxhash64(id), 100)"
-    for name, share in (("few", 1), ("many", 20)):
-        items.where(f"{lot} < {share}").write.parquet(str(output / name))
+    items.where(f"{lot} < 1").write.parquet(str(output / "few"))
+    few, many = spark.read.parquet(str(output / "few")), items.where(f"{lot} < 20")
     whole, living = str(output / "whole"), str(output / "living")
 
     rebuild = seconds_of(lambda: alsh_spark.build_index(items, users, K).save(whole, keep_runs=2))
     print(f"build and save: {rebuild:.1f} s", flush=True)
-    alsh_spark.build_index(items.where(f"{lot} >= 20"), users, K).update(output / "many").save(living)
+    alsh_spark.build_index(items.where(f"{lot} >= 20"), users, K).update(many).save(living)
     queries = {name: alsh_spark.load_index(name) for name in (whole, living)}
-    update = seconds_of(lambda: queries[whole].update(output / "few").save(whole, keep_runs=2))
+    update = seconds_of(lambda: queries[whole].update(few).save(whole, keep_runs=2))
     print(f"update 1% and save: {update:.1f} s", flush=True)
     searches = {Path(name).name + "-lists": lambda own=own: own.recommend(users) for name, own in queries.items()}
     compare(folder, output, searches, runs)
@@ -59,7 +59,7 @@ def time_updates(spark: SparkSession, folder: Path, output: Path, runs: int) -> 
 
 def time_sql(spark: SparkSession, folder: Path, output: Path, runs: int) -> None:
     users = spark.read.parquet(str(folder / "users"))
-    index = alsh_spark.build_index(folder / "items", users, K)
+    index = alsh_spark.build_index(spark.read.parquet(str(folder / "items")), users, K)
     index.register("top_items")
     users.createOrReplaceTempView("users")
     sql = "SELECT id, top_items(features) AS recommendations FROM users"

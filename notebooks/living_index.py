@@ -1,8 +1,8 @@
 # Databricks notebook source
 # MAGIC %md
 # MAGIC # An index that lives on
-# MAGIC Build an index once, keep it up to date, and ask it from SQL and from a stream. Build the wheel with `make dist`,
-# MAGIC upload it, and put its path below.
+# MAGIC Build an index once, keep it up to date, and ask it from SQL and from a stream.
+# MAGIC Build the wheel with `make dist`, upload it, and put its path below.
 
 # COMMAND ----------
 
