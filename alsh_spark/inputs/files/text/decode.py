@@ -2,10 +2,9 @@
 
 import codecs
 import re
-from collections.abc import Iterator
 from contextlib import suppress
 
-from alsh_spark.errors import InputError
+from alsh_spark.inputs.files.text.quoting import leaves_a_quote_open
 
 GZIP = b"\x1f\x8b"
 _MARKS = (
@@ -14,11 +13,8 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_LINE = re.compile(r"([^\r\n]*)(?:\r\n|\r|\n|$)")
-_OPEN_QUOTE = re.compile(r'(?:^|[,;\t|:])\s*"(?:[^"]|"")*$')
 # Any bytes are valid Latin-1, but Western words have no long runs of accents, nor UTF-8's pairs.
 _NOT_LATIN_1 = re.compile(rb"[\x80-\xff]{4}|[\xc2\xc3][\x80-\xbf]|[\x81-\x83][\x40-\xfc]")
-_MOST_LINES_IN_A_FIELD = 10_000
 
 
 def decode(data: bytes) -> str:
@@ -48,31 +44,7 @@ def must_be_read_whole(first_lines: list[bytes]) -> bool:
     head = b"\n".join(first_lines)
     if head.startswith(GZIP) or _wide_encoding(head):
         return True
-    return any(_leaves_a_quote_open(decode_line(line)) for line in first_lines)
-
-
-def records(text: str) -> Iterator[str]:
-    """Yield the lines of a text. Lines that belong to one quoted field are yielded together."""
-    held: list[str] = []
-    for match in _LINE.finditer(text):
-        line = match.group(1)
-        if held:
-            held.append(line)
-            if len(held) > _MOST_LINES_IN_A_FIELD:
-                raise InputError(f"the quote in {held[0][:60]!r} is still open after {_MOST_LINES_IN_A_FIELD:,} lines.")
-            if line.count('"') % 2:
-                yield "\n".join(held)
-                held = []
-        elif _leaves_a_quote_open(line):
-            held = [line]
-        else:
-            yield line
-    # A quote that never closes spoils its own line, not the ones after it.
-    yield from held
-
-
-def _leaves_a_quote_open(line: str) -> bool:
-    return line.count('"') % 2 == 1 and not line.startswith("{") and bool(_OPEN_QUOTE.search(line))
+    return any(leaves_a_quote_open(decode_line(line)) for line in first_lines)
 
 
 def _wide_encoding(data: bytes) -> str | None:

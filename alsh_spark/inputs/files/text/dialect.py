@@ -3,17 +3,15 @@
 import re
 from collections import Counter
 from collections.abc import Collection
-from dataclasses import dataclass
-from functools import cache
+from dataclasses import dataclass, replace
 
 from alsh_spark.errors import InputError
 from alsh_spark.inputs.columns.names import normalized
 from alsh_spark.inputs.files.limits import json_value
+from alsh_spark.inputs.files.text.quoting import DELIMITERS, relies_on_quotes, split_fields, split_leniently
 
 NETFLIX_HEADING = r"^\s*(\d+):\s*$"
 
-# In order of preference: a comma may also be a decimal mark, and a space may be anywhere.
-_DELIMITERS = ("::", "\t", ";", ",", "|", " ")
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
 _MOST_TITLE_LINES = 10
 
@@ -33,6 +31,8 @@ class Dialect:
     """Lines before the first row."""
     text_names: frozenset[str] = frozenset()
     """JSON keys whose values are strings, and so stay text even if they look like numbers."""
+    is_quoted: bool = False
+    """Whether the writer quotes fields, so that a stray quote marks a broken line."""
 
     @property
     def has_header(self) -> bool:
@@ -57,34 +57,11 @@ def is_fraction(field: str | None) -> bool:
     return is_number(field) and float(str(field).replace(",", ".")) % 1 != 0
 
 
-def split_fields(line: str, delimiter: str) -> list[str] | None:
-    """A line's fields, or None if its quotes are broken.
-
-    Space around an unquoted field is dropped, and a [bracketed list] is one field even without quotes.
-    """
-    fields = []
-    place = 0
-    line = line.strip() if delimiter == " " else line
-    while match := _field_pattern(delimiter).match(line, place):
-        in_quotes, bare, end = match.groups()
-        fields.append(bare.strip() if in_quotes is None else in_quotes.replace('""', '"'))
-        if not end:
-            return fields
-        place = match.end()
-    return None
-
-
-@cache
-def _field_pattern(delimiter: str) -> re.Pattern[str]:
-    end = " +" if delimiter == " " else re.escape(delimiter)
-    pad = "" if delimiter == " " else " *" if delimiter == "\t" else r"\s*"
-    return re.compile(rf'{pad}(?:"([^"]*(?:""[^"]*)*)"{pad}|(\[[^\]]*\]{pad}|(?!\s*").*?|))({end}|\Z)', re.DOTALL)
-
-
-def sniff(lines: list[str], known: Collection[str], one_column: bool = False) -> Dialect | None:
+def sniff(lines: list[str], known: Collection[str], one_column: bool = False, is_named: bool = False) -> Dialect | None:
     """The dialect of a file that starts with these lines, or None if they are blank.
 
-    `known` holds folded names that mark a header. `one_column` allows a bare list of values.
+    `known` holds folded names that mark a header. `one_column` allows a bare list of values. `is_named` says that
+    the caller names the columns, so that a first line in doubt is a row.
     """
     filled = [(number, line) for number, line in enumerate(lines) if line.strip(" \t,;|\x1a")]
     if not filled:
@@ -97,13 +74,13 @@ def sniff(lines: list[str], known: Collection[str], one_column: bool = False) ->
     if not one_column and (netflix := _netflix_dialect(filled)):
         return netflix
     declared = re.fullmatch(r"sep=(.)", filled[0][1].strip(' "'))
-    delimiters = (declared.group(1),) if declared else _DELIMITERS[:-1] if one_column else _DELIMITERS
+    delimiters = (declared.group(1),) if declared else DELIMITERS[:-1] if one_column else DELIMITERS
     filled = filled[1:] if declared else filled
     readings = [_Reading.of(filled, delimiter, known) for delimiter in delimiters]
     best = max(readings, key=lambda reading: reading.merit)
     if best.width < 2 and not one_column:
         raise InputError(f"no separator was found in its lines, which start with {first[:60]!r}.")
-    return best.dialect()
+    return replace(best.dialect(is_named), is_quoted=relies_on_quotes([line for _, line in filled], best.delimiter))
 
 
 @dataclass(frozen=True)
@@ -118,7 +95,10 @@ class _Reading:
 
     @classmethod
     def of(cls, lines: list[tuple[int, str]], delimiter: str, known: Collection[str]) -> "_Reading":
-        rows = [(number, split_fields(line, delimiter) or [line]) for number, line in lines]
+        rows = [
+            (number, split_fields(line, delimiter) or split_leniently(line, delimiter, False) or [line])
+            for number, line in lines
+        ]
         rows = [row for row in rows if any(row[1])] or [(0, [""])]
         widths = Counter(len(fields) for _, fields in rows)
         width = max(widths, key=lambda size: (widths[size], size == len(rows[-1][1])))
@@ -137,11 +117,11 @@ class _Reading:
         share = sum(len(fields) == self.width for _, fields in self.rows) / len(self.rows)
         return self.width > 1 and self.header is not None, self.width > 1 and share >= 0.5, min(share, 0.5)
 
-    def dialect(self) -> Dialect:
+    def dialect(self, is_named: bool) -> Dialect:
         header = self.header
         if header is None:
             start = self._after_titles()
-            if not self._is_header(start):
+            if not self._is_header(start, is_named):
                 example = next(fields for _, fields in self.rows[start:] if len(fields) == self.width)
                 return Dialect("delimited", ("",) * self.width, tuple(example), self.delimiter, self.rows[start][0])
             header = start
@@ -157,7 +137,7 @@ class _Reading:
                 return place
         return 0
 
-    def _is_header(self, place: int) -> bool:
+    def _is_header(self, place: int, is_named: bool) -> bool:
         below = [fields for _, fields in self.rows[place + 1 :]]
         fields = self.rows[place][1]
         if any(is_number(field) or field.startswith("[") for field in fields) or len(fields) != self.width:
@@ -166,7 +146,7 @@ class _Reading:
         if any(all(is_number(field) or field.startswith("[") for field in column) for column in columns):
             return True
         # Ids such as u1 and tt0104257 hold digits; the names of id columns hardly ever do.
-        if any(character.isdigit() for field in fields for character in field):
+        if is_named or any(character.isdigit() for field in fields for character in field):
             return False
         raise InputError(
             f"its first line, {self.delimiter.join(fields)[:60]!r}, could be a header or a row, since no "

@@ -10,7 +10,8 @@ import pyarrow.compute as pc
 
 from alsh_spark.inputs.files.limits import json_value
 from alsh_spark.inputs.files.text.decode import decode_line
-from alsh_spark.inputs.files.text.dialect import NETFLIX_HEADING, Dialect, split_fields
+from alsh_spark.inputs.files.text.dialect import NETFLIX_HEADING, Dialect, is_number
+from alsh_spark.inputs.files.text.quoting import split_fields, split_leniently
 
 SCHEMA = "fields array<string>, malformed string"
 
@@ -72,10 +73,20 @@ class LineSplitter:
         others = np.flatnonzero(~is_plain.to_numpy(zero_copy_only=False))
         if not len(others):
             return fields
-        parsed = [self._fitted(split_fields(line, delimiter)) for line in lines.take(others).to_pylist()]
+        parsed = [self._quoted_fields(line) for line in lines.take(others).to_pylist()]
         places = np.arange(len(lines))
         places[others] = len(lines) + np.arange(len(others))
         return pa.concat_arrays([fields, pa.array(parsed, _FIELDS)]).take(places)
+
+    def _quoted_fields(self, line: str) -> list[str] | None:
+        """Return the fields of a line with quotes. A stray one may stand in a text, but never in a number."""
+        dialect = self._dialect
+        if fields := split_fields(line, dialect.delimiter, len(dialect.names)):
+            return self._fitted(fields)
+        fields = self._fitted(split_leniently(line, dialect.delimiter, dialect.is_quoted))
+        examples = zip(fields or (), dialect.example, strict=False)
+        is_in_a_number = any('"' in field and (is_number(example) or "[" in field[:2]) for field, example in examples)
+        return None if is_in_a_number else fields
 
     def _fitted(self, fields: list[str] | None) -> list[str] | None:
         """Pad or cut a row to the header's width, or return None if that would lose or invent a value.

@@ -7,9 +7,10 @@ import pickle
 import re
 import zlib
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from dataclasses import replace
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from pyspark.sql import DataFrame, SparkSession
@@ -20,7 +21,7 @@ from alsh_spark.errors import InputError
 from alsh_spark.inputs.columns.names import normalized
 from alsh_spark.inputs.files import limits
 from alsh_spark.inputs.files.listing import Listing
-from alsh_spark.inputs.files.text import decode
+from alsh_spark.inputs.files.text import decode, quoting
 from alsh_spark.inputs.files.text.dialect import NETFLIX_HEADING, Dialect
 from alsh_spark.inputs.files.text.lines import SCHEMA, LineSplitter, as_text
 from alsh_spark.spark.arrow import Batches
@@ -29,10 +30,20 @@ from alsh_spark.spark.transport.streaming import map_batches
 
 _FIRST_LINES = 200
 _LINES_AT_ONCE = 5000
-_READ_WHOLE = "whole"
 
 Sniffer = Callable[[list[str]], Dialect | None]
 """Takes a file's first lines, and returns its dialect, or None if they are blank."""
+
+
+@dataclass(frozen=True)
+class _Sniffed:
+    """What a file's first block shows."""
+
+    dialect: Dialect | None = None
+    is_cut_wrongly: bool = False
+    """Whether Spark's lines cut through characters or fields from the start, so that they tell no dialect."""
+    has_an_open_quote: bool = False
+    """Whether a later line may end inside a field."""
 
 
 def read_fields(spark: SparkSession, listing: Listing, name: str, sniff: Sniffer) -> tuple[DataFrame, Dialect | None]:
@@ -42,11 +53,16 @@ def read_fields(spark: SparkSession, listing: Listing, name: str, sniff: Sniffer
         F.col("_metadata.file_block_start").alias("block"),
         F.substring(F.col("value").cast("binary"), 1, limits.LONGEST_LINE + 1).alias("line"),
     )
-    found = _sniff_files(lines, name, sniff, may_ask_for_whole=True)
-    if _READ_WHOLE in found.values():
+    found = _sniff_files(lines, name, sniff, are_whole=False)
+    if any(sniffed.is_cut_wrongly for sniffed in found.values()):
         lines = _whole_files(spark, listing, name)
-        found = _sniff_files(lines, name, sniff, may_ask_for_whole=False)
-    dialects = _agreeing({file: value for file, value in found.items() if isinstance(value, Dialect)}, name)
+        found = _sniff_files(lines, name, sniff, are_whole=True)
+    elif any(sniffed.has_an_open_quote for sniffed in found.values()):
+        # In a file that is too large for one task, the lines of such a field are reported as malformed.
+        with suppress(InputError):
+            whole = _whole_files(spark, listing, name)
+            lines, found = whole, _sniff_files(whole, name, sniff, are_whole=True)
+    dialects = _agreeing({file: sniffed.dialect for file, sniffed in found.items() if sniffed.dialect}, name)
     is_netflix = any(dialect.kind == "netflix" for dialect in dialects.values())
     headings = _headings_before_blocks(lines) if is_netflix else {}
 
@@ -82,27 +98,40 @@ def _by_block(batches: Batches, name: str) -> Iterator[tuple[tuple[str, int], It
         yield key, (lines for _, lines in group)
 
 
-def _sniff_files(
-    lines: DataFrame, name: str, sniff: Sniffer, may_ask_for_whole: bool
-) -> dict[str, Dialect | str | None]:
-    """Return each file's dialect, None for a blank file, or `_READ_WHOLE` for one that Spark has cut wrongly."""
+def _sniff_files(lines: DataFrame, name: str, sniff: Sniffer, are_whole: bool) -> dict[str, _Sniffed]:
+    """Return what each file's first block shows. `are_whole` says that the lines come from `_whole_files`."""
+
+    def sniffed_block(parts: Iterator[pa.Array]) -> _Sniffed:
+        copies = list(itertools.tee(parts))
+        first = _first_lines(copies.pop())
+        if not are_whole and decode.must_be_read_whole(first):
+            return _Sniffed(is_cut_wrongly=True)
+        dialect = sniff([decode.decode_line(line) for line in first])
+        if are_whole or dialect is None or dialect.kind != "delimited":
+            return _Sniffed(dialect)
+        return _Sniffed(dialect, has_an_open_quote=any(map(_has_an_open_quote, copies.pop())))
 
     def sniffed(batches: Batches) -> Batches:
         for (file, _), parts in _by_block(batches, name):
-            every_line = (line.as_py() for part in parts for line in part)
-            first = list(itertools.islice(every_line, _FIRST_LINES))
-            while not b"".join(first[-_FIRST_LINES:]).strip() and (
-                more := list(itertools.islice(every_line, _FIRST_LINES))
-            ):
-                first += more
-            found: Dialect | str | None = _READ_WHOLE
             with _decoding(name, file):
-                if not (may_ask_for_whole and decode.must_be_read_whole(first)):
-                    found = sniff([decode.decode_line(line) for line in first])
+                found = sniffed_block(parts)
             yield pa.record_batch([[file], [pickle.dumps(found)]], names=["file", "found"])
 
     rows = lines.where(F.col("block") == 0).mapInArrow(sniffed, "file string, found binary").collect()
     return {row.file: pickle.loads(row.found) for row in sorted(rows, key=lambda row: row.file)}
+
+
+def _first_lines(parts: Iterator[pa.Array]) -> list[bytes]:
+    every_line = (line.as_py() for part in parts for line in part)
+    first = list(itertools.islice(every_line, _FIRST_LINES))
+    while not b"".join(first[-_FIRST_LINES:]).strip() and (more := list(itertools.islice(every_line, _FIRST_LINES))):
+        first += more
+    return first
+
+
+def _has_an_open_quote(lines: pa.Array) -> bool:
+    odd = np.flatnonzero(pc.count_substring(lines, '"').to_numpy() % 2)
+    return any(quoting.leaves_a_quote_open(line.decode("latin-1")) for line in lines.take(odd).to_pylist())
 
 
 def _agreeing(dialects: dict[str, Dialect], name: str) -> dict[str, Dialect]:
@@ -127,7 +156,7 @@ def _whole_files(spark: SparkSession, listing: Listing, name: str) -> DataFrame:
         for batch in batches:
             for file, content in zip(batch["path"].to_pylist(), batch["content"], strict=True):
                 with _decoding(name, file):
-                    records = decode.records(decode.decode(_unpacked(content.as_py(), name, _base(file))))
+                    records = quoting.records(decode.decode(_unpacked(content.as_py(), name, _base(file))))
                     while part := list(itertools.islice(records, _LINES_AT_ONCE)):
                         columns = [[file] * len(part), [0] * len(part), pa.array(part).cast(pa.binary())]
                         yield pa.record_batch(columns, names=["file", "block", "line"])

@@ -12,7 +12,8 @@ from pyspark.sql import functions as F
 from alsh_spark.config.settings import MAX_DIMENSIONS
 from alsh_spark.errors import InputError
 from alsh_spark.inputs.columns.names import normalized
-from alsh_spark.inputs.files.text.dialect import Dialect, is_fraction, is_number, sniff, split_fields
+from alsh_spark.inputs.files.text.dialect import Dialect, is_fraction, is_number, sniff
+from alsh_spark.inputs.files.text.quoting import split_fields
 from alsh_spark.spark.progress import notice
 
 # A table with a few broken rows must not be taken for lists.

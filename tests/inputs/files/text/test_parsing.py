@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from alsh_spark import InputError
-from alsh_spark.inputs.files.text import decode, dialect
+from alsh_spark.inputs.files.text import decode, dialect, quoting
 from alsh_spark.inputs.files.text.lines import LineSplitter
 
 KNOWN = {"userid", "movieid", "rating"}
@@ -19,7 +19,7 @@ ROWS = [["1", "0104257", "4.5"], ["José", "7", "3"], ["2", "7", "1"]]
 
 def parse(data, known=KNOWN, batch=2):
     """The rows and the malformed lines."""
-    lines = list(decode.records(decode.decode(data if isinstance(data, bytes) else data.encode())))
+    lines = list(quoting.records(decode.decode(data if isinstance(data, bytes) else data.encode())))
     splitter = LineSplitter(dialect.sniff(lines, known), is_start=True)
     cut = [splitter.cut(pa.array(lines[start : start + batch])) for start in range(0, len(lines), batch)]
     return [pa.Table.from_batches(cut)[column].drop_null().to_pylist() for column in ("fields", "malformed")]
@@ -83,6 +83,50 @@ def test_list_is_one_cell_with_or_without_quotes_and_across_lines():
 def test_another_code_page_is_not_taken_for_latin_1(word):
     with pytest.raises(UnicodeError, match="neither UTF-8 nor Latin-1"):
         parse(b"userId,movieId\n" + word + b",1\n")
+
+
+TITLES = ['The "Blue" Door', 'Single 12"', '"Heroes", live', 'He said "no", twice', "Red"]
+
+
+@pytest.mark.parametrize("delimiter", ",;\t")
+@pytest.mark.parametrize(
+    "style",
+    [
+        {},
+        {"quoting": csv.QUOTE_ALL, "doublequote": False, "escapechar": "\\"},
+        {"quoting": csv.QUOTE_NONE, "escapechar": "\\"},
+    ],
+    ids=["doubled", "backslashes", "backslashes alone"],
+)
+def test_titles_read_back_in_each_way_of_quoting(delimiter, style):
+    rows = [[str(number), title, "x"] for number, title in enumerate(TITLES)]
+    text = io.StringIO()
+    csv.writer(text, delimiter=delimiter, **style).writerows([["movieId", "title", "tag"], *rows])
+    assert parse(text.getvalue()) == [rows, []]
+
+
+@pytest.mark.parametrize("delimiter", ["\t", ",", "::"])
+def test_a_stray_quote_swallows_no_row(delimiter):
+    titles = ['"Blue Door', "Red", 'Single 12"', '"Weird Al" Live', '"Blue" and "Red"']
+    rows = [[str(number), title] for number, title in enumerate(titles)]
+    assert parse("\n".join(map(delimiter.join, [["movieId", "title"], *rows]))) == [rows, []]
+
+
+@pytest.mark.parametrize(
+    ("field", "title"),
+    [
+        ('"The "Blue" Door"', 'The "Blue" Door'),
+        ('"C:\\films\\"', "C:\\films\\"),
+        ('"Hello\nworld, again"', "Hello\nworld, again"),
+        ('"The \\"Blue\\"\nDoor"', 'The "Blue"\nDoor'),
+    ],
+)
+def test_odd_fields_of_a_quoted_file(field, title):
+    assert parse(f'movieId,title\n1,"a, b"\n2,{field}\n3,c\n') == [[["1", "a, b"], ["2", title], ["3", "c"]], []]
+
+
+def test_a_quoted_file_that_is_cut_short_is_reported():
+    assert parse('movieId,title\n1,"a, b"\n2,"The Bl') == [[["1", "a, b"]], ['2,"The Bl']]
 
 
 def test_json_lines():
