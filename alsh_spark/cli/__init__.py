@@ -8,8 +8,9 @@ import sys
 from collections.abc import Sequence
 from types import ModuleType
 
-from alsh_spark.cli.arguments import parse
+from alsh_spark.cli.arguments import option_names, parse
 from alsh_spark.cli.console import logging_to_console, start_clock
+from alsh_spark.config.advice import advising_only
 from alsh_spark.errors import AlshError
 from alsh_spark.spark.failures import error_summary
 from alsh_spark.spark.launcher import is_databricks
@@ -23,7 +24,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     try:
         command, job, values = parse(sys.argv[1:] if argv is None else argv)
         verbose = job.verbose
-        with logging_to_console():
+        options = option_names(command)
+        with logging_to_console(options), advising_only(options):
             _module(command).command(job, values)
     except KeyboardInterrupt:
         raise SystemExit(130) from None
