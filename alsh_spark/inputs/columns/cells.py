@@ -16,6 +16,9 @@ from alsh_spark.errors import InputError
 SEPARATORS = ",;| "
 """The marks that may part the values of a list. A space counts only in a list that has none of the others."""
 
+MISSING = r"(?i)^(|na|n/a|nan|null|none|#n/a|\\N)$"
+"""How people and programs write a value that is not there."""
+
 _OPENING = r"^\s*(?:array\(|tensor\()?[\[({]"
 _CLOSING = r"[\])}](?:,\s*dtype=[^)]*)?\)?\s*$"
 _IS_BRACKETED = f"(?s){_OPENING}.*{_CLOSING}"

@@ -16,7 +16,6 @@ from alsh_spark.inputs.columns.roles import Side
 from alsh_spark.inputs.where.syntax import with_columns
 from alsh_spark.spark.failures import error_summary
 
-_MISSING = r"(?i)^(|na|n/a|nan|null|none|#n/a|\\N)$"
 _NUMBER = r"^[-+]?(\d+([.,]\d*)?|[.,]\d+)([eE][-+]?\d+)?$"
 _WHOLE_NUMBER = r"^[-+]?\d{1,18}$"
 _CODE = r"^0\d"
@@ -66,7 +65,7 @@ class Table:
 
     def _typed(self, path: str, name: str) -> str:
         """Return SQL for a column of text as the numbers, booleans or lists that it spells, or else as text."""
-        value = f"if(trim({path}) rlike r'{_MISSING}', null, trim({path}))"
+        value = f"if(trim({path}) rlike r'{cells.MISSING}', null, trim({path}))"
         patterns = (_NUMBER, _WHOLE_NUMBER, _CODE, _BOOLEAN, _LIST)
         examples = (f"not {value} rlike r'{_NUMBER}'", f"{value} rlike r'{_THOUSANDS}|{_LOCAL_DATE}'")
         filled, numbers, whole, codes, booleans, lists, no_number, ambiguous = self.frame.selectExpr(

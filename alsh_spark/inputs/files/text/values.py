@@ -30,20 +30,25 @@ def parse_columns(
 ) -> DataFrame:
     """Return the wanted columns of the rows that are well formed. The others are refused or set aside."""
     ids = {column: want.places[0] for column, want in wanted.items() if want.kind == "id"}
-    numbers = [want.places[0] for want in wanted.values() if want.kind == "number"]
-    total, malformed, *flags = rows.agg(
+    numbers = {column: want.places[0] for column, want in wanted.items() if want.kind == "number"}
+    problem = F.when(F.col("malformed").isNotNull(), _malformed_as(dialect))
+    example = F.col("malformed")
+    for column, at in numbers.items():
+        is_no_number = F.expr(f"{cells.number_in(_field(at))} is null and not {_field(at)} rlike r'{cells.MISSING}'")
+        problem = problem.when(is_no_number, f"have a value in {dialect.names[at] or column!r} that is not a number")
+        example = F.coalesce(example, F.when(is_no_number, F.expr(f"substring({_field(at)}, 1, 80)")))
+    total, faulty, *flags = rows.agg(
         F.count("*"),
-        F.count("malformed"),
+        F.count(problem),
         *(_id_facts(at) for at in ids.values()),
-        *(_ambiguous_number(F.expr(_field(at)), dialect) for at in numbers),
+        *(_ambiguous_number(F.expr(_field(at)), dialect) for at in numbers.values()),
     ).collect()[0]
-    if malformed:
-        problem = F.when(F.col("malformed").isNotNull(), _malformed_as(dialect))
-        faults = find_faults(rows.select(problem.alias("problem"), F.col("malformed").alias("example")), name, "lines")
+    if faulty:
+        faults = find_faults(rows.select(problem.alias("problem"), example.alias("example")), name, "text")
         invalid.refuse_or_skip(faults, total)
-    for example in filter(None, flags[len(ids) :]):
+    for number in filter(None, flags[len(ids) :]):
         raise InputError(
-            f"{name}: {example!r} is ambiguous, since its mark may be a decimal or a thousands separator "
+            f"{name}: {number!r} is ambiguous, since its mark may be a decimal or a thousands separator "
             "in this file. Save the numbers with decimal points and no thousands separators."
         )
     columns = {column: F.expr(_expression(want)) for column, want in wanted.items()}
@@ -54,7 +59,7 @@ def parse_columns(
             raise InputError(f"{name}: the row {facts.other!r} looks like a spreadsheet's total. Remove it.")
         if not facts.others and facts.spellings <= 1:
             columns[column] = F.expr(_whole(at))
-    return rows.where(F.col("malformed").isNull()).select([value.alias(column) for column, value in columns.items()])
+    return rows.where(problem.isNull()).select([value.alias(column) for column, value in columns.items()])
 
 
 def _whole(place: int) -> str:
