@@ -7,6 +7,7 @@ from alsh_spark.config.suggestions import suggestion
 from alsh_spark.errors import SettingsError
 
 WarningName = Literal[
+    "ambiguous-column",
     "ambiguous-id",
     "ambiguous-vectors",
     "collapsed-vectors",
@@ -16,6 +17,7 @@ WarningName = Literal[
     "empty-lists",
     "group-looks-like-list",
     "group-spellings",
+    "leaked-pairs",
     "lists-replaced",
     "missing-details",
     "mixed-training-runs",
@@ -26,6 +28,7 @@ WarningName = Literal[
     "stale-index",
     "swapped-sides",
     "tight-cap",
+    "uneven-split",
     "unmatched-ids",
     "unreadable-last-result",
     "unused-column",

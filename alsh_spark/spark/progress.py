@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from alsh_spark.config.warning_names import WarningName
+from alsh_spark.errors import InputError
 
 log = logging.getLogger("alsh_spark")
 
@@ -21,6 +22,8 @@ class Warnings:
 
     ignored_names: Collection[str] = ()
     """The names that the job has waived."""
+    fatal_names: Collection[str] = ()
+    """The names of the doubts at which this step stops."""
     found: list[tuple[str, str]] = field(default_factory=list)
     """The name and the text of each warning, waived or not."""
 
@@ -45,6 +48,8 @@ _warnings: ContextVar[Warnings | None] = ContextVar("warnings", default=None)
 def warn(name: WarningName, text: str) -> None:
     """Say that the result may not be what the user wants. This goes into the report, and stops a `strict` run."""
     collected = _warnings.get() or Warnings()
+    if name in collected.fatal_names:
+        raise InputError(text)
     if (name, text) not in collected.found:
         collected.found.append((name, text))
         if name in collected.ignored_names:
@@ -59,9 +64,9 @@ def notice(text: str) -> None:
 
 
 @contextmanager
-def collecting_warnings(ignored_names: Collection[str] = ()) -> Iterator[Warnings]:
+def collecting_warnings(ignored_names: Collection[str] = (), fatal_names: Collection[str] = ()) -> Iterator[Warnings]:
     """Provide what `warn` adds to while the block runs. An inner block shares that of an outer one."""
-    collected = _warnings.get() or Warnings(ignored_names)
+    collected = _warnings.get() or Warnings(ignored_names, fatal_names)
     token = _warnings.set(collected)
     try:
         yield collected

@@ -126,20 +126,38 @@ def usual_columns(aliases: Sequence[str], present: Sequence[str]) -> list[str]:
 
 
 def pair_columns(
-    present: Sequence[str],
-    name: str,
-    named: tuple[str | None, str | None],
-    model: Sequence[str] = (),
-    option_prefix: str = "exclude_",
+    present: Sequence[str], name: str, named: tuple[str | None, str | None], model: Sequence[str] = ()
 ) -> list[str]:
-    """Return the user and the item column: those that the caller named, or a model's, or those with usual names."""
+    """Return the user and the item column: those that the caller named, or a model's, or those with usual names.
+
+    In similar items, `item_id` owns the list and so takes the user's place.
+    """
+    is_unnamed = all(wanted in (None, role) for role, wanted in zip(ALIASES, named, strict=False))
+    if is_unnamed and set(OUTPUT_NAMES["similar"]) <= set(present) and not usual_columns(ALIASES["user_id"], present):
+        return list(OUTPUT_NAMES["similar"])
     found = []
     for place, (role, wanted) in enumerate(zip(ALIASES, named, strict=False)):
+        setting = "exclude_" * (name in ("exclude", "candidates")) + role.replace("_id", "_col")
         if wanted in (None, role):
-            own = matching(model[place], present) if model else []
-            wanted = (*own, *matching(role, present), *usual_columns(ALIASES[role], present), role)[0]
-        found.append(find_name(str(wanted), present, name, option_prefix + role.replace("_id", "_col")))
+            by_name = [*(matching(model[place], present) if model else []), *matching(role, present)]
+            wanted = by_name[0] if by_name else _usual_column(role, present, name, setting) or role
+        found.append(find_name(str(wanted), present, name, setting))
     return found
+
+
+def _usual_column(role: str, present: Sequence[str], name: str, setting: str) -> str | None:
+    """Return the column with a usual name for a role, and warn if another has as good a claim.
+
+    `userId` has a better one than `customer`, and `movie_id` than `movie`.
+    """
+    first, *others = usual_columns(ALIASES[role], present) or [""]
+    rivals = [other for other in others if normalized(other) + "id" != normalized(first)]
+    if rivals and normalized(first) != normalized(role):
+        warn(
+            "ambiguous-column",
+            f"{name}: both {first!r} and {rivals[0]!r} could be the {role.removesuffix('_id')}.{naming_hint(setting)}",
+        )
+    return first or None
 
 
 def find_rating(wanted: str | None, present: Sequence[str], ids: Sequence[str], name: str) -> str | None:
@@ -147,18 +165,19 @@ def find_rating(wanted: str | None, present: Sequence[str], ids: Sequence[str], 
     others = [column for column in present if column not in ids and normalized(column) not in _IGNORED]
     if wanted == NO_RATING or (wanted is None and not others):
         return None
-    usual = usual_columns(ALIASES["rating"], others)
+    usual = _usual_column("rating", others, name, "rating_col") if wanted in (None, "rating") else None
     if wanted is None and not usual:
         raise InputError(
             f"{name}: it is not clear which of {format_names(others)} is the rating. Name it with --rating-col, "
             f"or pass --rating-col {NO_RATING} to count every pair as 1."
         )
-    return find_name(usual[0] if usual and wanted in (None, "rating") else str(wanted), present, name, "rating_col")
+    return find_name(usual or str(wanted), present, name, "rating_col")
 
 
-def time_column(present: Sequence[str], wanted: str | None) -> str:
-    """Return the ratings' column of times: the one that is `wanted`, or else one with a usual name."""
-    return find_name(wanted or (*usual_columns(_TIMES, present), "timestamp")[0], present, "ratings", "time_col")
+def time_columns(present: Sequence[str], wanted: str | None) -> list[str]:
+    """Return the ratings' columns of times: the one that is `wanted`, or else all with a usual name."""
+    usual = [] if wanted else usual_columns(_TIMES, present)
+    return usual or [find_name(wanted or "timestamp", present, "ratings", "time_col")]
 
 
 def list_column(present: Sequence[str], name: str, settings: Settings, model: Sequence[str] = ()) -> str:
