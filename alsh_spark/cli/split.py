@@ -1,9 +1,11 @@
 """`alsh-spark split`: ratings to a training set and a held-out set."""
 
 from contextlib import ExitStack
+from dataclasses import replace
 from typing import Any
 
 from alsh_spark.cli.session import session_of
+from alsh_spark.companions import STOPS_AT
 from alsh_spark.companions.splitting import split
 from alsh_spark.config.jobs import SplitJob, input_paths
 from alsh_spark.config.settings import SplitSettings
@@ -12,7 +14,7 @@ from alsh_spark.inputs.checks.faults import InvalidRows
 from alsh_spark.inputs.files.readers import Reader
 from alsh_spark.publishing.claim import claim_folder
 from alsh_spark.report import summary
-from alsh_spark.spark.progress import Stages
+from alsh_spark.spark.progress import Stages, collecting_warnings
 
 
 def command(job: SplitJob, values: dict[str, Any]) -> None:
@@ -22,19 +24,18 @@ def command(job: SplitJob, values: dict[str, Any]) -> None:
     with (
         session_of(job) as spark,
         ExitStack() as held,
+        collecting_warnings(fatal_names=STOPS_AT) as warnings,
         claim_folder(spark, str(job.output), job.overwrite, input_paths(job)) as folder,
     ):
-        reader = Reader(spark, InvalidRows(), held)
-        named = (settings.user_col, settings.item_col, settings.rating_col)
-        time_col = (settings.time_col or "") if settings.by == "time" else None
-        ratings = reader.ratings(str(job.ratings), *named, time_col=time_col)
-        parts = split(ratings, SplitSettings(share=settings.share, by=settings.by, seed=settings.seed))
-        train, held_out = (
-            folder.stage(part, below=f"/{name}").count()
-            for name, part in zip(("train", "held_out"), parts, strict=True)
-        )
-        if train + held_out != ratings.count():
-            raise OutputError("output: not all ratings read back, so nothing was published.")
-        counts = {"settings": settings.as_dict(), "output": None, "input": {"train": train, "held_out": held_out}}
-        folder.commit(summary.header(spark, reader.invalid, Stages()) | counts)
+        reader = Reader(spark, InvalidRows(settings.on_invalid), held)
+        ratings = reader.whole_ratings(str(job.ratings), settings, job.ratings_layout)
+        # The columns have their usual names now.
+        renamed = replace(settings, user_col=None, item_col=None, time_col=settings.time_col and "timestamp")
+        parts = split(ratings, renamed, reader.invalid)
+        for name, count in parts.counts.items():
+            if folder.stage(getattr(parts, name), below=f"/{name}").count() != count:
+                raise OutputError("output: not all ratings read back, so nothing was published.")
+        found = {"settings": settings.as_dict(), "output": None, "input": parts.counts}
+        folder.commit(summary.header(spark, reader.invalid, Stages(), warnings) | found)
+    train, held_out = parts.counts.values()
     print(f"Wrote {train:,} ratings to {job.output}/train, and {held_out:,} to {job.output}/held_out.")

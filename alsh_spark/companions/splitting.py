@@ -1,26 +1,59 @@
 """Splitting ratings into a training set and a held-out set, per user or by time."""
 
-from pyspark.sql import DataFrame, Window
+from dataclasses import dataclass
+
+from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
 from alsh_spark.config.settings import SplitSettings
 from alsh_spark.errors import InputError
+from alsh_spark.inputs.checks.faults import InvalidRows, find_faults
 from alsh_spark.inputs.columns import roles
+from alsh_spark.inputs.columns.names import naming_hint
 from alsh_spark.inputs.columns.picking import Columns
+from alsh_spark.inputs.columns.times import Times
+from alsh_spark.spark.progress import warn
+
+# A part is far from its share if it is this many times too large or too small.
+_FAR = 2
 
 
-def split(ratings: DataFrame, settings: SplitSettings) -> tuple[DataFrame, DataFrame]:
-    """Return the training rows and the held-out rows, both in the caller's own columns."""
+@dataclass(frozen=True)
+class Split:
+    """Both parts in the caller's own columns, and the number of rows in each."""
+
+    train: DataFrame
+    held_out: DataFrame
+    counts: dict[str, int]
+
+
+def split(ratings: DataFrame, settings: SplitSettings, invalid: InvalidRows) -> Split:
+    """Split the ratings. Refuse a split that leaves a part empty, and warn of one that is far from its share."""
     given = Columns(ratings, "ratings")
-    marked = _by_time(given, settings) if settings.by == "time" else _by_user(given, settings)
+    if not ratings.head(1):
+        raise InputError("ratings: there are no rows.")
+    marked = _by_time(given, settings, invalid) if settings.by == "time" else _by_user(given, settings)
+    rows, held = marked.agg(F.count("*"), F.count_if("is_held")).collect()[0]
+    cause = "too many ratings share one time"
+    if settings.by == "user":
+        cause = f"each user's share is rounded down, and too many have fewer than {1 / settings.share:.3g} items"
+    outcome = f"ratings: {held:,} of {rows:,} rows are held out, and a share of {settings.share:g} was asked for"
+    if held in (0, rows):
+        raise InputError(f"{outcome}: {cause}. Change --share or --by.")
+    if _is_far(held / rows, settings.share):
+        warn("uneven-split", f"{outcome}: {cause}.")
     own = given.frame.columns[: len(ratings.columns)]
     train, held_out = (marked.where(test).select(own).toDF(*ratings.columns) for test in ("not is_held", "is_held"))
-    return train, held_out
+    return Split(train, held_out, {"train": rows - held, "held_out": held})
+
+
+def _is_far(found: float, asked: float) -> bool:
+    return not all(1 / _FAR <= ratio <= _FAR for ratio in (found / asked, (1 - found) / (1 - asked)))
 
 
 def _by_user(given: Columns, settings: SplitSettings) -> DataFrame:
     """Hold out `share` of each user's items, rounded down. Repeats of a pair stay together."""
-    names = roles.pair_columns(given.names, "ratings", (settings.user_col, settings.item_col), option_prefix="")
+    names = roles.pair_columns(given.names, "ratings", (settings.user_col, settings.item_col))
     user, item = (given.find(name)[0] for name in names)
     own = Window.partitionBy(user)
     ranked = given.frame.withColumn(
@@ -30,15 +63,38 @@ def _by_user(given: Columns, settings: SplitSettings) -> DataFrame:
     return ranked.withColumn("is_held", F.col("place") <= F.max("place").over(own) * settings.share + 1e-9)
 
 
-def _by_time(given: Columns, settings: SplitSettings) -> DataFrame:
-    """Hold out all ratings after one moment, which is chosen so that they are about `share` of all."""
-    path, _ = given.find(roles.time_column(given.names, settings.time_col))
-    text = f"cast({path} as string)"
-    timed = given.frame.withColumn(
-        "moment", F.expr(f"coalesce(try_cast({text} as double), cast(try_cast({text} as timestamp) as double))")
-    )
-    cut = F.percentile_approx("moment", 1 - settings.share)
-    last_trained, rows, times = timed.agg(cut, F.count("*"), F.count("moment")).collect()[0]
-    if times < rows or not rows:
-        raise InputError(f"ratings: {rows - times:,} of {rows:,} rows have no time that is a number or a date.")
-    return timed.withColumn("is_held", F.col("moment") > last_trained)
+def _by_time(given: Columns, settings: SplitSettings, invalid: InvalidRows) -> DataFrame:
+    """Hold out all ratings from one moment on, which is chosen so that they are about `share` of all."""
+    times = Times.of(given, settings.time_col, settings.time_format)
+    timed = given.frame.withColumn("moment", times.moment)
+    quantile = F.percentile_approx("moment", 1 - settings.share)
+    cut, rows, read = timed.agg(quantile, F.count("*"), F.count("moment")).collect()[0]
+    if read < rows:
+        _refuse_or_skip_untimed(timed, times, rows, invalid)
+        timed = timed.where(F.col("moment").isNotNull())
+    after, from_on = F.col("moment") > cut, F.col("moment") >= cut
+    fewer, more = (count / read for count in timed.agg(F.count_if(after), F.count_if(from_on)).collect()[0])
+    is_more_better = more < 1 and (fewer == 0 or (_is_far(fewer, settings.share) and not _is_far(more, settings.share)))
+    marked = timed.withColumn("is_held", from_on if is_more_better else after)
+    for name, moments in times.rivals.items():
+        if not any(_agrees(marked, moment) for moment in moments):
+            raise InputError(
+                f"ratings: both {times.name!r} and {name!r} could be the time, and they order the rows in different "
+                f"ways.{naming_hint('time_col')}"
+            )
+    return marked
+
+
+def _refuse_or_skip_untimed(timed: DataFrame, times: Times, rows: int, invalid: InvalidRows) -> None:
+    problem = F.when(F.col("moment").isNull(), f"have no time in {times.name!r} that can be read like the others")
+    faults = find_faults(timed.select(problem.alias("problem"), times.text.alias("example")), "ratings", "text")
+    try:
+        invalid.refuse_or_skip(faults, rows)
+    except InputError as error:
+        raise InputError(f"{error} For other spellings, pass a pattern such as --time-format %d%b%Y.") from None
+
+
+def _agrees(marked: DataFrame, moment: Column) -> bool:
+    """Return whether, by another time, no held-out row comes before a row of the training set."""
+    rows = marked.select("is_held", moment.alias("other"))
+    return rows.selectExpr("max(if(is_held, null, other)) > min(if(is_held, other, null))").collect()[0][0] is not True

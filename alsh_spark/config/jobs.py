@@ -194,6 +194,7 @@ class SplitJob(Job):
     """Split ratings into a training set and a held-out set."""
 
     ratings: str | None = option(None, "The ratings or pairs: Parquet, ORC, text, or table:NAME")
+    ratings_layout: str = option("auto", _LINE_FORMAT % "ratings", choices=_LINE_FORMATS)
     output: str | None = option(None, "The folder to write, which gets train/ and held_out/")
     overwrite: bool = option(False, _OVERWRITE)
 
@@ -203,6 +204,7 @@ class FoldInJob(Job):
     """Give new users vectors, from their ratings and the items' vectors."""
 
     ratings: str | None = option(None, "The new users' ratings or pairs")
+    ratings_layout: str = option("auto", _LINE_FORMAT % "ratings", choices=_LINE_FORMATS)
     items: str | None = option(None, "The items' vectors, as `id` and `features`")
     output: str | None = option(None, "The folder to write, which gets the users' vectors")
     overwrite: bool = option(False, _OVERWRITE)
@@ -213,7 +215,9 @@ class FoldInJob(Job):
 class QualityJob(Job):
     """Measure how well lists predict held-out pairs."""
 
-    lists: str | None = option(None, "The lists that `recommend` wrote, as Parquet or table:NAME")
+    lists: str | None = option(
+        None, "The lists to judge, nested or flat: from `recommend`, from MLlib or from elsewhere"
+    )
     held_out: str | None = option(None, "The pairs that the lists should find")
     train: str | None = option(None, "The training pairs. With them, a most-popular baseline is scored too")
     json: bool = option(False, "Print JSON")

@@ -260,20 +260,46 @@ class SplitSettings(RatingColumns):
         "user", "Whether to hold out some of each user's ratings at random, or the latest", choices=("user", "time")
     )
     time_col: str | None = option(None, "The column of times, if it has no usual name")
+    time_format: str | None = option(
+        None, "How dates are written, where they leave doubt: a pattern such as `dd/MM/yyyy`, or one of strptime's"
+    )
     seed: int = option(0, "The seed of the random choice", within=_SEEDS)
+    on_invalid: str = option("error", _ON_INVALID, choices=("error", "skip"))
+
+
+@dataclass(frozen=True)
+class QualitySettings(Options):
+    """How to judge lists on held-out pairs."""
+
+    k: int = option(10, "How many items of each list count", within=(1, MAX_K))
+    direction: str = option(
+        "items",
+        "What the lists hold. Those that this package wrote tell it themselves",
+        choices=("items", "users", "similar"),
+    )
+    user_col: str | None = option(None, "The user column of the pairs, if it has no usual name")
+    item_col: str | None = option(None, "The item column of the pairs, if it has no usual name")
+    on_invalid: str = option("error", _ON_INVALID, choices=("error", "skip"))
 
 
 @dataclass(frozen=True)
 class FoldInSettings(RatingColumns):
     """How to find users' vectors for items that stay fixed."""
 
-    model: str = option("puresvd", "What made the items' vectors", choices=("puresvd", "als"))
-    reg_param: float = option(0.1, "ALS's `regParam`", within=(0, 1e9))
-    implicit_prefs: bool = option(False, "ALS's `implicitPrefs`")
+    model: str = option(
+        "puresvd",
+        "What made the items' vectors: `factorize`, MLlib's ALS, or the ALS of the `implicit` library",
+        choices=("puresvd", "als", "implicit-als"),
+    )
+    reg_param: float = option(0.1, "MLlib's `regParam`, or `implicit`'s `regularization`", within=(0, 1e9))
+    implicit_prefs: bool = option(False, "MLlib's `implicitPrefs`")
     alpha: float = option(1.0, "ALS's `alpha`, for implicit preferences", within=(0, 1e9))
     on_invalid: str = option("error", _ON_INVALID, choices=("error", "skip"))
+    nonnegative: bool = option(False, "MLlib's `nonnegative`")
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.model != "als" and (self.reg_param, self.implicit_prefs, self.alpha) != (0.1, False, 1.0):
+        if self.model == "puresvd" and (self.reg_param, self.implicit_prefs, self.alpha) != (0.1, False, 1.0):
             raise SettingsError("reg_param, implicit_prefs and alpha belong to model als, not puresvd.")
+        if self.nonnegative and self.model != "als":
+            raise SettingsError(f"nonnegative belongs to model als, not {self.model}.")

@@ -48,13 +48,17 @@ def portable_type(kind: pa.DataType) -> pa.DataType | None:
         return pa.struct([field for field in fields if field[1] is not None])
     if pa.types.is_timestamp(kind):
         return pa.timestamp("us", "UTC")
+    if pa.types.is_time(kind):
+        return pa.string()
+    if pa.types.is_duration(kind):
+        return pa.int64()
     if pa.types.is_fixed_size_binary(kind) or str(kind) in ("binary_view", "string_view"):
         return pa.string() if "string" in str(kind) else pa.binary()
     try:
         from_arrow_type(kind := _WIDER.get(kind, kind))
     except (TypeError, ValueError):
         return None
-    return None if pa.types.is_time(kind) or pa.types.is_duration(kind) or pa.types.is_map(kind) else kind
+    return None if pa.types.is_map(kind) else kind
 
 
 def portable(table: pa.Table) -> pa.Table:

@@ -11,15 +11,19 @@ from pyspark.sql.pandas.types import from_arrow_schema
 from alsh_spark.config.settings import MAX_DIMENSIONS
 from alsh_spark.errors import InputError
 from alsh_spark.inputs.arrow_tables import portable_type, stand_in_id
-from alsh_spark.inputs.columns.names import normalized
+from alsh_spark.inputs.columns.names import format_names, normalized
 from alsh_spark.inputs.columns.picking import Columns
 from alsh_spark.inputs.columns.roles import Side
 from alsh_spark.inputs.files.listing import Listing
 from alsh_spark.inputs.files.whole import opened, read_whole, reading
 from alsh_spark.spark.capabilities import spark_context
 from alsh_spark.spark.failures import error_summary, is_outage
+from alsh_spark.spark.progress import warn
 from alsh_spark.storage.binary_files import open_binary
 from alsh_spark.storage.catalog import quoted
+
+ALL_COLUMNS = "*"
+"""Among the `known` names, this says that every column is needed."""
 
 # How Parquet's logical types that some Spark refuses begin, as PyArrow prints them.
 _UNUSUAL = ("Float16", "UUID", "Time(", "Null", "Interval")
@@ -64,6 +68,11 @@ def read_parquet(
         if field.name in unusual
     ):
         return read_whole(spark, files, "parquet", name, side)
+    if unusual and ALL_COLUMNS in known:
+        try:
+            return read_whole(spark, files, "parquet", name, side)
+        except InputError as error:
+            warn("unused-column", f"{error} So the columns {format_names(sorted(unusual))} are left out.")
     if unusual:
         kinds = [(field.name, portable_type(field.type)) for field in schema if field.name not in unusual]
         usable = pa.schema([(column, kind) for column, kind in kinds if kind is not None])

@@ -1,6 +1,5 @@
 """Inputs by location, under the column names that the settings give."""
 
-import re
 from collections.abc import Callable, Collection, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
@@ -9,22 +8,22 @@ from functools import partial
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
-from alsh_spark.config.settings import Settings
+from alsh_spark.config.settings import RatingColumns, Settings, SplitSettings
 from alsh_spark.errors import InputError
 from alsh_spark.inputs import details
 from alsh_spark.inputs.checks.faults import InvalidRows
-from alsh_spark.inputs.columns import cells, ids, roles
-from alsh_spark.inputs.columns.doubts import FIRST_ROWS
+from alsh_spark.inputs.columns import cells, roles
 from alsh_spark.inputs.columns.names import matching, normalized
 from alsh_spark.inputs.columns.pairs import is_result, pair_names, pick_pairs
-from alsh_spark.inputs.columns.picking import Columns
 from alsh_spark.inputs.columns.roles import Side
 from alsh_spark.inputs.files.opening import Opened, open_location
+from alsh_spark.inputs.files.parquet import ALL_COLUMNS
 from alsh_spark.inputs.files.text import positions, sniffing
 from alsh_spark.inputs.files.text.dialect import Dialect, sniff
-from alsh_spark.inputs.files.text.positions import place_of, rating_names
+from alsh_spark.inputs.files.text.positions import place_of
 from alsh_spark.inputs.files.text.reading import Sniffer
 from alsh_spark.inputs.files.text.values import ColumnSpec, parse_columns
+from alsh_spark.inputs.ratings import pick_ratings, rating_names, with_usual_names, without_lists
 from alsh_spark.inputs.readings import record_reading
 from alsh_spark.inputs.where.syntax import columns_named
 from alsh_spark.spark.capabilities import cached
@@ -32,9 +31,7 @@ from alsh_spark.spark.failures import naming_unreadable_files, unwrap_task_error
 from alsh_spark.storage.results import read_json_result
 from alsh_spark.storage.stores import escape_glob
 
-# Such as "1 2" or "N1,N2". A title has words with no digit.
-_IDS_IN_A_ROW = re.compile(r"[^\s,;|\d]*\d[^\s,;|]*([\s,;|]+[^\s,;|\d]*\d[^\s,;|]*)+")
-_FEW_ODD_IDS = 0.2
+_PAIR_TYPES = {"user_id": "long", "item_id": "long"}
 
 
 @dataclass(frozen=True)
@@ -126,7 +123,7 @@ class Reader:
         dialect = found.dialect
         if dialect is None:
             if not found.rows.columns:
-                return self._nothing({"user_id": "long", "item_id": "long"})
+                return self._nothing(_PAIR_TYPES)
             return pick_pairs(found.rows, name, (user_col, item_col), model)
         if dialect.kind == "json" and is_result(dialect.names):
             return pick_pairs(self._json_result(found.files), name, (user_col, item_col), model)
@@ -142,46 +139,43 @@ class Reader:
             record_reading(name, user=f"field {places[0] + 1}", item=f"field {places[1] + 1}")
         return self._typed(found.rows, dialect, _rating_specs(places), name)
 
-    def ratings(
-        self,
-        location: str,
-        user_col: str | None = None,
-        item_col: str | None = None,
-        rating_col: str | None = None,
-        line_format: str = "auto",
-        time_col: str | None = None,
-    ) -> DataFrame:
-        """Read ratings as `user_id`, `item_id` and, unless the input has only pairs, `rating`.
-
-        With a `time_col`, which is empty for one with a usual name, there is a column `timestamp` too.
-        """
-        found = self._open_pairs(location, "ratings", (user_col, item_col, rating_col, time_col), line_format)
+    def ratings(self, location: str, named: RatingColumns, line_format: str = "auto") -> DataFrame:
+        """Read ratings as `user_id`, `item_id` and, unless the input has only pairs, `rating`."""
+        found = self._open_pairs(location, "ratings", (named.user_col, named.item_col, named.rating_col), line_format)
         dialect = found.dialect
         if dialect is None:
-            if not found.rows.columns:
-                return self._nothing({"user_id": "long", "item_id": "long"})
-            return pick_ratings(found.rows, user_col, item_col, rating_col, time_col)
-        if dialect.has_header:
-            present = [name for name in dialect.names if name != time_col]
-            places = [dialect.names.index(name) for name in rating_names(present, user_col, item_col, rating_col)]
-        else:
-            places = positions.unnamed_places(dialect, rating_col, "ratings")
-            with unwrap_task_errors():
-                positions.pair_places(found.rows, dialect, "ratings", known=())
+            return pick_ratings(found.rows, named) if found.rows.columns else self._nothing(_PAIR_TYPES)
+        places = positions.rating_places(found.rows, dialect, named)
         fields = [dialect.names[place] or f"field {place + 1}" for place in places]
         record_reading("ratings", **dict(zip(("user", "item", "rating"), fields, strict=False)))
-        wanted = _rating_specs(places)
-        if time_col is not None and not dialect.has_header and len(dialect.names) > len(places):
-            wanted["timestamp"] = ColumnSpec("text", (len(dialect.names) - 1,))
-        elif time_col is not None:
-            wanted["timestamp"] = ColumnSpec(
-                "text", place_of(dialect, roles.time_column(dialect.names, time_col), "ratings")
-            )
-        return _without_lists(self._typed(found.rows, dialect, wanted, "ratings"))
+        return without_lists(self._typed(found.rows, dialect, _rating_specs(places), "ratings"))
 
-    def lists(self, location: str) -> DataFrame:
-        """Read finished lists. Text must have a header, and holds them flat."""
-        known = {"rank", "similarid", *(alias for aliases in roles.ALIASES.values() for alias in aliases)}
+    def whole_ratings(self, location: str, settings: SplitSettings, line_format: str = "auto") -> DataFrame:
+        """Read ratings with all their columns, as `with_usual_names` gives them. Other fields of a text stay text."""
+        named = (settings.user_col, settings.item_col, settings.rating_col, settings.time_col)
+        found = self._open_pairs(location, "ratings", named, line_format, needs_all=True)
+        dialect = found.dialect
+        if dialect is None:
+            return with_usual_names(found.rows if found.rows.columns else self._nothing(_PAIR_TYPES), settings)
+        if not dialect.has_header:
+            dialect = replace(dialect, names=positions.names_by_values(found.rows, dialect, settings.rating_col))
+            rating_col = "rating" if "rating" in dialect.names else roles.NO_RATING
+            settings = replace(settings, user_col=None, item_col=None, rating_col=rating_col)
+        names = positions.filled_names(found.rows, dialect)
+        typed = rating_names([name for name in names if name != settings.time_col], settings, is_optional=True)
+        kinds = dict(zip(typed, ("id", "id", "number"), strict=False))
+        wanted = {name: ColumnSpec(kinds.get(name, "text"), (place,)) for name, place in names.items()}
+        return with_usual_names(self._typed(found.rows, dialect, wanted, "ratings"), settings)
+
+    def lists(self, location: str, named: Sequence[str | None] = ()) -> DataFrame:
+        """Read finished lists. Text must have a header, and holds them flat. Its ids may be `named`."""
+        id_names = [
+            "similarid",
+            *roles.ALIASES["user_id"],
+            *roles.ALIASES["item_id"],
+            *map(normalized, filter(None, named)),
+        ]
+        known = {"rank", *id_names, *roles.ALIASES["rating"]}
         found = self._open(location, "lists", known, partial(sniff, known=known))
         dialect = found.dialect
         if dialect is None:
@@ -190,7 +184,7 @@ class Reader:
             return self._json_result(found.files)
         if not dialect.has_header:
             raise InputError(f"lists: {location} has no header. Name its columns, such as user_id, rank and item_id.")
-        kinds = dict.fromkeys(("similarid", *roles.ALIASES["user_id"], *roles.ALIASES["item_id"]), "id")
+        kinds = dict.fromkeys(id_names, "id")
         kinds |= dict.fromkeys(("rank", "score", "rating", "prediction"), "number")
         columns = [(name, place) for place, name in enumerate(dialect.names) if not roles.is_pandas_index(name)]
         wanted = {name: ColumnSpec(kinds.get(normalized(name), "text"), (place,)) for name, place in columns}
@@ -206,11 +200,13 @@ class Reader:
         self.held.enter_context(naming_unreadable_files(name, found.files))
         return found
 
-    def _open_pairs(self, location: str, name: str, named: Sequence[str | None], line_format: str) -> Opened:
+    def _open_pairs(
+        self, location: str, name: str, named: Sequence[str | None], line_format: str, needs_all: bool = False
+    ) -> Opened:
         known = {alias for aliases in roles.ALIASES.values() for alias in aliases}
         known |= {normalized(column) for column in named if column}
         sniffer = partial(sniffing.sniff_pairs, known=known, line_format=line_format)
-        return self._open(location, name, known, sniffer)
+        return self._open(location, name, {*known, ALL_COLUMNS} if needs_all else known, sniffer)
 
     def item_ids(
         self, location: str, name: str, settings: Settings, model: Sequence[str] = (), is_ranked: bool = False
@@ -240,31 +236,6 @@ class Reader:
 
     def _nothing(self, types: dict[str, str]) -> DataFrame:
         return self.spark.range(0).select([F.lit(None).cast(kind).alias(column) for column, kind in types.items()])
-
-
-def pick_ratings(
-    frame: DataFrame, user_col: str | None, item_col: str | None, rating_col: str | None, time_col: str | None = None
-) -> DataFrame:
-    """Select the columns that `Reader.ratings` gives, from those that are named or usual."""
-    given = Columns(frame, "ratings")
-    present = [name for name in frame.columns if name != time_col]
-    user, item, *rating = names = rating_names(present, user_col, item_col, rating_col)
-    record_reading("ratings", **dict(zip(("user", "item", "rating"), names, strict=False)))
-    picked = [given.ids(user).alias("user_id"), given.ids(item).alias("item_id")]
-    picked += [given.number(column).alias("rating") for column in rating]
-    if time_col is not None:
-        picked.append(F.col(given.find(roles.time_column(given.names, time_col))[0]).alias("timestamp"))
-    return _without_lists(given.frame.select(picked))
-
-
-def _without_lists(ratings: DataFrame) -> DataFrame:
-    """Return ratings as they are, or refuse them if their item cells hold lists."""
-    if ids.is_text(ratings.schema["item_id"].dataType):
-        first = [item for (item,) in ratings.select("item_id").head(FIRST_ROWS) if item]
-        lists = [item for item in first if cells.is_list(item, "") or _IDS_IN_A_ROW.fullmatch(item)]
-        if len(lists) > _FEW_ODD_IDS * len(first):
-            raise InputError(f"ratings: the item column holds lists, such as {lists[0][:60]!r}. Give one pair a row.")
-    return ratings
 
 
 def _rating_specs(places: Sequence[int]) -> dict[str, ColumnSpec]:

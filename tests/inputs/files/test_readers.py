@@ -7,7 +7,7 @@ from contextlib import ExitStack
 import pytest
 
 from alsh_spark import InputError
-from alsh_spark.config.settings import Settings
+from alsh_spark.config.settings import RatingColumns, Settings
 from alsh_spark.inputs.checks.faults import InvalidRows
 from alsh_spark.inputs.columns.roles import Side
 from alsh_spark.inputs.files.readers import Reader
@@ -25,7 +25,7 @@ def read(spark, tmp_path):
         with ExitStack() as held:
             reader = Reader(spark, InvalidRows(on_invalid), held)
             if kind == "ratings":
-                frame = reader.ratings(str(path), None, None, values.get("rating_col"))
+                frame = reader.ratings(str(path), RatingColumns(rating_col=values.get("rating_col")))
             elif kind == "allow":
                 frame = reader.item_ids(str(path), kind, Settings())
             else:

@@ -5,13 +5,17 @@ from collections.abc import Sequence
 from pyspark.sql import DataFrame, Window
 from pyspark.sql import functions as F
 
+from alsh_spark.config.options import flag
+from alsh_spark.config.settings import RatingColumns
 from alsh_spark.errors import InputError
 from alsh_spark.inputs.arrow_tables import require_no_rival
-from alsh_spark.inputs.columns import doubts, roles
+from alsh_spark.inputs.columns import dates, doubts
 from alsh_spark.inputs.columns.names import find_name, matching, normalized
 from alsh_spark.inputs.columns.roles import NO_RATING, Side
 from alsh_spark.inputs.files.text.dialect import Dialect, is_fraction, is_number
 from alsh_spark.inputs.files.text.values import ColumnSpec
+from alsh_spark.inputs.ratings import USUAL_NAMES, distinct_names, rating_names
+from alsh_spark.spark.failures import unwrap_task_errors
 from alsh_spark.spark.progress import notice, warn
 
 _LARGEST_RATING = 1e8
@@ -163,13 +167,45 @@ def _share_known(rows: list[list[str]], start: int, known: Sequence[DataFrame]) 
     return sum(fits) / len(rows)
 
 
-def rating_names(
-    present: Sequence[str], user_col: str | None, item_col: str | None, rating_col: str | None
-) -> list[str]:
-    """Return the names of the ratings' user and item columns and, unless there are only pairs, of the rating."""
-    ids = roles.pair_columns(present, "ratings", (user_col, item_col), option_prefix="")
-    rating = roles.find_rating(rating_col, present, ids, "ratings")
-    return ids if rating is None else [*ids, rating]
+def rating_places(rows: DataFrame, dialect: Dialect, named: RatingColumns) -> list[int]:
+    """Return the places of the user, the item and any rating."""
+    if dialect.has_header:
+        return [dialect.names.index(name) for name in rating_names(dialect.names, named)]
+    places = unnamed_places(dialect, named.rating_col, "ratings")
+    with unwrap_task_errors():
+        pair_places(rows, dialect, "ratings", known=())
+    return places
+
+
+def names_by_values(rows: DataFrame, dialect: Dialect, rating_col: str | None) -> tuple[str, ...]:
+    """Return names for the fields of ratings with no header. One gets a usual name only if its values agree."""
+    if dialect.kind == "lists":
+        return USUAL_NAMES[:2]
+    with unwrap_task_errors():
+        pair_places(rows, dialect, "ratings", known=())
+        columns = list(zip(*first_rows(rows), strict=True))
+    names = list(USUAL_NAMES[:2])
+    for place, values in enumerate(columns[2:], 2):
+        example = next(filter(None, values), "")
+        is_large = is_number(example) and float(example.replace(",", ".")) >= _LARGEST_RATING
+        # After the rating, a lone field may count days or steps.
+        is_a_count = (
+            place == len(columns) - 1 == 3 and example.isdigit() and len(set(values)) > min(10, len(values) / 2)
+        )
+        if dates.is_clock(example):
+            names.append("time")
+        elif is_large or is_a_count or dates.is_date(example):
+            names.append("date" if "timestamp" in names else "timestamp")
+        else:
+            names.append("rating" if place == 2 and rating_col != NO_RATING else "")
+    return (*names, *dialect.names[len(names) :])
+
+
+def filled_names(rows: DataFrame, dialect: Dialect) -> dict[str, int]:
+    """Return a distinct name for each field, with its place. One that has no name and no value is left out."""
+    empty = [] if dialect.names[-1] else empty_places(rows, dialect)
+    names = [name or (f"field_{place + 1}" if place else "Unnamed: 0") for place, name in enumerate(dialect.names)]
+    return {name: place for place, name in enumerate(distinct_names(names)) if place not in empty}
 
 
 def unnamed_places(dialect: Dialect, rating_col: str | None, name: str) -> list[int]:
@@ -178,7 +214,7 @@ def unnamed_places(dialect: Dialect, rating_col: str | None, name: str) -> list[
     if len(dialect.example) > 4:
         warn(
             "unused-column",
-            f"{name}: only the first fields of a line are used. If all are items, pass --{name}-layout lists.",
+            f"{name}: only the first fields of a line are used. If all are items, pass {flag(f'{name}_layout')} lists.",
         )
     if rating_col == NO_RATING or third is None:
         return [0, 1]
