@@ -4,6 +4,7 @@ from contextlib import ExitStack
 from typing import Any
 
 from alsh_spark.cli.session import session_of
+from alsh_spark.companions import STOPS_AT
 from alsh_spark.companions.folding import folded_in
 from alsh_spark.config.jobs import FoldInJob, input_paths
 from alsh_spark.config.settings import FoldInSettings, Settings
@@ -22,11 +23,11 @@ def command(job: FoldInJob, values: dict[str, Any]) -> None:
     with (
         session_of(job) as spark,
         ExitStack() as held,
-        collecting_warnings() as warnings,
+        collecting_warnings(fatal_names=STOPS_AT) as warnings,
         claim_folder(spark, str(job.output), job.overwrite, input_paths(job), job.keep_runs) as folder,
     ):
         reader = Reader(spark, InvalidRows(settings.on_invalid), held)
-        ratings = reader.ratings(str(job.ratings), settings.user_col, settings.item_col, settings.rating_col)
+        ratings = reader.ratings(str(job.ratings), settings, job.ratings_layout)
         items = reader.vectors(str(job.items), Side.of("item", Settings()), Settings())
         count = folder.stage(folded_in(ratings, items, settings, reader.invalid)).count()
         found = {"settings": settings.as_dict(), "input": {"users": count}}

@@ -5,11 +5,14 @@ With Y the (n, d) vectors of the items that a user rated, and r its ratings, the
     PureSVD:       x = Y'r
     explicit ALS:  (Y'Y + reg n I) x = Y'r
     implicit ALS:  (G + Y'CY + reg p I) x = the sum of (1 + c) y over the p positive ratings
+    `implicit`:    (G + Y'(C - I)Y + reg I) x = the sum of c y over the positive ratings
 
-where c = alpha |r| is the diagonal of C, and G is the Gram matrix of all items. The last two are MLlib's own step.
+where c = alpha |r| is the diagonal of C, and G is the Gram matrix of all items. The middle two are MLlib's own step.
+With `nonnegative`, x is the best solution that has no negative value.
 """
 
 from functools import partial
+from importlib.util import find_spec
 from itertools import pairwise
 
 import numpy as np
@@ -22,6 +25,7 @@ from alsh_spark.config.settings import FoldInSettings, Settings
 from alsh_spark.core.data.arrays import Array, Matrix, offsets_of
 from alsh_spark.core.data.lookup import list_lengths, places_in
 from alsh_spark.core.search.node import Node, VectorSpace
+from alsh_spark.errors import SettingsError
 from alsh_spark.inputs.checks.faults import InvalidRows
 from alsh_spark.inputs.checks.vectors import Vectors
 from alsh_spark.inputs.columns import ids
@@ -35,10 +39,14 @@ from alsh_spark.spark.progress import notice, warn
 from alsh_spark.spark.transport.shipping import map_with_value
 
 _ITEMS_AT_ONCE = 2**16
+# `factorize` takes the mean, and a sparse matrix adds up. MLlib counts each rating by itself.
+_FOR_A_REPEATED_PAIR = {"puresvd": F.avg, "implicit-als": F.sum}
 
 
 def folded_in(ratings: DataFrame, items: DataFrame, settings: FoldInSettings, invalid: InvalidRows) -> DataFrame:
     """Return `id` and `features` for each user of the ratings. One who rated no known item has a null vector."""
+    if settings.nonnegative and not find_spec("scipy"):
+        raise SettingsError("nonnegative needs SciPy, on the executors too. Install it.")
     vectors = Vectors.of(items, Side.of("item", Settings()), Settings())
     node = _held_items(vectors, invalid)
     if "rating" not in ratings.columns:
@@ -46,13 +54,15 @@ def folded_in(ratings: DataFrame, items: DataFrame, settings: FoldInSettings, in
     ratings, _, _ = checked(ratings, 1, invalid)
     ratings = ratings.withColumn("item_id", ids.as_known_type(ratings, "item_id", "ratings", vectors.frame, "items"))
     _say_what_is_unknown(ratings, vectors.frame)
-    if settings.model == "puresvd":
-        # As in `factorize`, a pair that is rated several times counts as the mean.
-        ratings = ratings.groupBy("user_id", "item_id").agg(F.avg("rating").alias("rating"))
+    if settings.model == "implicit-als" and settings.reg_param == FoldInSettings.reg_param:
+        notice(f"reg_param is {settings.reg_param}, which is MLlib's default. That of the implicit library is 0.01.")
+    if combine := _FOR_A_REPEATED_PAIR.get(settings.model):
+        ratings = ratings.groupBy("user_id", "item_id").agg(combine("rating").alias("rating"))
     per_user = ratings.groupBy("user_id").agg(F.collect_list(F.struct("item_id", "rating")).alias("rated"))
     schema = StructType().add("id", ratings.schema["user_id"].dataType)
     schema.add("features", ArrayType(FloatType()), metadata=stamp_metadata(stamp_of(items, "features")))
-    held = (node.ids, node.catalogue.vectors, _gram(node.catalogue.vectors) if settings.implicit_prefs else None)
+    is_implicit = settings.implicit_prefs or settings.model == "implicit-als"
+    held = (node.ids, node.catalogue.vectors, _gram(node.catalogue.vectors) if is_implicit else None)
     return map_with_value(held, per_user, partial(_solve_users, settings=settings), schema)
 
 
@@ -103,12 +113,31 @@ def _solve(rated: Matrix, ratings: Array, gram: Matrix | None, settings: FoldInS
         normal = rated.T @ rated
         target = ratings @ rated
         count = len(ratings)
+    elif settings.model == "implicit-als":
+        confidence = settings.alpha * np.abs(ratings)
+        normal = gram + (rated.T * (confidence - 1)) @ rated
+        target = (confidence * (ratings > 0)) @ rated
+        count = 1
     else:
         confidence = settings.alpha * np.abs(ratings)
         normal = gram + (rated.T * confidence) @ rated
         target = ((1 + confidence) * (ratings > 0)) @ rated
         count = int((ratings > 0).sum())
     normal = normal + settings.reg_param * count * np.eye(len(normal))
+    if settings.nonnegative:
+        return _nonnegative_solution(normal, target)
     if settings.reg_param * count > 0:
         return np.linalg.solve(normal, target)
     return np.linalg.lstsq(normal, target, rcond=None)[0]
+
+
+def _nonnegative_solution(normal: Matrix, target: Array) -> Array:
+    """Solve normal equations with no negative value, as least squares on a square root of their matrix."""
+    from scipy.optimize import nnls
+
+    values, axes = np.linalg.eigh(normal)
+    is_kept = values > 1e-12 * values[-1]
+    if not (is_kept.any() and target.any()):
+        return np.zeros(len(target))
+    roots, axes = np.sqrt(values[is_kept]), axes[:, is_kept].T
+    return np.asarray(nnls(roots[:, None] * axes, axes @ target / roots, maxiter=100 * len(target))[0])
