@@ -1,19 +1,25 @@
 """Around a search: splitting ratings, judging lists on the held-out part, and giving new users vectors."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, Literal
 
 from pyspark.sql import DataFrame
 
+from alsh_spark.companions import STOPS_AT
 from alsh_spark.companions.folding import folded_in
 from alsh_spark.companions.quality import measure
 from alsh_spark.companions.splitting import split
+from alsh_spark.config.advice import advising_only
 from alsh_spark.config.arguments import Rows
-from alsh_spark.config.settings import FoldInSettings, Settings, SplitSettings
+from alsh_spark.config.options import Options
+from alsh_spark.config.settings import FoldInSettings, QualitySettings, Settings, SplitSettings
 from alsh_spark.inputs import in_memory
 from alsh_spark.inputs.checks.faults import InvalidRows
 from alsh_spark.inputs.columns.pairs import pick_pairs
 from alsh_spark.inputs.columns.roles import Side
-from alsh_spark.inputs.files.readers import pick_ratings
+from alsh_spark.inputs.ratings import pick_ratings
+from alsh_spark.spark.progress import collecting_warnings
 
 __all__ = ["fold_in", "ranking_quality", "split_ratings"]
 
@@ -27,6 +33,8 @@ def split_ratings(
     item_col: str | None = None,
     time_col: str | None = None,
     seed: int = 0,
+    time_format: str | None = None,
+    on_invalid: Literal["error", "skip"] = "error",
 ) -> tuple[DataFrame, DataFrame]:
     """Split ratings into a training set and a held-out set.
 
@@ -39,31 +47,50 @@ def split_ratings(
         item_col: The item column, if it has no usual name.
         time_col: The column of times, if it has no usual name such as `timestamp`.
         seed: The seed of the random choice.
+        time_format: How dates are written, where they leave doubt: such as "dd/MM/yyyy" or "%d/%m/%Y".
+        on_invalid: "error" refuses a row with no time, and "skip" leaves it out.
 
     Returns:
         The training rows and the held-out rows, with the columns that they were given with.
 
     Raises:
         SettingsError: If a setting is out of range.
-        InputError: If a column is missing, or a time is.
+        InputError: If a column or a time is missing or in doubt, or a part would be empty.
 
     Example:
         >>> train, held_out = alsh_spark.split_ratings(ratings, 0.5)
         >>> train.count() + held_out.count() == ratings.count()
         True
     """
-    settings = SplitSettings(user_col=user_col, item_col=item_col, share=share, by=by, time_col=time_col, seed=seed)
-    return split(in_memory.pairs_frame(in_memory.session_of(ratings), ratings, "ratings"), settings)
+    settings = SplitSettings(user_col, item_col, None, share, by, time_col, time_format, seed, on_invalid)
+    with _as_a_step(settings):
+        frame = in_memory.pairs_frame(in_memory.session_of(ratings), ratings, "ratings")
+        parts = split(frame, settings, InvalidRows(on_invalid))
+    return parts.train, parts.held_out
 
 
-def ranking_quality(lists: Rows, held_out: Rows, k: int = 10, *, train: Rows | None = None) -> dict[str, Any]:
+def ranking_quality(
+    lists: Rows,
+    held_out: Rows,
+    k: int = 10,
+    *,
+    train: Rows | None = None,
+    direction: Literal["items", "users", "similar"] = "items",
+    user_col: str | None = None,
+    item_col: str | None = None,
+    on_invalid: Literal["error", "skip"] = "error",
+) -> dict[str, Any]:
     """Measure how well lists predict held-out pairs, as Spark's `RankingEvaluator` does.
 
     Args:
-        lists: A result of this package, nested or flat, or of MLlib.
+        lists: Lists from this package, from MLlib or from elsewhere, nested or flat. Ranks only give the order.
         held_out: Pairs of `user_id` and `item_id`. Every pair counts as relevant, whatever its rating.
         k: How many items of each list count.
         train: The training pairs. With them, each user's most popular unseen items are scored as a baseline.
+        direction: What the lists hold, where their columns do not tell. Lists of users are judged for each item.
+        user_col: The user column of the pairs, if it has no usual name.
+        item_col: The item column of the pairs, if it has no usual name.
+        on_invalid: "error" refuses a list that repeats an item or a rank, and "skip" counts it as missing.
 
     Returns:
         `precision`, `recall`, `ndcg`, `map` and `hit_rate`, each a mean over the held-out `users`, in which one with no
@@ -72,27 +99,31 @@ def ranking_quality(lists: Rows, held_out: Rows, k: int = 10, *, train: Rows | N
 
     Raises:
         SettingsError: If k is out of range.
-        InputError: If a column is missing, or there is no held-out pair.
+        InputError: If a column is missing, a list is invalid, or no held-out pair is new.
 
     Example:
         >>> lists = alsh_spark.recommend(users, items, k=1)
         >>> alsh_spark.ranking_quality(lists, seen, k=1)["precision"]
         1.0
     """
+    settings = QualitySettings(k, direction, user_col, item_col, on_invalid)
     spark = in_memory.session_of(lists, held_out, train)
-    result = in_memory.ids_frame(spark, lists, "lists")
 
     def pairs(given: Rows, name: str) -> DataFrame:
-        return pick_pairs(in_memory.pairs_frame(spark, given, name), name, (None, None))
+        named = (user_col, item_col) if in_memory.has_column_names(given) else (None, None)
+        return pick_pairs(in_memory.pairs_frame(spark, given, name), name, named)
 
-    return measure(result, pairs(held_out, "held_out"), Settings(k).k, None if train is None else pairs(train, "train"))
+    with _as_a_step(settings):
+        result = in_memory.ids_frame(spark, lists, "lists")
+        seen = None if train is None else pairs(train, "train")
+        return measure(result, pairs(held_out, "held_out"), seen, settings, InvalidRows(on_invalid))
 
 
 def fold_in(
     ratings: Rows,
     items: Rows,
     *,
-    model: Literal["puresvd", "als"] = "puresvd",
+    model: Literal["puresvd", "als", "implicit-als"] = "puresvd",
     reg_param: float = 0.1,
     implicit_prefs: bool = False,
     alpha: float = 1.0,
@@ -100,20 +131,23 @@ def fold_in(
     item_col: str | None = None,
     rating_col: str | None = None,
     on_invalid: Literal["error", "skip"] = "error",
+    nonnegative: bool = False,
 ) -> DataFrame:
     """Give users vectors from their ratings, with no retraining. The items' vectors must fit the driver.
 
     Args:
         ratings: One row per rating or pair.
         items: One row per item, with an `id` and a vector in `features`, such as an `ALSModel`'s `itemFactors`.
-        model: What made the items' vectors: "puresvd" for `factorize`, or "als" for MLlib.
-        reg_param: The `regParam` that ALS was fitted with.
+        model: What made the items' vectors: "puresvd" for `factorize`, "als" for MLlib, or "implicit-als" for the
+            ALS of the `implicit` library.
+        reg_param: The `regParam` or the `regularization` that ALS was fitted with.
         implicit_prefs: The `implicitPrefs` that ALS was fitted with.
         alpha: The `alpha` that ALS was fitted with.
         user_col: The user column, if it has no usual name.
         item_col: The item column, if it has no usual name.
         rating_col: The rating column, if it has no usual name. "none" counts each pair as 1.
         on_invalid: "error" refuses an invalid row, and "skip" leaves it out.
+        nonnegative: The `nonnegative` that MLlib's ALS was fitted with. It needs SciPy.
 
     Returns:
         One row per user, with an `id` and `features`. A user who rated no known item has a null vector, for which
@@ -127,8 +161,17 @@ def fold_in(
         >>> alsh_spark.fold_in([("new", 10, 2.0)], items).collect()
         [Row(id='new', features=[6.0, 0.0])]
     """
-    settings = FoldInSettings(user_col, item_col, rating_col, model, reg_param, implicit_prefs, alpha, on_invalid)
+    settings = FoldInSettings(
+        user_col, item_col, rating_col, model, reg_param, implicit_prefs, alpha, on_invalid, nonnegative
+    )
     spark = in_memory.session_of(ratings, items)
-    picked = pick_ratings(in_memory.pairs_frame(spark, ratings, "ratings"), user_col, item_col, rating_col)
-    vectors = in_memory.vectors_frame(spark, items, Side.of("item", Settings()))
-    return folded_in(picked, vectors, settings, InvalidRows(on_invalid))
+    with _as_a_step(settings):
+        picked = pick_ratings(in_memory.pairs_frame(spark, ratings, "ratings"), settings)
+        vectors = in_memory.vectors_frame(spark, items, Side.of("item", Settings()))
+        return folded_in(picked, vectors, settings, InvalidRows(on_invalid))
+
+
+@contextmanager
+def _as_a_step(settings: Options) -> Iterator[None]:
+    with advising_only(settings.names()), collecting_warnings(fatal_names=STOPS_AT):
+        yield

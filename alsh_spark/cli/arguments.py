@@ -7,7 +7,14 @@ from typing import Any
 
 from alsh_spark.config import jobs
 from alsh_spark.config.options import flag, value_type
-from alsh_spark.config.settings import PAIR_SETTINGS, FoldInSettings, Settings, SplitSettings, SvdSettings
+from alsh_spark.config.settings import (
+    PAIR_SETTINGS,
+    FoldInSettings,
+    QualitySettings,
+    Settings,
+    SplitSettings,
+    SvdSettings,
+)
 from alsh_spark.config.subjects import OTHERS, by_subject
 from alsh_spark.config.suggestions import suggestion
 from alsh_spark.config.version import VERSION
@@ -36,11 +43,17 @@ COMMANDS: dict[str, tuple[type[jobs.Job], Sequence[Field[Any]]]] = {
     "factorize": (jobs.FactorizeJob, SvdSettings.declared()),
     "index": (jobs.IndexJob, Settings.declared()),
     "split": (jobs.SplitJob, SplitSettings.declared()),
-    "quality": (jobs.QualityJob, _search_settings("k")),
+    "quality": (jobs.QualityJob, QualitySettings.declared()),
     "fold-in": (jobs.FoldInJob, FoldInSettings.declared()),
     "evaluate": (jobs.EvaluateJob, _search_settings(*_READING)),
     "theory": (jobs.TheoryJob, _search_settings(*_READING, "norm_powers", "max_norm", "bucket_width")),
 }
+
+
+def option_names(command: str) -> list[str]:
+    """Return the name of each flag that a command takes."""
+    job_type, settings = COMMANDS[command]
+    return ["config", *job_type.names(), *(declared.name for declared in settings)]
 
 
 def parse(argv: Sequence[str]) -> tuple[str, jobs.Job, dict[str, Any]]:

@@ -17,25 +17,44 @@ from typing import Any
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from alsh_spark.config.settings import QualitySettings
 from alsh_spark.errors import InputError
-from alsh_spark.inputs.columns import ids
-from alsh_spark.inputs.columns.pairs import pair_names
+from alsh_spark.inputs.checks.faults import InvalidRows, json_id
+from alsh_spark.inputs.columns import cells, ids
+from alsh_spark.inputs.columns.names import matching
 from alsh_spark.inputs.columns.picking import Columns
+from alsh_spark.inputs.columns.roles import OUTPUT_NAMES
+from alsh_spark.inputs.lists import GivenLists
 from alsh_spark.spark.capabilities import run_concurrently
 from alsh_spark.spark.progress import warn
-from alsh_spark.storage.catalog import quoted
 
 MEASURES = ("precision", "recall", "ndcg", "map", "hit_rate", "coverage")
 
 
-def measure(lists: DataFrame, held_out: DataFrame, k: int, train: DataFrame | None) -> dict[str, Any]:
-    """Return the measures of a result. `held_out` and `train` have the columns `user` and `item`."""
-    held_out = _single_pairs(held_out, "held_out")
-    ranked = _like(_ranked_pairs(lists).where(F.col("rank") <= k), "lists", held_out)
+def measure(
+    lists: DataFrame, held_out: DataFrame, train: DataFrame | None, settings: QualitySettings, invalid: InvalidRows
+) -> dict[str, Any]:
+    """Return the measures of a result. `held_out` and `train` have the columns `user` and `item`.
+
+    From here on, `user` is whoever owns a list and `item` is what it holds, so lists of users swap the two.
+    """
+    k = settings.k
+    given = GivenLists.of(_only_what_is_judged(lists), settings.direction, (settings.user_col, settings.item_col))
+    ranked = _ranked_pairs(given, invalid).where(F.col("rank") <= k)
+    are_users_listed = given.names == OUTPUT_NAMES["users"]
+    listed_items = ranked.select(F.col("user" if are_users_listed else "item").alias("id"))
+
+    def single_pairs(pairs: DataFrame, name: str) -> DataFrame:
+        pairs = _single_pairs(pairs, name, listed_items)
+        return pairs.select("item", "user").toDF("user", "item") if are_users_listed else pairs
+
+    held_out = single_pairs(held_out, "held_out")
+    ranked = _like(ranked, "lists", held_out)
     known = [ranked, held_out]
     contenders = [ranked]
     if train is not None:
-        train = _like(_single_pairs(train, "train"), "train", held_out)
+        train = _like(single_pairs(train, "train"), "train", held_out)
+        _require_unseen(held_out, train)
         known.append(train)
         contenders.append(_most_popular(train, held_out, k))
     items = known[0].select("item")
@@ -49,33 +68,55 @@ def measure(lists: DataFrame, held_out: DataFrame, k: int, train: DataFrame | No
             "unmatched-ids",
             f"only {found['users_with_a_list']:,} of the {found['users']:,} held-out users have a list.",
         )
+    if not found["hit_rate"]:
+        _warn_of_strange_items(ranked, held_out, train)
     for figures in (found, *baseline):
         figures["coverage"] /= catalogue
     return found | ({"most_popular": {name: baseline[0][name] for name in MEASURES}} if baseline else {})
 
 
-def _single_pairs(pairs: DataFrame, name: str) -> DataFrame:
+def _single_pairs(pairs: DataFrame, name: str, known_items: DataFrame) -> DataFrame:
+    """Return one row for each distinct pair, also where a cell lists several items."""
+    kind = pairs.schema["item"].dataType
+    if kind.typeName() == "array":
+        pairs = pairs.select("user", F.explode("item").alias("item"))
+    elif ids.is_text(kind) and cells.free_separators(known_items) is not None:
+        pairs = pairs.select("user", F.explode(F.expr(cells.list_in("item"))).alias("item"))
     given = Columns(pairs, name)
-    if given.find("item")[1].typeName() == "array":
-        given = Columns(pairs.select("user", F.explode("item").alias("item")), name)
     return given.frame.select([given.ids(column).alias(column) for column in ("user", "item")]).dropna().distinct()
 
 
-def _ranked_pairs(lists: DataFrame) -> DataFrame:
-    """Return a nested or a flat result as rows of `user`, `item` and `rank`, from 1."""
-    if "recommendations" in lists.columns:
-        # JSON's reader sorts columns and fields by name, so they are known by what they are not.
-        owner = next(
-            name for name in ("user_id", *lists.columns) if name in lists.columns and name != "recommendations"
-        )
-        rows = lists.select(F.col(quoted(owner)).alias("user"), F.posexplode("recommendations"))
-        is_struct = rows.schema["col"].dataType.typeName() == "struct"
-        fields = rows.select("col.*").columns if is_struct else []
-        item = F.col("col")["item_id" if "item_id" in fields else fields[0]] if fields else F.col("col")
-        return rows.select("user", item.alias("item"), (F.col("pos") + 1).alias("rank"))
-    given = Columns(lists, "lists")
-    user, item = map(given.ids, pair_names(given.names, "lists", (None, None), ()))
-    return given.frame.select(user.alias("user"), item.alias("item"), given.number("rank").alias("rank"))
+def _only_what_is_judged(lists: DataFrame) -> DataFrame:
+    """Return nested lists with an empty one for each null, and without columns that could not be published."""
+    for column in matching("recommendations", lists.columns)[:1]:
+        if lists.schema[column].dataType.typeName() == "array":
+            return lists.withColumn(column, F.coalesce(column, F.array())).drop("rank", "problem")
+    return lists
+
+
+def _ranked_pairs(given: GivenLists, invalid: InvalidRows) -> DataFrame:
+    """Return checked lists as rows of `user`, `item` and `rank`, which counts from 1."""
+    owner, listed = given.names
+    rows = given.checked(invalid).select(owner, F.posexplode(f"recommendations.{listed}"))
+    return rows.select(F.col(owner).alias("user"), F.col("col").alias("item"), (F.col("pos") + 1).alias("rank"))
+
+
+def _require_unseen(held_out: DataFrame, train: DataFrame) -> None:
+    """Refuse held-out pairs that are all in the training set. Some may be, where people buy an item again."""
+    joined = held_out.join(train.withColumn("seen", F.lit(True)), ["user", "item"], "left")
+    pairs, seen = joined.agg(F.count("*"), F.count("seen")).collect()[0]
+    fault = f"held_out: {seen:,} of its {pairs:,} pairs are in train too"
+    if seen == pairs > 0:
+        raise InputError(f"{fault}, so none was held out. Pass the two parts of one split.")
+    if seen > pairs / 2:
+        warn("leaked-pairs", f"{fault}, so the figures say little about new items.")
+
+
+def _warn_of_strange_items(ranked: DataFrame, held_out: DataFrame, train: DataFrame | None) -> None:
+    known = held_out if train is None else held_out.union(train)
+    if not ranked.join(known.select("item"), "item", "left_semi").head(1):
+        for (example,) in ranked.select("item").head(1):
+            warn("unmatched-ids", f"lists: no id in them, such as {json_id(example)!r}, is in any of the pairs.")
 
 
 def _like(pairs: DataFrame, name: str, held_out: DataFrame) -> DataFrame:

@@ -1,5 +1,6 @@
 """Finished lists that come from elsewhere, nested or flat: finding their columns, and checking them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from pyspark.sql import Column, DataFrame, Window
@@ -9,7 +10,8 @@ from pyspark.sql import types as T
 from alsh_spark.errors import InputError
 from alsh_spark.inputs.checks.faults import InvalidRows, find_faults
 from alsh_spark.inputs.columns import ids
-from alsh_spark.inputs.columns.names import format_names, matching
+from alsh_spark.inputs.columns.names import format_names, matching, normalized
+from alsh_spark.inputs.columns.pairs import Named
 from alsh_spark.inputs.columns.roles import ALIASES, OUTPUT_NAMES, usual_columns
 from alsh_spark.inputs.readings import record_reading
 from alsh_spark.inputs.rules.kept import IS_FALLBACK
@@ -28,10 +30,16 @@ class GivenLists:
     names: tuple[str, str]
 
     @classmethod
-    def of(cls, rows: DataFrame, direction: str) -> "GivenLists":
-        """Find the columns. Flat rows are put in the order of their `rank`, or else by falling score."""
-        names = OUTPUT_NAMES[direction]
-        nested = _nested(rows, names) if matching(_LISTS, rows.columns) else _of_flat(rows, names)
+    def of(cls, rows: DataFrame, direction: str, named: Named = (None, None)) -> "GivenLists":
+        """Find the columns. Flat rows are put in the order of their `rank`, or else by falling score.
+
+        The `direction` "items" is only the default, and gives way to what the lists themselves show. `named` are the
+        names that the user and the item column have elsewhere, and may have here.
+        """
+        roles = zip(OUTPUT_NAMES["items"], named, strict=True)
+        finder = _IdFinder({role: (normalized(name or role), *ALIASES[role]) for role, name in roles})
+        names = OUTPUT_NAMES[finder.direction(rows) if direction == "items" else direction]
+        nested = (_nested if matching(_LISTS, rows.columns) else _of_flat)(rows, names, finder)
         items = F.col(f"{_LISTS}.{names[1]}")
         problem = (
             F.when(F.col(names[0]).isNull(), "have a null id")
@@ -56,16 +64,51 @@ class GivenLists:
         return self.frame.where(F.col("problem").isNull()).drop("problem")
 
 
-def id_column(wanted: str, present: list[str]) -> str:
-    """Return the column that holds the ids which a result calls `wanted`, or raise `InputError`."""
-    found = matching(wanted, present) or usual_columns(ALIASES.get(wanted, ()), present)
-    if len(found) != 1:
-        fault = f"both {format_names(found)} could be" if found else "there is no column"
-        raise InputError(
-            f"lists: {fault} {wanted!r}. The columns are {format_names(present)}. Rename one, or say with --direction "
-            "which side the lists belong to."
-        )
-    return found[0]
+@dataclass(frozen=True)
+class _IdFinder:
+    """Tells which columns hold the ids, by their names or because no other could."""
+
+    aliases: dict[str, tuple[str, ...]]
+    """The normalized names of `user_id` and of `item_id`. One that the caller gave comes first."""
+
+    def named(self, wanted: str, present: Sequence[str]) -> list[str]:
+        """Return the columns whose names say that they hold the ids which a result calls `wanted`."""
+        aliases = self.aliases.get(wanted, ("similarid",))
+        return usual_columns(aliases[:1], present) or matching(wanted, present) or usual_columns(aliases, present)
+
+    def column(self, wanted: str, present: Sequence[str]) -> str:
+        """Return the one column that holds the ids which a result calls `wanted`, or raise `InputError`."""
+        found = self.named(wanted, present)
+        if not found:
+            taken = [*self.aliases["user_id"], *(self.aliases["item_id"] if wanted == "user_id" else ())]
+            found = [name for name in present if normalized(name) not in (*taken, *_SCORES, "rank", "isfallback")]
+        if len(found) != 1:
+            fault = f"{format_names(found)} could each be" if found else "there is no column"
+            raise InputError(
+                f"lists: {fault} {wanted!r}. The columns are {format_names(present)}. Rename one, or say with "
+                "--direction which side the lists belong to."
+            )
+        return found[0]
+
+    def direction(self, rows: DataFrame) -> str:
+        """Return what the lists hold, as far as they show it, and otherwise "items"."""
+        if column := next(iter(matching(_LISTS, rows.columns)), None):
+            listed = getattr(getattr(rows.schema[column].dataType, "elementType", None), "names", [])
+            if self.named("similar_id", listed):
+                return "similar"
+            has_users = self.named("user_id", listed) or self.named("item_id", rows.columns)
+            has_items = self.named("item_id", listed) or self.named("user_id", rows.columns)
+            return "users" if has_users and not has_items else "items"
+        if self.named("similar_id", rows.columns):
+            return "similar"
+        user, item, rank = (*(self.named(role, rows.columns) for role in self.aliases), matching("rank", rows.columns))
+        if not (user and item and rank) or rows.columns.index(user[0]) < rows.columns.index(item[0]):
+            return "items"
+        # The owner has each rank once.
+        places = (F.count_distinct(F.struct(quoted(side[0]), quoted(rank[0]))) for side in (user, item))
+        of_users, of_items = rows.where(F.col(quoted(rank[0])).isNotNull()).agg(*places).collect()[0]
+        is_our_layout = rows.columns[:3] == ["item_id", "rank", "user_id"]
+        return "users" if of_items > of_users or (of_items == of_users and is_our_layout) else "items"
 
 
 def _item_type(lists: DataFrame) -> T.DataType:
@@ -76,10 +119,10 @@ def _has_rounded_id(values: Column, largest: int) -> Column:
     return F.exists(values, lambda id_: (F.abs(id_) >= largest) | (id_ % 1 != 0))
 
 
-def _nested(rows: DataFrame, names: tuple[str, str]) -> DataFrame:
+def _nested(rows: DataFrame, names: tuple[str, str], finder: _IdFinder) -> DataFrame:
     column = matching(_LISTS, rows.columns)[0]
     others = [name for name in rows.columns if name != column]
-    owner = id_column(names[0], others)
+    owner = finder.column(names[0], others)
     element = getattr(rows.schema[column].dataType, "elementType", None)
     if element is None:
         raise InputError(f"lists: column {column!r} is {rows.schema[column].dataType.simpleString()}, and no array.")
@@ -87,8 +130,8 @@ def _nested(rows: DataFrame, names: tuple[str, str]) -> DataFrame:
 
     def as_pair(entry: Column) -> Column:
         if not isinstance(element, T.StructType):
-            return _pair({names[1]: entry}, T.StructType().add(names[1], element), names[1])
-        return _pair({name: entry[name] for name in element.names}, element, names[1])
+            return _pair({names[1]: entry}, T.StructType().add(names[1], element), names[1], finder)
+        return _pair({name: entry[name] for name in element.names}, element, names[1], finder)
 
     is_repeated = F.count("*").over(Window.partitionBy(quoted(owner))) > 1
     return rows.select(
@@ -99,11 +142,11 @@ def _nested(rows: DataFrame, names: tuple[str, str]) -> DataFrame:
     )
 
 
-def _of_flat(rows: DataFrame, names: tuple[str, str]) -> DataFrame:
-    owner = id_column(names[0], rows.columns)
+def _of_flat(rows: DataFrame, names: tuple[str, str], finder: _IdFinder) -> DataFrame:
+    owner = finder.column(names[0], rows.columns)
     rank = next(iter(matching("rank", rows.columns)), None)
     fields = T.StructType([own for own in rows.schema if own.name not in (owner, rank, IS_FALLBACK)])
-    pair = _pair({name: F.col(quoted(name)) for name in fields.names}, fields, names[1])
+    pair = _pair({name: F.col(quoted(name)) for name in fields.names}, fields, names[1], finder)
     if rank is None and not usual_columns(_SCORES, fields.names):
         raise InputError("lists: flat rows have no order of their own, so they need a column 'rank' or 'score'.")
     if rank is not None and not isinstance(rows.schema[rank].dataType, T.NumericType):
@@ -127,9 +170,9 @@ def _of_flat(rows: DataFrame, names: tuple[str, str]) -> DataFrame:
     return entries.withColumn("problem", problem).withColumn(_LISTS, F.array_sort(_LISTS, compared)["pair"])
 
 
-def _pair(values: dict[str, Column], fields: T.StructType, item_name: str) -> Column:
+def _pair(values: dict[str, Column], fields: T.StructType, item_name: str, finder: _IdFinder) -> Column:
     """Return the struct of an item's id, its score or a null, and any other fields."""
-    item = id_column(item_name, fields.names)
+    item = finder.column(item_name, fields.names)
     score = next(iter(usual_columns(_SCORES, fields.names)), None)
     if score is not None and not isinstance(fields[score].dataType, T.NumericType | T.NullType):
         raise InputError(f"lists: {score!r} is {fields[score].dataType.simpleString()}, and not a number.")
