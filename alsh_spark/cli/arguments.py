@@ -108,7 +108,7 @@ def _add(parser: Any, declared: Field[Any]) -> None:
         parser.add_argument(*names, action="store_true", help=doc)
         return
     shown = "|".join(choices) or {int: "N", float: "X"}.get(kind)
-    if declared.name.endswith(("_col", "_cols", "_table")):
+    if declared.name.endswith(("_col", "_cols", "_columns", "_table")):
         shown = "NAME"
     default = "" if declared.default in (None, ()) else f" (default {declared.default})"
     parser.add_argument(*names, type=kind, metavar=shown, help=doc + default)

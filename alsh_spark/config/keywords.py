@@ -19,6 +19,10 @@ class UpdateKeywords(TypedDict, total=False):
     """The id column of the items. Default: 'id'."""
     item_features_col: str
     """The vector column of the items. Default: 'features'."""
+    item_details_id_col: str | None
+    """The id column of `item_details`, if it has no usual name."""
+    item_details_columns: str | Sequence[str]
+    """Names for the columns of `item_details`, in their order, as for a file with no header."""
 
 
 class LazyKeywords(TypedDict, total=False):
@@ -59,6 +63,14 @@ class QueryKeywords(LazyKeywords, total=False):
     """Let `cold_users` also cover the users who have exclusions, and no row. Default: False."""
     keep_item_cols: str | Sequence[str]
     """Columns of the items to copy to the output, with commas between."""
+    user_details_id_col: str | None
+    """The id column of `user_details`, if it has no usual name."""
+    user_details_columns: str | Sequence[str]
+    """Names for the columns of `user_details`, in their order."""
+    item_details_id_col: str | None
+    """The id column of `item_details`, if it has no usual name."""
+    item_details_columns: str | Sequence[str]
+    """Names for the columns of `item_details`, in their order, as for a file with no header."""
     exclude_user_col: str
     """The user column of the exclusions and the candidates. Default: 'user_id'."""
     exclude_item_col: str
@@ -171,6 +183,10 @@ class PairKeywords(TypedDict, total=False):
     """The id column of the items. Default: 'id'."""
     item_features_col: str
     """The vector column of the items. Default: 'features'."""
+    item_details_id_col: str | None
+    """The id column of `item_details`, if it has no usual name."""
+    item_details_columns: str | Sequence[str]
+    """Names for the columns of `item_details`, in their order, as for a file with no header."""
 
 
 class PublishKeywords(SearchKeywords, total=False):

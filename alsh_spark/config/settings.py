@@ -21,8 +21,12 @@ MAX_VALUE = 1e17
 RULE_INPUTS = ("exclude", "allow", "deny", "candidates", "fallback", "user_details", "item_details")
 """The optional inputs that every search takes beside its users and items."""
 
+_OF_ITEM_DETAILS = ("item_details_id_col", "item_details_columns")
 # These are decisions about one input or one output, so a query never inherits them from its index.
-_PER_QUERY = ("on_invalid", "cold_users", "cold_from_exclude", "several_vectors", "keep_user_cols", "keep_item_cols")
+_PER_QUERY = (
+    *("on_invalid", "cold_users", "cold_from_exclude", "several_vectors", "keep_user_cols", "keep_item_cols"),
+    *("user_details_id_col", "user_details_columns", *_OF_ITEM_DETAILS),
+)
 QUERY_SETTINGS = frozenset(
     [
         *_PER_QUERY,
@@ -41,7 +45,7 @@ QUERY_SETTINGS = frozenset(
 )
 """The settings that a query of a built index may choose. The build fixes all others."""
 
-UPDATE_SETTINGS = frozenset(["on_invalid", "item_id_col", "item_features_col"])
+UPDATE_SETTINGS = frozenset(["on_invalid", "item_id_col", "item_features_col", *_OF_ITEM_DETAILS])
 """The settings that an update of an index may choose."""
 
 LAZY_SETTINGS = frozenset(
@@ -54,7 +58,7 @@ LAZY_SETTINGS = frozenset(
 
 PAIR_SETTINGS = (
     *("min_score", "max_score", "similarity", "group_col", "item_id_col", "item_features_col", "on_invalid"),
-    *("method", "recall", "seed", "plan", "nodes", "task_memory_mb"),
+    *("method", "recall", "seed", "plan", "nodes", "task_memory_mb", *_OF_ITEM_DETAILS),
 )
 """The settings of a search for similar pairs."""
 
@@ -136,6 +140,12 @@ class Settings(Options):
     user_features_col: str = option("features", "The vector column of the users")
     item_id_col: str = option("id", "The id column of the items")
     item_features_col: str = option("features", "The vector column of the items")
+    user_details_id_col: str | None = option(None, "The id column of `user_details`, if it has no usual name")
+    user_details_columns: tuple[str, ...] = option((), "Names for the columns of `user_details`, in their order")
+    item_details_id_col: str | None = option(None, "The id column of `item_details`, if it has no usual name")
+    item_details_columns: tuple[str, ...] = option(
+        (), "Names for the columns of `item_details`, in their order, as for a file with no header"
+    )
     exclude_user_col: str = option("user_id", "The user column of the exclusions and the candidates")
     exclude_item_col: str = option("item_id", "The item column of the exclusions and the candidates")
 

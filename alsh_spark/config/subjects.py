@@ -21,6 +21,7 @@ SUBJECTS = {
     "Gates": "min_recall max_shrink strict stop_if_unusual ignore_warnings",
     "Columns and lines": (
         "user_id_col user_features_col item_id_col item_features_col exclude_user_col exclude_item_col "
+        "user_details_id_col user_details_columns item_details_id_col item_details_columns "
         "exclude_layout candidates_layout"
     ),
     "Spark": "master plan nodes task_memory_mb verbose",

@@ -29,6 +29,13 @@ def record_reading(name: str, **facts: Any) -> None:
         known |= {fact: value for fact, value in facts.items() if fact not in known}
 
 
+def input_holding(column: str, name: str) -> str:
+    """Return the input that a column of the users or the items came from, which may be their details."""
+    details = f"{name.removesuffix('s')}_details"
+    joined = (_readings.get() or {}).get(details, {}).get("columns", ())
+    return details if column.casefold() in map(str.casefold, joined) else name
+
+
 def shortened(names: Sequence[str]) -> list[str]:
     """Return column names, with "..." for the middle of a long run."""
     return list(names) if len(names) <= _MOST_NAMES else [*names[:2], "...", names[-1]]

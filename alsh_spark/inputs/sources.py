@@ -9,11 +9,10 @@ from pyspark.sql import DataFrame, SparkSession
 from alsh_spark.config.settings import RULE_INPUTS, Settings
 from alsh_spark.inputs import als, in_memory
 from alsh_spark.inputs.checks.faults import InvalidRows
-from alsh_spark.inputs.columns.names import matching
 from alsh_spark.inputs.columns.pairs import pick_pairs
 from alsh_spark.inputs.columns.picking import Columns
 from alsh_spark.inputs.columns.roles import Side
-from alsh_spark.inputs.details import with_details
+from alsh_spark.inputs.details import as_items, given_names, with_details
 from alsh_spark.inputs.files.readers import Reader
 from alsh_spark.inputs.readings import record_reading
 from alsh_spark.plans.placed import BuiltIndex
@@ -114,13 +113,12 @@ class Sources:
             details = reader.details(details, details_name, side, settings)
         elif details is not None:
             details = in_memory.ids_frame(reader.spark, details, details_name)
+        if details is not None and side.details_columns and details_name not in reader.texts:
+            details = details.toDF(*given_names(details.columns, details_name, side))
         sources = self._with(details_name, details)
         rows = getattr(self, side.name)
         if rows is None and not needs_vectors:
-            # No vector among the details is meant to be searched.
-            vectors = [] if details is None else side.find_features(details.columns)
-            unused = [column for column in vectors if not matching(column, side.others)]
-            return sources._with(side.name, details.drop(*unused) if unused else details)
+            return sources._with(side.name, None if details is None else as_items(details, side))
         if not self._is_location(side.name):
             rows = in_memory.vectors_frame(reader.spark, rows, side)
         elif needs_vectors:

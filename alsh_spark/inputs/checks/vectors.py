@@ -20,6 +20,7 @@ from alsh_spark.inputs.columns.ids import collation_of
 from alsh_spark.inputs.columns.picking import Columns
 from alsh_spark.inputs.columns.roles import Side
 from alsh_spark.inputs.files.local_parquet import LocalColumns
+from alsh_spark.inputs.readings import input_holding
 from alsh_spark.plans.building import is_usable
 from alsh_spark.plans.sample import HashSampler
 from alsh_spark.spark.capabilities import collect_arrow, norm_expression, parallelism
@@ -27,6 +28,8 @@ from alsh_spark.spark.failures import input_changed
 
 _HOLDS_INFINITY = "array_contains(features, cast('infinity' as float))"
 _WEIGHT_IS_VALID = f"weight > 0 and weight <= {MAX_VALUE}"
+_BAD_BIAS = "have a bias that is null, NaN, infinite or too large"
+_BAD_WEIGHT = "have a weight that is null, NaN, not above 0 or too large"
 _FIRST_ROWS = 200
 _LISTS = ("features", "groups", "seen", "candidates")
 
@@ -45,6 +48,8 @@ class Vectors:
     """The collation that the caller's ids had, unless it is the one that compares bytes."""
     value_type: str = "float"
     """The type in which the pipeline takes the vectors' values. True Euclidean distances need doubles."""
+    holders: tuple[tuple[str, str], ...] = ()
+    """For each problem of a bias or a weight, the input that holds that column."""
 
     @classmethod
     def of(
@@ -73,7 +78,9 @@ class Vectors:
             picked["category"] = given.category(settings.quota_col, picked["id"])
         given.describe_vectors(side)
         frame = given.frame.select([column.alias(alias) for alias, column in picked.items()])
-        return cls(side, frame, collation_of(given.find(id_col)[1]))
+        named = {_BAD_BIAS: getattr(settings, bias_option), _BAD_WEIGHT: settings.item_weight_col}
+        holders = tuple((problem, input_holding(column, side.name)) for problem, column in named.items() if column)
+        return cls(side, frame, collation_of(given.find(id_col)[1]), holders=holders)
 
     @property
     def name(self) -> str:
@@ -173,6 +180,7 @@ class Vectors:
         faults = find_faults(judged.select("problem", F.col("id").alias("example")), self.name)
         if not faults:
             raise input_changed(self.name, "invalid rows came and went")
+        faults = [replace(fault, input=dict(self.holders).get(fault.problem, self.name)) for fault in faults]
         invalid.refuse_or_skip(faults, self.frame.count())
         return replace(self, frame=judged.where(F.col("problem").isNull()).select(self.frame.columns))
 
@@ -218,10 +226,10 @@ class Vectors:
         )
         if "bias" in self.frame.columns:
             bad_bias = ~F.coalesce(F.abs("bias") <= MAX_VALUE, F.lit(False))
-            problem = problem.when(bad_bias, "have a bias that is null, NaN, infinite or too large")
+            problem = problem.when(bad_bias, _BAD_BIAS)
         if "weight" in self.frame.columns:
             bad_weight = F.expr(f"not coalesce({_WEIGHT_IS_VALID}, false)")
-            problem = problem.when(bad_weight, "have a weight that is null, NaN, not above 0 or too large")
+            problem = problem.when(bad_weight, _BAD_WEIGHT)
         return problem.when(F.col("repeated"), "have a repeated id")
 
 

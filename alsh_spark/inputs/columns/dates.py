@@ -44,7 +44,7 @@ def order_of(time_format: str) -> str:
 
 
 def by_format(text: str, time_format: str) -> str | None:
-    """Return a date in ISO's spelling. One that is not just as the pattern says is still read in the pattern's order."""
+    """Return a date in ISO's spelling. One that does not fit the pattern is still read in the pattern's order."""
     text = text.strip()
     if "%" in time_format:
         with suppress(ValueError, re.error):
@@ -54,7 +54,7 @@ def by_format(text: str, time_format: str) -> str | None:
 
 
 def respelt(text: str, order: str) -> str | None:
-    """Return a date in ISO's spelling, or None if it is none. The `order` counts only where the text leaves a choice."""
+    """Return a date in ISO's spelling, or None if it is none. The `order` counts where the text leaves a choice."""
     text = _WEEKDAY.sub(" ", text.strip().lower())
     clock = _CLOCK.search(text)
     if clock:

@@ -42,6 +42,8 @@ class Side:
     """The columns that are named for other uses, such as groups."""
     decided: frozenset[str] = frozenset()
     """Which of id, features and bias the caller has named a column for."""
+    details_id_col: str | None = None
+    details_columns: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, side: str, settings: Settings) -> "Side":
@@ -52,7 +54,8 @@ class Side:
         defaults = {"id": "id", "features": "features", "bias": None}
         named = {role: getattr(settings, f"{side}_{role}_col") for role in defaults}
         decided = {role for role in named if named[role] != defaults[role] or f"{side}_{role}_col" in settings.given}
-        own = cls(side, named["id"], named["features"], others, frozenset(decided))
+        of_details = (getattr(settings, f"{side}_details_id_col"), getattr(settings, f"{side}_details_columns"))
+        own = cls(side, named["id"], named["features"], others, frozenset(decided), *of_details)
         # For similar items, the items have the columns of both tables.
         in_where = [name for table in (USER, ITEM) for name in columns_named(settings.where, table)]
         return replace(own, others=(*others, *(name for name in in_where if not own.is_id_name(name))))

@@ -8,6 +8,7 @@ from functools import partial
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
+from alsh_spark.config.options import flag
 from alsh_spark.config.settings import RatingColumns, Settings, SplitSettings
 from alsh_spark.errors import InputError
 from alsh_spark.inputs import details
@@ -88,10 +89,18 @@ class Reader:
 
     def details(self, location: str, name: str, side: Side, settings: Settings) -> DataFrame:
         """Read a table with one row for each id, and no need of vectors. Text keeps the columns that are named."""
-        found = self._open(location, name, side.known, partial(sniff, known={"id", *side.known}), side)
+        is_named = name != side.name and bool(side.details_columns)
+        known = {*side.known, *map(normalized, filter(None, (side.details_id_col, *side.details_columns)))}
+        found = self._open(location, name, known, partial(sniff, known={"id", *known}, is_named=is_named), side)
         dialect = found.dialect
         if dialect is None:
             return found.rows if found.rows.columns else self._nothing({side.id_col: "long"})
+        if is_named:
+            dialect = replace(dialect, names=tuple(details.given_names(dialect.names, name, side)))
+        if not dialect.has_header:
+            raise InputError(
+                f"{name}: the file has no header. Add one, or name its columns with {flag(f'{name}_columns')}."
+            )
         wanted = {
             column: ColumnSpec(kind, place_of(dialect, column, name))
             for column, kind, _ in _named_columns(settings, ("user", "item"))
@@ -100,8 +109,8 @@ class Reader:
         # Beside an index, these show that the items have vectors. Two columns tell numbered ones from a lone tag1.
         for column in side.find_features(dialect.names)[:2] if name == side.name else ():
             wanted.setdefault(column, ColumnSpec("text", place_of(dialect, column, name)))
-        id_name = details.id_column(dialect.names, name, side) if dialect.has_header else side.id_col
-        wanted[id_name] = ColumnSpec("id", place_of(dialect, id_name, name))
+        ids = details.id_columns(dialect.names, name, side)
+        wanted |= {column: ColumnSpec("id", place_of(dialect, column, name)) for column in ids}
         return self._typed(found.rows, dialect, wanted, name)
 
     def pairs(

@@ -13,6 +13,7 @@ from alsh_spark.inputs.columns import cells
 from alsh_spark.inputs.columns.names import matching
 from alsh_spark.inputs.columns.picking import Columns
 from alsh_spark.inputs.columns.roles import Side
+from alsh_spark.inputs.readings import input_holding
 from alsh_spark.inputs.where.syntax import with_columns
 from alsh_spark.spark.failures import error_summary
 
@@ -73,7 +74,7 @@ class Table:
             *(f"count_if({value} rlike r'{pattern}')" for pattern in patterns),
             *(f"min(if({test}, {value}, null))" for test in examples),
         ).collect()[0]
-        column = f"{self._side.name}: where names the column {name!r}"
+        column = f"{input_holding(name, self._side.name)}: where names the column {name!r}"
         if ambiguous is not None:
             raise InputError(f"{column}, whose value {ambiguous!r} is ambiguous. Save 1234.5 and 2026-12-31 like that.")
         if filled / 2 < numbers < filled and not codes:
