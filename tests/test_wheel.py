@@ -55,7 +55,9 @@ def test_one_command_makes_a_zip_and_a_wheel_with_a_kernel_for_each_processor(tm
         ("linux-aarch64.so", 183),
         ("linux-x86_64.so", 62),
     ]
-    code = "from alsh_spark.core import kernel; print(kernel.native.__file__, kernel.back_end())"
+    # conda's Python is built without memfd_create.
+    code = "import os; del os.memfd_create; from alsh_spark.core import kernel; "
+    code += "print(kernel.native.__file__, kernel.back_end())"
     for place, origin in ((tmp_path / "site", str(tmp_path)), (tmp_path / "alsh_spark.zip", "/proc/self/fd/")):
         # Without site's hooks, an editable install cannot lend its own kernel.
         environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(place), sysconfig.get_path("purelib")])}

@@ -4,10 +4,10 @@ Native code is loaded only from this package. From a zip it goes through memory,
 another user could replace it.
 """
 
+import ctypes
 import importlib
 import importlib.machinery
 import importlib.util
-import os
 import pkgutil
 import platform
 import sys
@@ -17,6 +17,7 @@ from types import ModuleType
 
 _PACKAGE = __name__.rpartition(".")[0]
 _MODULE = f"{_PACKAGE}._native"
+_CLOSE_ON_EXEC = 1
 
 
 def carried_name(machine: str) -> str:
@@ -43,11 +44,20 @@ def _carried_path() -> str | None:
     name = carried_name(platform.machine())
     if (file := Path(__file__).parent / name).is_file():
         return str(file)
-    if not hasattr(os, "memfd_create"):
+    if sys.platform != "linux":
         return None
     code = pkgutil.get_data(_PACKAGE, name)
     # The descriptor stays open, so that no other library is ever loaded under the same path.
-    descriptor = os.memfd_create("alsh-spark-kernel")
+    descriptor = _file_in_memory()
     with open(descriptor, "wb", closefd=False) as memory:
         memory.write(code or b"")
     return f"/proc/self/fd/{descriptor}"
+
+
+def _file_in_memory() -> int:
+    """Return the descriptor of a new file that has no path. conda's and uv's Python have no `os.memfd_create`."""
+    create = getattr(ctypes.CDLL(None, use_errno=True), "memfd_create", None)
+    descriptor = -1 if create is None else int(create(b"alsh-spark-kernel", _CLOSE_ON_EXEC))
+    if descriptor < 0:
+        raise OSError(ctypes.get_errno(), "no file can be made in memory")
+    return descriptor
