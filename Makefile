@@ -7,6 +7,7 @@ OLDEST_PYTHON ?= $(shell for python in python3.10 $(wildcard $(HOME)/.pyenv/vers
 	$$python -c "" 2>/dev/null && echo $$python && break; done)
 OLDEST := .venv-oldest
 SPARK4 := .venv-spark4
+CLIENT := .venv-client
 JARS := build/jars/ready build/jars-spark4/ready build/jars-rest/ready
 
 .PHONY: demo dist environments test test-all test-oldest test-platforms test-platforms-spark3 test-platforms-spark4 test-sanitized generate lint manual zip java
@@ -35,7 +36,7 @@ test-platforms-spark4: java environments
 	scripts/own_network.sh $(BIN)/python -m pytest -rs $(ARGS) tests/platforms/test_connect.py
 	scripts/own_network.sh $(SPARK4)/bin/python -m pytest -rs $(ARGS) -m spark4 tests/platforms/test_*.py
 
-environments: $(VENV)/has-dev $(OLDEST)/ready $(SPARK4)/ready $(JARS)
+environments: $(VENV)/has-dev $(OLDEST)/ready $(SPARK4)/ready $(CLIENT)/ready $(JARS)
 
 # The kernel's tests, with the module built under AddressSanitizer and UBSan. It needs GCC.
 test-sanitized: $(VENV)/has-dev
@@ -77,9 +78,9 @@ $(OLDEST)/ready: .ci/oldest.txt
 	$(OLDEST)/bin/python -m pip install --quiet --requirement $<
 	touch $@
 
-$(SPARK4)/ready: .ci/spark4.txt
-	$(PYTHON) -m venv $(SPARK4)
-	$(SPARK4)/bin/python -m pip install --quiet --requirement $<
+$(SPARK4)/ready $(CLIENT)/ready: .venv-%/ready: .ci/%.txt
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet --requirement $<
 	touch $@
 
 build/%/ready: tests/platforms/%.txt

@@ -18,7 +18,6 @@ from contextlib import suppress
 from pathlib import Path
 
 import pyspark
-from pyspark import SparkContext
 
 SWITCH = "ALSH_SPARK_CLASS_CACHE"
 """The environment variable that turns the cache off, if it is 0."""
@@ -34,7 +33,8 @@ _SECONDS_UNTIL_STALE = 30 * 24 * 3600
 
 def java_options() -> str:
     """Return the options for the JVM that this process is about to start. They are empty if there is no cache."""
-    if os.environ.get(SWITCH) == "0" or any(map(os.environ.get, _CLASS_PATH_VARIABLES)) or SparkContext._gateway:
+    is_off = os.environ.get(SWITCH) == "0" or any(map(os.environ.get, _CLASS_PATH_VARIABLES))
+    if is_off or pyspark.SparkContext._gateway:
         return ""
     # A home that is missing or read-only just goes without.
     with suppress(OSError, RuntimeError):
@@ -87,7 +87,7 @@ def _can_write_archives(java: Path) -> bool:
 
 def _keep(unfinished: Path, stem: Path) -> None:
     """End the JVM, and give its archive the final name only if it was written whole."""
-    process = getattr(SparkContext._gateway, "proc", None)
+    process = getattr(pyspark.SparkContext._gateway, "proc", None)
     with suppress(OSError, subprocess.TimeoutExpired):
         if process is not None:
             process.stdin.close()

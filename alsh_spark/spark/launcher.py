@@ -1,5 +1,6 @@
 """What started this process, and on what machine. Nothing here imports PySpark, so `--help` can use it."""
 
+import math
 import os
 from contextlib import suppress
 from pathlib import Path
@@ -22,3 +23,14 @@ def machine_bytes() -> int:
         with suppress(OSError, ValueError):
             total = min(total, int(Path(limit).read_text()))
     return total
+
+
+def machine_cores(cgroups: Path = Path("/sys/fs/cgroup")) -> int:
+    """Return the cores that this process may run on, or as many as its container's CPU quota can keep busy."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    for files in (["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]):
+        # With no quota, these say "max" or -1.
+        with suppress(OSError, ValueError):
+            quota, period = map(int, " ".join((cgroups / file).read_text() for file in files).split())
+            cores = min(cores, math.ceil(quota / period)) if quota > 0 else cores
+    return cores

@@ -15,14 +15,13 @@ from urllib.parse import urlsplit
 from weakref import WeakSet
 
 import pyspark
-from pyspark import SparkConf, SparkContext
 from pyspark.sql import SparkSession
 
-from alsh_spark.errors import AlshError
+from alsh_spark.errors import AlshError, SettingsError
 from alsh_spark.spark import class_cache
 from alsh_spark.spark.capabilities import spark_context, stage_progress
 from alsh_spark.spark.failures import unwrap_task_errors
-from alsh_spark.spark.launcher import is_databricks, is_spark_submit, machine_bytes
+from alsh_spark.spark.launcher import is_databricks, is_spark_submit, machine_bytes, machine_cores
 from alsh_spark.spark.meter import is_showing
 from alsh_spark.spark.progress import log
 
@@ -90,7 +89,7 @@ def needs_no_spark(path: str, master: str | None = None) -> bool:
 
 def local_settings() -> dict[str, str]:
     """Return Spark settings for this machine. Half of its memory is left to the Python workers."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = machine_cores()
     return {
         "spark.master": f"local[{cores}]",
         "spark.driver.memory": f"{max(1024, min(machine_bytes() // 2**21, 31 * 1024))}m",
@@ -105,6 +104,8 @@ def _start(master: str | None, verbose: bool, uses_tables: bool, is_short: bool)
     remote = master or os.environ.get("SPARK_REMOTE", "")
     if remote.startswith("sc://") or (master is None and remote):
         return builder.remote(remote).getOrCreate()
+    if not hasattr(pyspark, "SparkContext"):
+        raise SettingsError("pyspark-client cannot start Spark. Name a server with --master sc://HOST or SPARK_REMOTE.")
     builder = builder.config("spark.ui.showConsoleProgress", "false")
     if is_spark_submit():
         return (_with_metastore(builder, _submitted_settings()) if uses_tables else builder).getOrCreate()
@@ -156,8 +157,8 @@ def _with_metastore(builder: SparkSession.Builder, chosen: set[str]) -> SparkSes
 
 def _submitted_settings() -> set[str]:
     """Return the names of the settings that spark-submit has set."""
-    SparkContext._ensure_initialized()
-    return {key for key, _ in SparkConf().getAll()}
+    pyspark.SparkContext._ensure_initialized()
+    return {key for key, _ in pyspark.SparkConf().getAll()}
 
 
 def _cluster_defaults() -> set[str]:

@@ -1,4 +1,7 @@
-"""A Spark Connect server in its own process, reached by --master sc://. It runs on Spark 3.5 and the newest."""
+"""A Spark Connect server in its own process, reached by --master sc://. It runs on Spark 3.5 and the newest.
+
+The client of the newest is `pyspark-client`, which has no JVM and no SparkContext.
+"""
 
 import sys
 
@@ -27,10 +30,8 @@ def command(request, tmp_path_factory):
     server += ["org.apache.spark.sql.connect.service.SparkConnectServer", "spark-internal"]
     defaults = {"SPARK_CONF_DIR": str(servers.cluster_defaults(folder / "defaults", values))}
 
-    def command(words, cwd, code=0):
-        return finish(
-            [sys.executable, "-m", "alsh_spark", *words, f"--master=sc://127.0.0.1:{port}"], environment, cwd, code
-        )
+    def command(words, cwd, code=0, python=sys.executable):
+        return finish([python, "-m", "alsh_spark", *words, f"--master=sc://127.0.0.1:{port}"], environment, cwd, code)
 
     with servers.running(server, folder / "server.log", environment | defaults) as process:
         servers.await_words(process, folder / "server.log", "Spark Connect server started")
@@ -40,8 +41,9 @@ def command(request, tmp_path_factory):
 def test_three_commands_with_relative_paths_and_nothing_written_beside_an_input(command, tmp_path):
     write_ratings(tmp_path / "in" / "ratings")
     before = (tmp_path / "in").stat().st_mtime_ns
+    python = sys.executable if IS_OLD else ROOT / ".venv-client" / "bin" / "python"
     for words in three_commands("."):
-        command(["in/ratings" if word == "./ratings" else word for word in words], tmp_path)
+        command(["in/ratings" if word == "./ratings" else word for word in words], tmp_path, python=python)
     check_lists(tmp_path / "factors", tmp_path / "lists")
     assert (tmp_path / "in").stat().st_mtime_ns == before
 

@@ -15,7 +15,6 @@ from urllib.parse import unquote
 
 import pyarrow as pa
 import pyarrow.parquet as pq
-from py4j.protocol import Py4JError
 from pyspark.sql import DataFrame
 from pyspark.sql.types import ArrayType, DataType, FloatType, IntegralType, StringType
 
@@ -47,6 +46,9 @@ class LocalColumns:
         kinds = [_arrow_type(field.dataType) for field in frame.schema]
         if None in kinds or not (CAN_VERIFY_PAGES and is_local(frame.sparkSession)):
             return None
+        # pyspark-client has no Py4J.
+        from py4j.protocol import Py4JError
+
         try:
             names = _scanned_columns(frame._jdf.queryExecution().optimizedPlan())
         except Py4JError:
