@@ -40,7 +40,8 @@ class Memory:
     @classmethod
     def of(cls, spark: SparkSession, usual: int) -> "Memory":
         """Work out the room from a session's settings. A worker has the `usual` memory unless they limit it."""
-        cores = max(1, int(setting(spark, "spark.executor.cores", "1")) // int(setting(spark, "spark.task.cpus", "1")))
+        per_task = float(setting(spark, "spark.task.cpus", "1"))
+        cores = max(1, int(int(setting(spark, "spark.executor.cores", "1")) / per_task))
         # This one limits each worker's address space, in which a mapped file counts in full.
         if limit := size_setting(spark, "spark.executor.pyspark.memory", "0", unit="m"):
             return cls(limit // cores)

@@ -21,6 +21,7 @@ EXECUTOR = {"spark.executor.memory": "16g", "spark.executor.cores": "4"}
         ({"spark.master": "yarn", "spark.executor.memoryOverhead": "6144"}, Memory(GB, GB)),
         ({"spark.master": "yarn"}, Memory(GB, 0)),
         ({"spark.master": "yarn", "spark.executor.pyspark.memory": "8g"}, Memory(2 * GB, 0)),
+        ({"spark.master": "yarn", "spark.executor.pyspark.memory": "8g", "spark.task.cpus": "0.5"}, Memory(GB, 0)),
     ],
 )
 def test_room_on_a_cluster(monkeypatch, settings, expected):

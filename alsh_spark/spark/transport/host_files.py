@@ -5,6 +5,7 @@ On a cluster the bytes travel as many small broadcasts, which Spark spills to di
 
 import mmap
 import os
+import re
 import time
 import uuid
 from collections.abc import Iterable
@@ -17,7 +18,7 @@ from typing import Any
 CHUNK_BYTES = 2**24
 
 # What standalone, YARN and Kubernetes call the folder that a host has for one application, and removes with it.
-_APPLICATION_FOLDERS = ("executor-", "application_", "spark-")
+_APPLICATION_FOLDER = re.compile(r"(executor|spark)-[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}|application_\d+_\d+")
 
 
 @dataclass(frozen=True)
@@ -69,7 +70,7 @@ def mapped(path: Path, is_read_whole: bool = False) -> mmap.mmap:
 def own_folder() -> Path:
     """Return a private folder that Spark removes when the application ends."""
     scratch = Path(os.environ["SPARK_LOCAL_DIRS"].split(",")[0])
-    folder = (scratch.parent if scratch.parent.name.startswith(_APPLICATION_FOLDERS) else scratch) / "alsh-spark"
+    folder = (scratch.parent if _APPLICATION_FOLDER.fullmatch(scratch.parent.name) else scratch) / "alsh-spark"
     folder.mkdir(0o700, exist_ok=True)
     return folder
 
