@@ -12,7 +12,7 @@ from alsh_spark.history.nights import Night
 from alsh_spark.publishing.tables.base import Table
 from alsh_spark.publishing.tables.properties import history_properties
 from alsh_spark.spark.capabilities import refresh_table, setting
-from alsh_spark.spark.failures import error_summary
+from alsh_spark.spark.failures import error_summary, is_outage
 from alsh_spark.spark.progress import log, notice
 from alsh_spark.storage.catalog import quoted, quoted_text, set_table_properties, table_properties
 
@@ -28,7 +28,7 @@ def refuse_write_audit_publish(spark: SparkSession, table: str) -> None:
 
 
 class IcebergTable(Table):
-    """Without Iceberg's SQL extensions there are no branches, and a work table takes their place."""
+    """Without Iceberg's SQL extensions, or where the catalog refuses branches, a work table takes their place."""
 
     _has_branch = False
 
@@ -59,7 +59,10 @@ class IcebergTable(Table):
     def _write_staged(self, rows: DataFrame) -> None:
         try:
             self.spark.sql(f"ALTER TABLE {self.name} CREATE BRANCH {self._branch}")
-        except ParseException:
+        except Exception as error:
+            if is_outage(error):
+                raise
+            log.info("staging in a work table, since no branch can be made: %s", error_summary(error))
             super()._write_staged(rows)
             return
         self._has_branch = True
