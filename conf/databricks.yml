@@ -38,6 +38,8 @@ resources:
             dependencies: [../dist/*.whl]
       tasks:
         - task_key: recommend
+          # Otherwise serverless retries a run that a gate has stopped.
+          disable_auto_optimization: true
           environment_key: default
           python_wheel_task:
             package_name: alsh_spark
