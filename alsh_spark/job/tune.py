@@ -82,13 +82,20 @@ def tuned_and_audited(
             as_given = measured if index.tuning == given.tuning else None
             if settings.fixed_effort is None and not measured.is_measured:
                 return _searched_exactly(index, users, settings, "too few users could miss an answer to measure recall")
-            if settings.fixed_effort is not None or not (
-                measured.needs_more_effort or _is_slow(index, users, measured)
-            ):
+            if _serves_as_it_is(index, users, settings, measured):
                 return index, replace(measured, of_the_given_index=as_given)
     stage = "tune again for these users"
     index, measured = _tuned_until_it_holds(items.compacted(), users, settings, is_kept, stages, stage)
     return index, replace(measured, of_the_given_index=as_given)
+
+
+def _serves_as_it_is(index: BuiltIndex, users: CheckedUsers, settings: Settings, measured: Audit) -> bool:
+    """Return whether an index that was tuned for other users is good enough for these."""
+    if settings.fixed_effort is not None:
+        return True
+    if measured.needs_more_effort:
+        return False
+    return not _is_slow(index, users, measured)
 
 
 def build_seconds(index: BuiltIndex) -> float:

@@ -49,29 +49,29 @@ class Hashes:
         return floor_hash(projected, self.shifts[:, None] * width, width).astype(np.int8)
 
 
-def true_item_ranks(catalogue: Catalogue, directions: Matrix, hashes: Hashes, luck: Matrix) -> Array:
+def true_item_ranks(catalogue: Catalogue, directions: Matrix, hashes: Hashes, tie_breaks: Matrix) -> Array:
     """Return the place, from 1, of each of a user's true top 10 items: (users, schemes, widths, K's, 10).
 
-    `luck` is (users, 10) uniform random numbers, which place each of those items among the items that it ties with.
+    `tie_breaks` is (users, 10) uniform random numbers, which place each of those items among its ties.
     """
     top = items_of(find_top_k(catalogue, Queries.of(directions), TOPS[-1]).best.keys)
     ranks = np.empty((len(directions), len(SCHEMES), len(WIDTHS), len(HASH_COUNTS), TOPS[-1]), np.int64)
     for scheme, width in np.ndindex(len(SCHEMES), len(WIDTHS)):
-        spread, own = _matches(catalogue, directions, top, hashes, SCHEMES[scheme], WIDTHS[width])
-        ranks[:, scheme, width] = places_among_ties(spread, own, luck[:, None])
+        histogram, matches = _matches(catalogue, directions, top, hashes, SCHEMES[scheme], WIDTHS[width])
+        ranks[:, scheme, width] = places_among_ties(histogram, matches, tie_breaks[:, None])
     return ranks
 
 
-def places_among_ties(spread: Array, own: Array, luck: Array) -> Array:
-    """Return the ranks of items that have `own` (..., t) matches, where `spread` (..., K + 1) counts the items with
-    each number.
+def places_among_ties(histogram: Array, matches: Array, tie_breaks: Array) -> Array:
+    """Return the ranks of items that have `matches` (..., t) matches, where `histogram` (..., K + 1) counts
+    the items with each number.
     """
-    at_least = spread[..., ::-1].cumsum(axis=-1)[..., ::-1]
-    tied = np.take_along_axis(spread, own, axis=-1)
-    ahead = np.take_along_axis(at_least, own, axis=-1) - tied
-    level = own[..., :, None] == own[..., None, :]
-    luckier = (level & (luck[..., None, :] < luck[..., :, None])).sum(axis=-1)
-    return ahead + luckier + (luck * (tied - level.sum(axis=-1) + 1)).astype(np.int64) + 1
+    at_least = histogram[..., ::-1].cumsum(axis=-1)[..., ::-1]
+    tied = np.take_along_axis(histogram, matches, axis=-1)
+    ahead = np.take_along_axis(at_least, matches, axis=-1) - tied
+    level = matches[..., :, None] == matches[..., None, :]
+    ahead_by_lot = (level & (tie_breaks[..., None, :] < tie_breaks[..., :, None])).sum(axis=-1)
+    return ahead + ahead_by_lot + (tie_breaks * (tied - level.sum(axis=-1) + 1)).astype(np.int64) + 1
 
 
 def precisions(ranks: Array, top: int) -> Array:
@@ -85,8 +85,8 @@ def _matches(
     """Return, for each user and K, how many items have each number of matches, and the matches of the `top` items."""
     is_asymmetric = scheme == "ALSH"
     users = hashes.codes(append_halves(directions, POWERS) if is_asymmetric else directions, width)
-    spread = np.zeros((len(directions), len(HASH_COUNTS), HASH_COUNTS[-1] + 1), np.int64)
-    own = np.zeros((len(directions), len(HASH_COUNTS), top.shape[1]), np.int64)
+    histogram = np.zeros((len(directions), len(HASH_COUNTS), HASH_COUNTS[-1] + 1), np.int64)
+    matches = np.zeros((len(directions), len(HASH_COUNTS), top.shape[1]), np.int64)
     scale = np.float32(MAX_NORM / max(float(catalogue.norms.max()), 1e-37))
     for start in range(0, len(catalogue), _ITEMS_AT_ONCE):
         scaled = catalogue.vectors[start : start + _ITEMS_AT_ONCE] * scale
@@ -95,9 +95,9 @@ def _matches(
             rows = slice(first, first + _USERS_AT_ONCE)
             lines, columns = np.nonzero((top[rows] >= start) & (top[rows] < start + len(scaled)))
             for step, counts in enumerate(_counts(users[:, rows], items)):
-                spread[rows, step] += [np.bincount(line, minlength=spread.shape[2]) for line in counts]
-                own[first + lines, step, columns] = counts[lines, top[first + lines, columns] - start]
-    return spread, own
+                histogram[rows, step] += [np.bincount(line, minlength=histogram.shape[2]) for line in counts]
+                matches[first + lines, step, columns] = counts[lines, top[first + lines, columns] - start]
+    return histogram, matches
 
 
 def _counts(users: Matrix, items: Matrix) -> list[Matrix]:

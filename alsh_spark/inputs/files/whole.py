@@ -170,12 +170,14 @@ def _archive(archive: zipfile.ZipFile, name: str, file: str, side: Side | None) 
     if side is None and {"format", "shape", "data"} <= set(keys):
         return _sparse_matrix(array, keys, name, file)
     other_side = "item" if side is not None and side.side == "user" else "user"
-    own = [key for key in keys if not normalized(key).startswith(other_side)]
-    found = own if len(keys) == 1 else []
-    if side is not None:
-        usual = [key for key in own if normalized(key) in (*roles.VECTOR_ALIASES, side.name)]
-        sided = [key for key in usual if normalized(key).startswith(side.side)]
-        found = matching(side.features_col, keys) or sided or usual or [key for key in own if len(headers[key][0]) == 2]
+    keys_of_this_side = [key for key in keys if not normalized(key).startswith(other_side)]
+    matrices = [key for key in keys_of_this_side if len(headers[key][0]) == 2]
+    if side is None:
+        found = keys_of_this_side if len(keys) == 1 else []
+    else:
+        named_as_vectors = [key for key in keys_of_this_side if normalized(key) in (*roles.VECTOR_ALIASES, side.name)]
+        named_for_this_side = [key for key in named_as_vectors if normalized(key).startswith(side.side)]
+        found = matching(side.features_col, keys) or named_for_this_side or named_as_vectors or matrices
     if len(found) != 1:
         way = naming_hint(f"{side.side}_features_col") if side else " Save the one as .npy."
         raise InputError(f"{name}: it is not clear which of the arrays {format_names(keys)} in {file} is meant.{way}")
@@ -183,26 +185,28 @@ def _archive(archive: zipfile.ZipFile, name: str, file: str, side: Side | None) 
     if side is None:
         return table
     record_reading(name, vectors=found)
-    beside = [key for key in own if key != found[0] and headers[key][0][1:] in ((), (1,)) and headers[key][0]]
-    id_key = _id_array(keys, [key for key in beside if headers[key][1].kind != "f"], side)
+    other_columns = [
+        key for key in keys_of_this_side if key != found[0] and headers[key][0][1:] in ((), (1,)) and headers[key][0]
+    ]
+    id_key = _id_array(keys, [key for key in other_columns if headers[key][1].kind != "f"], side)
     if id_key is not None:
         if headers[id_key][0][:1] != (len(table),):
             raise InputError(f"{name}: {file} has {math.prod(headers[id_key][0]):,} ids for {len(table):,} vectors.")
         record_reading(name, id=id_key)
         table = table.append_column(side.id_col, table_of(array(id_key), name, None)[0])
-    for key in beside:
+    for key in other_columns:
         shape, dtype = headers[key]
         if key != id_key and shape[0] == len(table) and dtype.kind in "fiubUS":
             table = table.append_column(key, pa.array(array(key).ravel().tolist()))
     return table.replace_schema_metadata({ROWS_ARE_NUMBERED: ""})
 
 
-def _id_array(keys: list[str], beside: list[str], side: Side) -> str | None:
+def _id_array(keys: list[str], possible_ids: list[str], side: Side) -> str | None:
     """Return the key of the ids: the one that is named, or one with a usual name, or one that is named like ids."""
     singular = {key.removesuffix("s"): key for key in keys}
-    usual = singular.get(side.find_id(list(singular)) or "")
-    alike = [key for key in beside if is_named_like_an_id(key, side) and side.id_col == "id"]
-    return next(iter(matching(side.id_col, keys)), None) or usual or next(iter(alike), None)
+    with_a_usual_name = singular.get(side.find_id(list(singular)) or "")
+    named_like_ids = [key for key in possible_ids if is_named_like_an_id(key, side) and side.id_col == "id"]
+    return next(iter(matching(side.id_col, keys)), None) or with_a_usual_name or next(iter(named_like_ids), None)
 
 
 def _sparse_matrix(array: Callable[[str], np.ndarray], keys: list[str], name: str, file: str) -> pa.Table:
