@@ -66,18 +66,33 @@ def test_folding_in_gives_the_vectors_of_puresvd(spark):
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize("is_implicit", [False, True])
-def test_folding_in_gives_the_vectors_of_mllib(spark, classic, is_implicit):
+@pytest.mark.parametrize(("is_implicit", "nonnegative"), [(False, False), (True, False), (False, True), (True, True)])
+def test_folding_in_gives_the_vectors_of_mllib(spark, classic, is_implicit, nonnegative):
     from pyspark.ml.recommendation import ALS
 
     ratings = spark.createDataFrame(RATINGS, SCHEMA).selectExpr(
         "userId as `user`", "movieId as item", "rating - 2 as rating"
     )
-    model = ALS(rank=3, maxIter=1, regParam=0.3, implicitPrefs=is_implicit, alpha=2).setNumBlocks(1).fit(ratings)
-    found = alsh_spark.fold_in(
-        ratings, model.itemFactors, model="als", reg_param=0.3, implicit_prefs=is_implicit, alpha=2
-    )
+    als = ALS(rank=3, maxIter=1, regParam=0.3, implicitPrefs=is_implicit, alpha=2, nonnegative=nonnegative, seed=0)
+    model = als.setNumBlocks(1).fit(ratings)
+    fitted_with = {"reg_param": 0.3, "implicit_prefs": is_implicit, "alpha": 2, "nonnegative": nonnegative}
+    found = alsh_spark.fold_in(ratings, model.itemFactors, model="als", **fitted_with)
     assert vectors_of(found) == pytest.approx(vectors_of(model.userFactors), abs=1e-4)
+
+
+@pytest.mark.thorough
+@pytest.mark.newest
+def test_folding_in_gives_the_vectors_of_the_implicit_library(spark):
+    implicit = pytest.importorskip("implicit.cpu.als", reason="only in the newest environment")
+    from scipy.sparse import csr_matrix
+
+    ratings = [(user, item, rating - 2.5) for user, item, rating, _ in RATINGS] + [(0, RATINGS[0][1], 4.0)]
+    users, items, values = zip(*ratings, strict=True)
+    matrix = csr_matrix((values, (users, items)), dtype=np.float32)
+    model = implicit.AlternatingLeastSquares(3, regularization=0.3, alpha=4, iterations=2, random_state=0)
+    model.fit(matrix, show_progress=False)
+    found = alsh_spark.fold_in(ratings, model.item_factors, model="implicit-als", reg_param=0.3, alpha=4)
+    assert vectors_of(found) == pytest.approx(model.recalculate_user(np.arange(12), matrix), abs=1e-4)
 
 
 def test_commands_split_by_time_and_fold_in(cli, spark, tiny, tmp_path):
