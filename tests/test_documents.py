@@ -148,7 +148,7 @@ def test_bundle_passes_flags_that_the_entry_point_takes():
     wheel = task["python_wheel_task"]
     assert f'{wheel["entry_point"]} = "alsh_spark.cli:main"' in (ROOT / "pyproject.toml").read_text()
     command, job, _ = parse(wheel["parameters"])
-    assert (command, job.overwrite) == ("recommend", True)
+    assert (command, job.overwrite, task["disable_auto_optimization"]) == ("recommend", True, True)
 
 
 def test_bundle_fits_the_published_models_and_renews_its_wheel():

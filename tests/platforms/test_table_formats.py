@@ -155,11 +155,12 @@ def test_iceberg_is_checked_as_written_though_the_session_has_cached_an_older_st
     assert sorted(row.id for row in spark.table(table).collect()) == [5, 6]
 
 
-def test_iceberg_without_its_sql_extensions_is_copied_and_leaves_nothing(spark, name, monkeypatch):
+@pytest.mark.parametrize("refused", ["CREATE TWIG", "REPLACE BRANCH"], ids=["no SQL extensions", "by the catalog"])
+def test_iceberg_that_refuses_a_branch_is_copied_and_leaves_nothing(spark, name, monkeypatch, refused):
     table, sql = f"lake.db.{name}", spark.sql
     spark.range(2).write.saveAsTable(table)
-    # Spark's own parser answers a statement that it does not know in this way.
-    monkeypatch.setattr(spark, "sql", lambda text: sql(text.replace("CREATE BRANCH", "CREATE TWIG")))
+    # Spark's parser refuses the first, and Iceberg the second, since there is no such branch.
+    monkeypatch.setattr(spark, "sql", lambda text: sql(text.replace("CREATE BRANCH", refused)))
     with claim_table(spark, table, True, ID) as claimed:
         claimed.stage(spark.range(5, 7))
         claimed.commit({})
