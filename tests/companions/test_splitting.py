@@ -40,7 +40,7 @@ def test_the_latest_rating_is_held_out(spark, times):
 @pytest.mark.each_spark
 def test_dates_in_doubt_need_a_format(spark):
     times = ["01/02/2010", "02/01/2010"]
-    with pytest.raises(InputError, match="could be day first or month first. Say which with --time-format dd/MM"):
+    with pytest.raises(InputError, match=r"could be day first or month first. Say which with --time-format dd/MM"):
         held_out(spark, times, 0.5)
     assert held_out(spark, times, 0.5, time_format="dd/MM/yyyy") == [0]
     assert held_out(spark, times, 0.5, time_format="%m/%d/%Y") == [1]

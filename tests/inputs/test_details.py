@@ -32,7 +32,7 @@ def test_titles_as_sparks_writer_saves_them(spark, tiny, tmp_path):
 
 def test_a_file_with_no_header_and_no_quoting(spark, tiny, tmp_path):
     (tmp_path / "details").write_text("".join(f"{id_}::{title}::Drama|War\n" for id_, title in TITLES.items()))
-    with pytest.raises(InputError, match="no header.*--item-details-columns"):
+    with pytest.raises(InputError, match=r"no header.*--item-details-columns"):
         published_titles(spark, tiny, tmp_path)
     assert published_titles(spark, tiny, tmp_path, item_details_columns="id,title,genres") == TITLES
 
