@@ -7,6 +7,7 @@ items as the fresh one, and its model has never seen that fifth.
 """
 
 import argparse
+import gc
 import statistics
 import time
 from collections.abc import Callable
@@ -27,20 +28,17 @@ def seconds_of(work: Callable[[], object]) -> float:
     return time.perf_counter() - start
 
 
-def compare(folder: Path, output: Path, queries: dict[str, Callable[[], DataFrame]], runs: int) -> None:
-    """Print each query's median time, after a run to warm up, and its recall."""
+def median_seconds(output: Path, queries: dict[str, Callable[[], DataFrame]], runs: int) -> dict[str, float]:
+    """Return each query's median time, after a run to warm up. Its lists are left under its name."""
 
     def run(name: str) -> float:
         return seconds_of(lambda: queries[name]().write.mode("overwrite").parquet(str(output / name)))
 
     turns = [[run(name) for name in queries] for _ in range(runs + 1)][1:]
-    workload = Workload(folder)
-    for name, times in zip(queries, zip(*turns, strict=True), strict=True):
-        recall = workload.recall_of_output(output / name, K, hide_seen=False)
-        print(f"{name}: {statistics.median(times):.1f} s, recall {recall:.3f}", flush=True)
+    return dict(zip(queries, map(statistics.median, zip(*turns, strict=True)), strict=True))
 
 
-def time_updates(spark: SparkSession, folder: Path, output: Path, runs: int) -> None:
+def time_updates(spark: SparkSession, folder: Path, output: Path, runs: int) -> dict[str, float]:
     users, items = (spark.read.parquet(str(folder / side)) for side in ("users", "items"))
     lot = "pmod(xxhash64(id), 100)"
     items.where(f"{lot} < 1").write.parquet(str(output / "few"))
@@ -54,16 +52,16 @@ def time_updates(spark: SparkSession, folder: Path, output: Path, runs: int) -> 
     update = seconds_of(lambda: queries[whole].update(few).save(whole, keep_runs=2))
     print(f"update 1% and save: {update:.1f} s", flush=True)
     searches = {Path(name).name + "-lists": lambda own=own: own.recommend(users) for name, own in queries.items()}
-    compare(folder, output, searches, runs)
+    return median_seconds(output, searches, runs)
 
 
-def time_sql(spark: SparkSession, folder: Path, output: Path, runs: int) -> None:
+def time_sql(spark: SparkSession, folder: Path, output: Path, runs: int) -> dict[str, float]:
     users = spark.read.parquet(str(folder / "users"))
     index = alsh_spark.build_index(spark.read.parquet(str(folder / "items")), users, K)
     index.register("top_items")
     users.createOrReplaceTempView("users")
     sql = "SELECT id, top_items(features) AS recommendations FROM users"
-    compare(folder, output, {"recommend": lambda: index.recommend(users), "sql": lambda: spark.sql(sql)}, runs)
+    return median_seconds(output, {"recommend": lambda: index.recommend(users), "sql": lambda: spark.sql(sql)}, runs)
 
 
 def main() -> None:
@@ -75,7 +73,13 @@ def main() -> None:
     parser.add_argument("--runs", type=int, default=3)
     asked = parser.parse_args()
     for name in [asked.only] if asked.only else parts:
-        parts[name](benchmark_spark(), asked.folder, asked.output, asked.runs)
+        times = parts[name](benchmark_spark(), asked.folder, asked.output, asked.runs)
+        # The judge needs the memory that the indexes had.
+        gc.collect()
+        workload = Workload(asked.folder)
+        for query, seconds in times.items():
+            recall = workload.recall_of_output(asked.output / query, K, hide_seen=False)
+            print(f"{query}: {seconds:.1f} s, recall {recall:.3f}", flush=True)
 
 
 if __name__ == "__main__":
