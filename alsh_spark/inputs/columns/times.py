@@ -17,6 +17,7 @@ from alsh_spark.spark.udfs import Arguments, batch_udf
 
 _ISO = r"^\d{4}-\d{1,2}(-\d{1,2}\b|$|-\d\dT)"
 _DIGITS_WITH_THE_YEAR_LAST = r"^\d{3,4}(19|20)\d\d$"
+_THOUSANDS = r"^[1-9]\d{0,2},\d{3}$"
 # A day that is taken for a year of two digits spreads the dates over decades.
 _FAR_LONGER = 3
 
@@ -72,7 +73,7 @@ def _readings(given: Columns, name: str, time_format: str | None) -> list[_Readi
     if isinstance(kind, T.DateType | T.TimestampType | T.TimestampNTZType):
         return [_Reading(F.col(path).cast("timestamp").cast("double"))]
     text = F.trim(F.col(path).cast("string"))
-    number = F.expr(f"nanvl({cells.number_in(f'cast({path} as string)')}, null)")
+    number = F.when(~text.rlike(_THOUSANDS), F.expr(f"nanvl({cells.number_in(f'cast({path} as string)')}, null)"))
     counts = (F.count_if(text != ""), F.count(number), F.count_if(text.rlike(_DIGITS_WITH_THE_YEAR_LAST)))
     filled, numbers, dates_in_digits = given.frame.agg(*counts).collect()[0]
     if time_format is None and 2 * numbers > filled > dates_in_digits:

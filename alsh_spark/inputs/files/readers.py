@@ -165,7 +165,7 @@ class Reader:
         found = self._open_pairs(location, "ratings", named, line_format, needs_all=True)
         dialect = found.dialect
         if dialect is None:
-            return with_usual_names(found.rows if found.rows.columns else self._nothing(_PAIR_TYPES), settings)
+            return with_usual_names(found.rows, settings) if found.rows.columns else self._nothing(_PAIR_TYPES)
         if not dialect.has_header:
             dialect = replace(dialect, names=positions.names_by_values(found.rows, dialect, settings.rating_col))
             rating_col = "rating" if "rating" in dialect.names else roles.NO_RATING
@@ -188,6 +188,8 @@ class Reader:
         found = self._open(location, "lists", known, partial(sniff, known=known))
         dialect = found.dialect
         if dialect is None:
+            if not found.rows.columns:
+                raise InputError(f"lists: {location} is blank.")
             return found.rows
         if dialect.kind == "json":
             return self._json_result(found.files)
