@@ -2,6 +2,7 @@
 
 import re
 from typing import Any, TypeVar
+from urllib.parse import unquote, urlsplit
 
 from pyspark.errors import IllegalArgumentException
 from pyspark.ml import Estimator, Model
@@ -19,6 +20,7 @@ from alsh_spark.inputs.columns.names import matching
 from alsh_spark.inputs.where.syntax import USER, columns_named
 from alsh_spark.spark.capabilities import spark_context
 from alsh_spark.storage.catalog import quoted
+from alsh_spark.storage.locations import resolve_input
 
 __all__ = ["TopK", "TopKModel"]
 
@@ -154,8 +156,10 @@ class _Writer(DefaultParamsWriter):
 
     def save(self, path: str) -> None:
         items = getattr(self.instance, "items", None)
-        if self.shouldOverwrite and items is not None and any(f"{path}/items/" in file for file in items.inputFiles()):
-            raise SettingsError(f"this model still reads its items from {path}, so it cannot be saved over that.")
+        if self.shouldOverwrite and items is not None:
+            folder = urlsplit(resolve_input(self.sparkSession, path)).path.rstrip("/")
+            if any(unquote(urlsplit(file).path).startswith(f"{folder}/") for file in items.inputFiles()):
+                raise SettingsError(f"this model still reads its items from {path}, so it cannot be saved over that.")
         super().save(path)
 
     def _handleOverwrite(self, path: str) -> None:
