@@ -1,7 +1,7 @@
 """Typed columns from fields. Only column numbers, never the file's own text, go into SQL."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
@@ -44,7 +44,10 @@ def parse_columns(
         *(_ambiguous_number(F.expr(_field(at)), dialect) for at in numbers.values()),
     ).collect()[0]
     if faulty:
-        faults = find_faults(rows.select(problem.alias("problem"), example.alias("example")), name, "text")
+        faults = find_faults(rows.select(problem.alias("problem"), example.alias("example")), name, "values")
+        faults = [
+            replace(own, example_kind="lines") if own.problem == _malformed_as(dialect) else own for own in faults
+        ]
         invalid.refuse_or_skip(faults, total)
     for number in filter(None, flags[len(ids) :]):
         raise InputError(
