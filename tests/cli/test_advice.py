@@ -35,7 +35,7 @@ def text_of(node):
         return "".join(map(text_of, node.values))
     if isinstance(node, ast.BinOp):
         return text_of(node.left) + text_of(node.right)
-    source = ast.unparse(node).lstrip("{")
+    source = ast.unparse(node.value if isinstance(node, ast.FormattedValue) else node)
     if source.startswith("naming_hint("):
         return naming_hint("item_id_col")
     return "value." if source.startswith(("sentences", "error")) else "value"
