@@ -96,9 +96,8 @@ class _IdFinder:
             listed = getattr(getattr(rows.schema[column].dataType, "elementType", None), "names", [])
             if self.named("similar_id", listed):
                 return "similar"
-            has_users = self.named("user_id", listed) or self.named("item_id", rows.columns)
             has_items = self.named("item_id", listed) or self.named("user_id", rows.columns)
-            return "users" if has_users and not has_items else "items"
+            return "users" if self.named("user_id", listed) and not has_items else "items"
         if self.named("similar_id", rows.columns):
             return "similar"
         user, item, rank = (*(self.named(role, rows.columns) for role in self.aliases), matching("rank", rows.columns))
