@@ -28,7 +28,8 @@ def list_runs(path: Location, spark: SparkSession | None = None) -> list[dict[st
     Returns:
         For each run: its name as `run`, its `state`, when it was `created`, its number of `lists`, its `recall`, its
         `warnings`, what was `unusual`, and why it was `stopped_because`. The state is "current" for the run that
-        readers see, and otherwise "earlier", "stopped" or "rolled back".
+        readers see, and otherwise "earlier", "stopped" or "rolled back". It is "hidden" for either of the last two
+        if the report cannot be read.
 
     Raises:
         InputError: If the folder has no dated run.
@@ -43,11 +44,12 @@ def list_runs(path: Location, spark: SparkSession | None = None) -> list[dict[st
     published, hidden = _runs_in(store, root)
     runs = []
     for name in sorted(published + hidden):
-        report = read_report(store, f"{root}/{name}")
+        # Spark Connect reads no file whose name starts with an underscore, but this process may see the disk.
+        report = read_report(store, f"{root}/{name}") or read_report(LocalStore(), f"{root}/{name}")
         if name in published:
             state = "current" if name == published[-1] else "earlier"
         else:
-            state = "stopped" if report.get("stopped_because") else "rolled back"
+            state = "stopped" if report.get("stopped_because") else "rolled back" if report else "hidden"
         facts = {
             "created": report.get("created"),
             "lists": report.get("input", {}).get("queries"),
