@@ -70,17 +70,17 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/has-%: pyproject.toml $(wildcard alsh_spark/core/kernel/*.[ch]) | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	$(BIN)/python -m pip install --quiet $(PIP_ARGS) --editable ".[$*]"
 	touch $@
 
 $(OLDEST)/ready: .ci/oldest.txt
 	$(OLDEST_PYTHON) -m venv $(OLDEST)
-	$(OLDEST)/bin/python -m pip install --quiet --requirement $<
+	$(OLDEST)/bin/python -m pip install --quiet $(PIP_ARGS) --requirement $<
 	touch $@
 
 $(SPARK4)/ready $(CLIENT)/ready: .venv-%/ready: .ci/%.txt
 	$(PYTHON) -m venv $(@D)
-	$(@D)/bin/python -m pip install --quiet --requirement $<
+	$(@D)/bin/python -m pip install --quiet $(PIP_ARGS) --requirement $<
 	touch $@
 
 build/%/ready: tests/platforms/%.txt

@@ -25,7 +25,9 @@ settings.register_profile("seeded", derandomize=True, deadline=None, suppress_he
 settings.load_profile("seeded")
 
 # Jobs on a few rows are over before the JVM's second compiler could pay for itself.
-QUICK_JVM = "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=256m -XX:+UseSerialGC -XX:MetaspaceSize=512m -Xmn400m"
+# Nor need it verify Spark's classes, which is a good part of its start.
+SMALL_JVM = "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC -XX:+UnlockDiagnosticVMOptions -XX:-BytecodeVerificationRemote"
+QUICK_JVM = f"{SMALL_JVM} -XX:ReservedCodeCacheSize=256m -XX:MetaspaceSize=512m -Xmn400m"
 
 
 def thorough(*cases):
@@ -42,8 +44,9 @@ def pytest_collection_modifyitems(items):
             # One worker runs all of these in its one session, while another runs the rest.
             item.add_marker(pytest.mark.xdist_group("spark"))
         cases[item.path, item.originalname] += 1
-        if any(cases[item.path, item.originalname] > mark.args[0] for mark in item.iter_markers("thorough_after")):
-            item.add_marker("thorough")
+        for name in ("thorough", "long"):
+            if any(cases[item.path, item.originalname] > mark.args[0] for mark in item.iter_markers(f"{name}_after")):
+                item.add_marker(name)
 
 
 # Under CI, a test may skip only because of the kind of run that it is in. Each of these runs in another.

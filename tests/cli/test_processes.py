@@ -86,6 +86,7 @@ def test_kill_during_an_overwrite_spares_the_earlier_result(job, tmp_path):
 
 
 @pytest.mark.thorough
+@pytest.mark.long
 def test_cluster_without_the_package_survives_a_lost_executor(job, tmp_path):
     # -S skips the hook of the editable install, so this Python has the libraries and not the package.
     bare = tmp_path / "python"

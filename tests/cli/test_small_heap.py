@@ -18,6 +18,7 @@ BATCH_SIZE = "spark.sql.parquet.columnarReaderBatchSize"
 @pytest.mark.process
 @pytest.mark.thorough
 @pytest.mark.parametrize(("users", "items", "dimensions", "k"), [(1500, 10_000, 2, 10_000), (3000, 50, 16_384, 2)])
+@pytest.mark.long_after(1)
 def test_wide_rows_fit_a_heap_of_one_gigabyte(tmp_path, users, items, dimensions, k):
     rng = np.random.default_rng(0)
     flags = ["-k", str(k), "--output", tmp_path / "out"]

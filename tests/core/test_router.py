@@ -96,6 +96,7 @@ def test_an_item_on_two_nodes_is_listed_once_and_counted_once(monkeypatch):
 
 
 @pytest.mark.thorough
+@pytest.mark.long
 def test_a_thousand_nodes_stay_routed_and_right():
     outcome, recalls = routed(*factors(600, 50_000, dimensions=8, unit_items=True), 1024, recall=0.95)
     assert recalls.mean() >= 0.95 and outcome.visits < 100 and sizes_of(outcome).max() < 3 * sizes_of(outcome).mean()

@@ -61,7 +61,10 @@ def test_the_command_updates_dated_runs_without_copying(cli, tiny, tmp_path):
 @pytest.mark.thorough
 @pytest.mark.parametrize(
     ("rounds", "values"),
-    [pytest.param(30, {}, marks=pytest.mark.newest), pytest.param(3, {"nodes": 3}, marks=pytest.mark.each_spark)],
+    [
+        pytest.param(30, {}, marks=[pytest.mark.newest, pytest.mark.long]),
+        pytest.param(3, {"nodes": 3}, marks=pytest.mark.each_spark),
+    ],
     ids=str,
 )
 def test_random_rounds_with_saves_and_loads_match_brute_force(tmp_path, monkeypatch, rounds, values):
@@ -178,6 +181,7 @@ def test_bad_updates_are_refused_and_change_nothing(tiny):
 @pytest.mark.thorough
 @pytest.mark.newest
 @pytest.mark.parametrize("step", ["_add_report", "_make_visible"])
+@pytest.mark.long_after(1)
 def test_a_save_that_dies_leaves_the_old_index_whole(tiny, tmp_path, monkeypatch, step):
     index = alsh_spark.build_index(vector_table(np.arange(40).reshape(20, 2)), tiny.users, k=1)
     for gone in (19, 18, 17):

@@ -57,6 +57,7 @@ def lists_from(spark, settings=None, **inputs):
 
 
 @pytest.mark.parametrize("seed", [2, *thorough(0, 1, *range(3, 10))])
+@pytest.mark.long_after(3)
 def test_every_route_hides_the_same_pairs(spark, tmp_path, monkeypatch, seed):
     # The seeds go through every spelling, layout, format and kind of id, in ever other pairings.
     spell, layout = list(SPELLINGS.values())[seed % 6], list(LAYOUTS.values())[(seed + 1) % 5]

@@ -63,6 +63,7 @@ def test_exclusions_are_counted_and_a_poor_match_is_said(spark, tiny, pairs, cou
         ("binary", lambda number: bytes([255, number]), "binary", {"nodes": 2}),
     ],
 )
+@pytest.mark.long_after(2)
 def test_ids_keep_their_type_through_a_saved_index(spark, tmp_path, kind, make, other, plan):
     frame = spark.createDataFrame([(make(n), [n + 1.0]) for n in range(3)], f"id {kind}, features array<float>")
     spelt = (lambda number: str(int(make(number)))) if other == "string" else make

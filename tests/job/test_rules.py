@@ -46,6 +46,7 @@ def _side(rng, count, items):
 @given(seed=st.integers(0, 10**6), flags=st.lists(st.booleans(), min_size=13, max_size=13))
 # Euclidean distance, which goes with every rule but the cosine, the biases and this test's threshold.
 @example(seed=1, flags=[number in (0, 1, 8) for number in range(13)])
+@pytest.mark.long_after(2)
 def test_rules_together_match_brute_force(spark, direction, seed, flags):
     # Hypothesis starts with all flags false, which here turns every rule on.
     cosine, biased, grouped, allowing, denying, excluding, listing, *more = (not flag for flag in flags)

@@ -17,6 +17,7 @@ from tests.reference import assert_hashed, assert_promises, factors, lists_of, t
 @pytest.mark.thorough
 @pytest.mark.parametrize("split", ["length", "direction"])
 @pytest.mark.parametrize("recall", [0.95, 1])
+@pytest.mark.long_after(2)
 def test_users_skip_most_nodes(spark, tmp_path, split, recall):
     users, items = factors(1500, 6000, unit_items=split == "direction")
     users[0] = 0

@@ -15,11 +15,10 @@ import psutil
 import pyspark
 from pyspark.find_spark_home import _find_spark_home
 
-from tests.conftest import QUICK_JVM, ROOT
+from tests.conftest import QUICK_JVM, ROOT, SMALL_JVM
 
 HOME = Path(_find_spark_home())
 JAVA = str(Path(os.environ["JAVA_HOME"], "bin", "java")) if "JAVA_HOME" in os.environ else "java"
-SMALL_JVM = "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC"
 BUCKET = "recs"
 IS_SPARK_3 = pyspark.__version__.startswith("3.")
 

@@ -94,6 +94,7 @@ def busy_executor(worker):
     return None
 
 
+@pytest.mark.long
 def test_three_commands_with_an_executor_killed(cluster, name, tmp_path):
     servers.upload(cluster.client, write_ratings(tmp_path / "ratings"), f"{name}/ratings")
     *building, recommend = three_commands(f"s3a://{servers.BUCKET}/{name}")

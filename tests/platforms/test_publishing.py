@@ -135,7 +135,15 @@ def target(request, spark, name):
 
 
 # An Iceberg table at a path goes through the same steps as one with a name.
-@pytest.mark.parametrize("target", [kind for kind in KINDS if kind != "iceberg path on hdfs"], indirect=True)
+@pytest.mark.parametrize(
+    "target",
+    [
+        pytest.param(kind, marks=[pytest.mark.long] * (kind in ("delta name", "s3 folder")))
+        for kind in KINDS
+        if kind != "iceberg path on hdfs"
+    ],
+    indirect=True,
+)
 def test_driver_is_killed_at_each_step(spark, target):
     gateway = spark.sparkContext._gateway.gateway_parameters
     environment = os.environ | {"PYSPARK_GATEWAY_PORT": str(gateway.port), "PYSPARK_GATEWAY_SECRET": gateway.auth_token}

@@ -30,6 +30,7 @@ def test_a_plain_folder_may_be_empty_and_is_never_replaced(cli, spark, s3, name,
     assert lists_of(spark.read.parquet(f"s3a://{BUCKET}/{name}")) == tiny.top_two
 
 
+@pytest.mark.long
 def test_submitted_job_that_is_killed_while_it_writes_is_cleared_by_the_next(s3_server, name, tmp_path):
     client, settings = s3_server
     defaults = {f"spark.hadoop.{key}": value for key, value in settings.items()}

@@ -38,7 +38,7 @@ def hdfs(hadoop, *arguments):
     subprocess.run(hadoop.command("fs.FsShell", *map(str, arguments)), check=True, capture_output=True)
 
 
-@pytest.mark.parametrize("mode", ["client", "cluster"])
+@pytest.mark.parametrize("mode", [pytest.param("client", marks=pytest.mark.long), "cluster"])
 def test_three_commands(hadoop, submit, name, tmp_path, mode):
     write_ratings(tmp_path / name / "ratings")
     hdfs(hadoop, "-put", tmp_path / name, "/")
