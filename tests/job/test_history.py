@@ -145,6 +145,7 @@ def runs(tmp_path):
     names = [f"2030-01-0{day}T030000Z-0000000{day}" for day in (1, 2, 3)]
     for name in names:
         LocalStore().write_text(f"{tmp_path}/{name}/part-0.parquet", "")
+        LocalStore().write_text(f"{tmp_path}/{name}/_report.json", '{"published": true}')
         LocalStore().write_text(f"{tmp_path}/published/{name}", "")
     return SimpleNamespace(names=names, states=lambda: [run["state"] for run in alsh_spark.list_runs(tmp_path)])
 
@@ -158,6 +159,8 @@ def test_rollback_and_promote_undo_each_other(runs, tmp_path):
         alsh_spark.rollback(tmp_path)
     assert alsh_spark.promote(tmp_path) == runs.names[2]
     assert runs.states() == ["earlier", "rolled back", "current"]
+    (tmp_path / runs.names[1] / "_report.json").unlink()
+    assert runs.states() == ["earlier", "hidden", "current"]
     with DatedRuns(None, LocalStore(), str(tmp_path)).claimed(), pytest.raises(OutputError, match="another run"):
         alsh_spark.rollback(tmp_path)
     with pytest.raises(InputError, match="no dated run"):
