@@ -3,7 +3,7 @@
 from pyspark.sql import DataFrame
 
 from alsh_spark.config.arguments import Rows
-from alsh_spark.config.settings import RatingColumns, Settings, SvdSettings
+from alsh_spark.config.settings import Settings, SvdSettings
 from alsh_spark.inputs.checks.faults import InvalidRows
 from alsh_spark.inputs.columns.roles import Side
 from alsh_spark.inputs.in_memory import pairs_frame, session_of, vectors_frame
@@ -54,9 +54,9 @@ def factorize(
         >>> items.columns
         ['id', 'features']
     """
-    settings = SvdSettings(rank, user_col, item_col, rating_col, seed, on_invalid)
+    settings = SvdSettings(user_col, item_col, rating_col, rank=rank, seed=seed, on_invalid=on_invalid)
     spark = session_of(ratings)
     previous = None if previous_items is None else vectors_frame(spark, previous_items, Side.of("item", Settings()))
-    picked = pick_ratings(pairs_frame(spark, ratings, "ratings"), RatingColumns(user_col, item_col, rating_col))
+    picked = pick_ratings(pairs_frame(spark, ratings, "ratings"), settings)
     with factorized(picked, settings, InvalidRows(on_invalid), Stages(), previous) as factors:
         return factors.users, factors.items

@@ -8,7 +8,7 @@ from pyspark.sql import DataFrame
 from alsh_spark.cli.console import seconds_waited
 from alsh_spark.cli.session import session_of
 from alsh_spark.config.jobs import FactorizeJob, input_paths
-from alsh_spark.config.settings import RatingColumns, Settings, SvdSettings
+from alsh_spark.config.settings import Settings, SvdSettings
 from alsh_spark.errors import OutputError, StrictError
 from alsh_spark.inputs.checks.faults import InvalidRows
 from alsh_spark.inputs.columns.roles import Side
@@ -39,8 +39,7 @@ def command(job: FactorizeJob, values: dict[str, Any]) -> None:
     ):
         reader = Reader(spark, InvalidRows(settings.on_invalid), held)
         with stages("read"), collecting_readings() as readings:
-            named = RatingColumns(settings.user_col, settings.item_col, settings.rating_col)
-            ratings = reader.ratings(str(job.ratings), named, job.ratings_layout)
+            ratings = reader.ratings(str(job.ratings), settings, job.ratings_layout)
         log.info("%s", *reading_lines(readings))
         previous = _previous_items(job, reader, folder)
         with factorized(ratings, settings, reader.invalid, stages, previous) as factors, stages("write"):

@@ -241,24 +241,21 @@ class Settings(Options):
 
 
 @dataclass(frozen=True)
-class SvdSettings(Options):
-    """How to factorize ratings."""
-
-    rank: int = option(150, "The number of dimensions of the vectors, which is the paper's f", within=(1, 2048))
-    user_col: str | None = option(None, "The user column, if it has no usual name")
-    item_col: str | None = option(None, "The item column, if it has no usual name")
-    rating_col: str | None = option(None, "The rating column, if it has no usual name. `none` counts each pair as 1")
-    seed: int = option(0, "The seed of the random starting vectors", within=_SEEDS)
-    on_invalid: str = option("error", _ON_INVALID, choices=("error", "skip"))
-
-
-@dataclass(frozen=True)
 class RatingColumns(Options):
     """Which columns of the ratings to read."""
 
     user_col: str | None = option(None, "The user column, if it has no usual name")
     item_col: str | None = option(None, "The item column, if it has no usual name")
     rating_col: str | None = option(None, "The rating column, if it has no usual name. `none` counts each pair as 1")
+
+
+@dataclass(frozen=True)
+class SvdSettings(RatingColumns):
+    """How to factorize ratings."""
+
+    rank: int = option(150, "The number of dimensions of the vectors, which is the paper's f", within=(1, 2048))
+    seed: int = option(0, "The seed of the random starting vectors", within=_SEEDS)
+    on_invalid: str = option("error", _ON_INVALID, choices=("error", "skip"))
 
 
 @dataclass(frozen=True)
