@@ -102,7 +102,7 @@ class Columns:
     def groups(self, wanted: str) -> Column:
         """Return one value or a list of values as a sorted list of distinct texts."""
         path, kind = self.find(wanted, "group_col")
-        ids.refuse_collation(ids.collation_of(kind), f"{input_holding(wanted, self.name)}.{wanted}")
+        self._refuse_collation(wanted, kind)
         element = getattr(kind, "elementType", kind)
         if not isinstance(element, T.NumericType | T.StringType | T.BooleanType):
             raise self._wrong_type(wanted, kind, "groups must be text, numbers or booleans, or lists of them")
@@ -119,7 +119,7 @@ class Columns:
         The hash of a whole number depends on its type. With `whole_type`, it is what that type would give.
         """
         path, kind = self.find(wanted, "quota_col")
-        ids.refuse_collation(ids.collation_of(kind), f"{input_holding(wanted, self.name)}.{wanted}")
+        self._refuse_collation(wanted, kind)
         if not isinstance(kind, T.AtomicType):
             raise self._wrong_type(wanted, kind, "a quota needs a category or a list of them")
         value = F.expr(_label(path, kind) if ids.is_text(kind) or kind in ids.LARGEST_FLOAT_ID else path)
@@ -148,7 +148,7 @@ class Columns:
                 return None
             path = f"array({path})"
         element = getattr(kind, "elementType", kind)
-        ids.refuse_collation(ids.collation_of(kind), f"{input_holding(wanted, self.name)}.{wanted}")
+        self._refuse_collation(wanted, kind)
         if not isinstance(element, T.AtomicType):
             raise self._wrong_type(wanted, kind, "a quota needs a category or a list of them")
         labels = f"filter(transform({path}, one -> {_label('one', element)}), label -> label != '')"
@@ -157,7 +157,7 @@ class Columns:
     def id_lists(self, wanted: str, known: DataFrame) -> Column:
         """Return lists of ids that can be compared with the `id` of `known`. One that no id can equal is null."""
         path, kind = self.find(wanted, "seen_col")
-        ids.refuse_collation(ids.collation_of(kind), f"{input_holding(wanted, self.name)}.{wanted}")
+        self._refuse_collation(wanted, kind)
         id_type = known.schema["id"].dataType
         target = ids.widened(id_type)
         if ids.is_text(kind) and target != T.BinaryType():
@@ -170,6 +170,9 @@ class Columns:
         if ids.widened(element) == target:
             return F.expr(path).cast(T.ArrayType(target))
         return F.expr(f"transform({path}, one -> {ids.lossless_cast('one', element, target)})")
+
+    def _refuse_collation(self, column: str, kind: T.DataType) -> None:
+        ids.refuse_collation(ids.collation_of(kind), f"{input_holding(column, self.name)}.{column}")
 
     def _wrong_type(self, column: str, kind: T.DataType, rule: str) -> InputError:
         return InputError(
