@@ -4,6 +4,7 @@ import calendar
 import re
 from contextlib import suppress
 from datetime import datetime
+from functools import cache
 
 from alsh_spark.errors import SettingsError
 
@@ -17,7 +18,7 @@ _CLOCK = re.compile(
     r"(?:t|(?<!\d))(?P<hour>\d{1,2}):(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))?(?!\d)"
     rf"\s*(?:(?P<half>[ap])\.?m\b\.?)?\s*(?:(?P<zone>{'|'.join(_ZONES)})\b)?\s*(?P<offset>[+-]\d\d(?::?\d\d)?\b)?"
 )
-_YEAR_LAST_DIGITS = re.compile(r"(\d{1,2})(\d\d)((?:19|20)\d\d)")
+YEAR_LAST_DIGITS = re.compile(r"(\d{1,2})(\d\d)((?:19|20)\d\d)")
 _YEAR_FIRST_DIGITS = re.compile(r"((?:19|20)\d\d)([01]\d)([0-3]\d)")
 # As in POSIX, 69 is 1969 and 68 is 2068.
 _FIRST_SHORT_YEAR = 69
@@ -33,6 +34,7 @@ def is_date(text: str) -> bool:
     return any(respelt(text, order) for order in ORDERS)
 
 
+@cache
 def order_of(time_format: str) -> str:
     """Return the order of day, month and year in a pattern of strptime's or of Spark's."""
     marks = ("%d", "%[mbB]", "%[yY]") if "%" in time_format else ("(?i)d", "(?i)(?<![h:m])m", "(?i)y")
@@ -64,7 +66,7 @@ def respelt(text: str, order: str) -> str | None:
 
 
 def _day(text: str, order: str) -> str | None:
-    digits = _YEAR_FIRST_DIGITS.fullmatch(text) or _YEAR_LAST_DIGITS.fullmatch(text)
+    digits = _YEAR_FIRST_DIGITS.fullmatch(text) or YEAR_LAST_DIGITS.fullmatch(text)
     words = list(digits.groups()) if digits else re.findall(r"[0-9]+|[a-z]+", text)
     if len(words) != len(order):
         return None

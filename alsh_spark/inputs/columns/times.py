@@ -16,7 +16,7 @@ from alsh_spark.inputs.columns.picking import Columns
 from alsh_spark.spark.udfs import Arguments, batch_udf
 
 _ISO = r"^\d{4}-\d{1,2}(-\d{1,2}\b|$|-\d\dT)"
-_DIGITS_WITH_THE_YEAR_LAST = r"^\d{3,4}(19|20)\d\d$"
+_DIGITS_WITH_THE_YEAR_LAST = f"^{dates.YEAR_LAST_DIGITS.pattern}$"
 _THOUSANDS = r"^[1-9]\d{0,2},\d{3}$"
 # A day that is taken for a year of two digits spreads the dates over decades.
 _FAR_LONGER = 3
