@@ -1,6 +1,7 @@
 """Indexes that are built once and queried often, in one session or from storage."""
 
 import os
+from collections.abc import Mapping
 from contextlib import ExitStack
 from typing import TYPE_CHECKING, Any
 
@@ -102,7 +103,7 @@ class Index:
         sources = Sources(
             users, items, exclude, allow, deny, candidates, fallback, user_details, item_details, index=self._built
         )
-        result = run(sources, Settings.of_query(settings if k is None else {**settings, "k": k}))
+        result = run(sources, _asked(k, settings))
         self.report = result.report()
         return result.with_report(result.lists())
 
@@ -129,7 +130,7 @@ class Index:
         """
         if not hasattr(users, "sparkSession"):
             raise InputError(f"users: search takes a Spark DataFrame, and not {type(users).__name__}. Use recommend.")
-        return lazy_lists(self._built, users, Settings.of_query(settings if k is None else {**settings, "k": k}))
+        return lazy_lists(self._built, users, _asked(k, settings))
 
     @takes_options([option for option in LAZY_OPTIONS if not option.name.endswith(("_col", "_cols"))])
     def register(self, name: str, k: int | None = None, **settings: "Unpack[LazyKeywords]") -> None:
@@ -149,7 +150,7 @@ class Index:
             >>> users.selectExpr("size(top_items(features)) as items").first().items
             2
         """
-        asked = Settings.of_query(settings if k is None else {**settings, "k": k})
+        asked = _asked(k, settings)
         self._edition.spark.udf.register(name, sql_function(self._built, asked))
 
     @takes_options(UPDATE_OPTIONS)
@@ -302,6 +303,11 @@ def load_index(path: Location, spark: SparkSession | None = None) -> Index:
     edition = Edition.of(saved)
     edition.built()
     return Index(edition, read_report(store_for_reading(spark, saved.folder), saved.folder))
+
+
+def _asked(k: int | None, settings: Mapping[str, Any]) -> Settings:
+    """Return what a query has asked for. With no k, it takes that of the build."""
+    return Settings.of_query(settings if k is None else {**settings, "k": k})
 
 
 def _bucket_schema(id_type: DataType) -> StructType:
