@@ -37,6 +37,14 @@ def test_a_file_with_no_header_and_no_quoting(spark, tiny, tmp_path):
     assert published_titles(spark, tiny, tmp_path, item_details_columns="id,title,genres") == TITLES
 
 
+def test_items_beside_an_index_are_advised_no_flag_of_the_details(spark, tiny, tmp_path):
+    alsh_spark.build_index(tiny.items, tiny.users).save(tmp_path / "index")
+    (tmp_path / "items").write_text("10,Blue\n20,Red\n")
+    inputs = {"index": tmp_path / "index", "keep_item_cols": "title", "output": tmp_path / "out"}
+    with pytest.raises(InputError, match=r"^items: the file has no header\. Add one\.$"):
+        alsh_spark.publish(tiny.users, tmp_path / "items", **inputs)
+
+
 def test_a_line_break_in_a_late_title(spark, tiny, tmp_path):
     early = "".join(f"{id_},a\n" for id_ in range(20, 320))
     (tmp_path / "details").write_text(f'id,title\n{early}10,"Blue\nDoor"\n')

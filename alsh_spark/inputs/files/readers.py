@@ -98,9 +98,9 @@ class Reader:
         if is_named:
             dialect = replace(dialect, names=tuple(details.given_names(dialect.names, name, side)))
         if not dialect.has_header:
-            raise InputError(
-                f"{name}: the file has no header. Add one, or name its columns with {flag(f'{name}_columns')}."
-            )
+            # The items beside an index have no such flag.
+            other_way = "" if name == side.name else f", or name its columns with {flag(f'{name}_columns')}"
+            raise InputError(f"{name}: the file has no header. Add one{other_way}.")
         wanted = {
             column: ColumnSpec(kind, place_of(dialect, column, name))
             for column, kind, _ in _named_columns(settings, ("user", "item"))
