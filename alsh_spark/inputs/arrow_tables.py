@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from pyspark.sql import DataFrame, SparkSession
-from pyspark.sql.pandas.types import from_arrow_schema, from_arrow_type
+from pyspark.sql.pandas.types import from_arrow_schema
 
 from alsh_spark.errors import InputError
 from alsh_spark.inputs.columns.doubts import ROW_NUMBER, is_named_like_an_id
@@ -23,6 +23,7 @@ ROWS_ARE_NUMBERED = b"alsh.rows_are_numbered"
 """Marks the schema of a format in which a row's number is the usual id, whatever other columns there are."""
 
 _BYTES_AT_ONCE = 2**23
+_MOST_DIGITS = 38
 _WIDER = {
     pa.float16(): pa.float32(),
     pa.uint8(): pa.int16(),
@@ -31,42 +32,43 @@ _WIDER = {
     pa.uint64(): pa.decimal128(20, 0),
     pa.large_string(): pa.string(),
     pa.large_binary(): pa.binary(),
+    pa.date64(): pa.date32(),
     pa.null(): pa.int64(),
 }
 
 
-def portable_type(kind: pa.DataType) -> pa.DataType | None:
-    """Return the nearest type that Spark has, or None if there is none."""
+def portable_type(kind: pa.DataType) -> pa.DataType:
+    """Return the nearest type that Spark has. Where none is near, that is text, so that no column is ever lost."""
     kind = getattr(kind, "storage_type", kind)
     if pa.types.is_dictionary(kind):
         return portable_type(kind.value_type)
+    if pa.types.is_map(kind):
+        return pa.map_(portable_type(kind.key_type), portable_type(kind.item_type))
     if pa.types.is_list(kind) or pa.types.is_large_list(kind) or pa.types.is_fixed_size_list(kind):
-        element = portable_type(kind.value_type)
-        return None if element is None else pa.list_(element)
+        return pa.list_(portable_type(kind.value_type))
     if pa.types.is_struct(kind):
-        fields = [(field.name, portable_type(field.type)) for field in kind]
-        return pa.struct([field for field in fields if field[1] is not None])
+        return pa.struct([(field.name, portable_type(field.type)) for field in kind])
     if pa.types.is_timestamp(kind):
         return pa.timestamp("us", "UTC")
-    if pa.types.is_time(kind):
-        return pa.string()
     if pa.types.is_duration(kind):
         return pa.int64()
-    if pa.types.is_fixed_size_binary(kind) or str(kind) in ("binary_view", "string_view"):
-        return pa.string() if "string" in str(kind) else pa.binary()
-    try:
-        from_arrow_type(kind := _WIDER.get(kind, kind))
-    except (TypeError, ValueError):
-        return None
-    return None if pa.types.is_map(kind) else kind
+    if pa.types.is_decimal(kind):
+        fits = 0 <= kind.scale <= kind.precision <= _MOST_DIGITS
+        return pa.decimal128(kind.precision, kind.scale) if fits else pa.string()
+    if pa.types.is_fixed_size_binary(kind) or str(kind) == "binary_view":
+        return pa.binary()
+    kind = _WIDER.get(kind, kind)
+    is_plain = pa.types.is_integer(kind) or pa.types.is_floating(kind) or kind in (pa.bool_(), pa.date32(), pa.binary())
+    return kind if is_plain else pa.string()
 
 
 def portable(table: pa.Table) -> pa.Table:
-    """Return those columns of a table that Spark can hold, in Spark's types."""
-    kinds = [(place, portable_type(field.type)) for place, field in enumerate(table.schema)]
-    kept = [(place, kind) for place, kind in kinds if kind is not None]
-    columns = [pa.chunked_array([_cast(chunk, kind) for chunk in table[place].chunks], kind) for place, kind in kept]
-    return pa.table(columns, names=[table.column_names[place] for place, _ in kept])
+    """Return a table in Spark's types."""
+    columns = [
+        pa.chunked_array([_cast(chunk, kind) for chunk in column.chunks], kind)
+        for column, kind in zip(table.columns, map(portable_type, table.schema.types), strict=True)
+    ]
+    return pa.table(columns, names=table.column_names)
 
 
 def _cast(values: pa.Array, kind: pa.DataType) -> pa.Array:
@@ -76,16 +78,22 @@ def _cast(values: pa.Array, kind: pa.DataType) -> pa.Array:
         return values
     if pa.types.is_dictionary(values.type):
         return _cast(values.dictionary_decode(), kind)
+    if pa.types.is_map(kind):
+        sides = [_cast(values.keys, kind.key_type), _cast(values.items, kind.item_type)]
+        entries = pa.StructArray.from_arrays(sides, fields=[kind.key_field, kind.item_field])
+        return pa.Array.from_buffers(kind, len(values), values.buffers()[:2], offset=values.offset, children=[entries])
     if pa.types.is_list(kind):
         lengths = pc.list_value_length(values).fill_null(0).to_numpy()
         offsets = pa.array(np.append(0, lengths.cumsum()), pa.int32())
         return pa.ListArray.from_arrays(offsets, _cast(values.flatten(), kind.value_type), mask=values.is_null())
     if pa.types.is_struct(kind):
-        fields = [_cast(values.field(field.name), field.type) for field in kind]
+        fields = [_cast(values.field(place), field.type) for place, field in enumerate(kind)]
         return pa.StructArray.from_arrays(fields, fields=list(kind), mask=values.is_null())
     if values.type == pa.float16():
         return pa.array(values.to_numpy(zero_copy_only=False).astype(np.float32))
-    return values.cast(kind, safe=not pa.types.is_timestamp(kind))
+    if kind == pa.string() and not (pa.types.is_time(values.type) or values.type == pa.large_string()):
+        return pa.array([None if value is None else str(value) for value in values.to_pylist()], kind)
+    return values.cast(kind, safe=not pa.types.is_temporal(kind))
 
 
 def to_frame(spark: SparkSession, table: pa.Table) -> DataFrame:
@@ -189,7 +197,5 @@ def _paths(name: str, kind: pa.DataType) -> list[str]:
     return [path for field in kind for path in _paths(f"{name}.{field.name}", field.type)]
 
 
-def _could_be_id(kind: pa.DataType | None) -> bool:
-    return kind is not None and not (
-        pa.types.is_nested(kind) or pa.types.is_temporal(kind) or pa.types.is_boolean(kind)
-    )
+def _could_be_id(kind: pa.DataType) -> bool:
+    return not (pa.types.is_nested(kind) or pa.types.is_temporal(kind) or pa.types.is_boolean(kind))

@@ -4,6 +4,7 @@ import json
 from datetime import time
 
 import pandas as pd
+import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
@@ -113,6 +114,17 @@ def test_parquet_from_pandas_keeps_its_times_and_its_want_of_a_rating(cli, tiny,
     assert (found["item_id"], found["rating"], found["at"][:5]) == (10, 9, "09:30")
     cli("fold-in", "--ratings", tmp_path / "out" / "held_out", *tiny.flags[2:], "--output", tmp_path / "new")
     assert pq.read_table(tmp_path / "new")["features"].to_pylist() == [[3, 0]]
+
+
+@pytest.mark.thorough
+@pytest.mark.each_spark
+def test_a_column_of_maps_beside_nanosecond_times_is_passed_on(cli, tmp_path):
+    tags = pa.array([[("mood", "dark")], None], pa.map_(pa.string(), pa.string()))
+    times = pa.array([2 * 10**18, 10**18], pa.timestamp("ns"))
+    rows = pa.table({"user": [1, 1], "item": [10, 20], "timestamp": times, "tags": tags})
+    pq.write_table(rows, tmp_path / "in", version="2.6")
+    (found,) = run_split(cli, tmp_path, "--by", "time")
+    assert (found["item_id"], found["tags"]) == (10, [("mood", "dark")])
 
 
 @pytest.mark.thorough

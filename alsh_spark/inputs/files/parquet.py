@@ -74,8 +74,7 @@ def read_parquet(
         except InputError as error:
             warn("unused-column", f"{error} So the columns {format_names(sorted(unusual))} are left out.")
     if unusual:
-        kinds = [(field.name, portable_type(field.type)) for field in schema if field.name not in unusual]
-        usable = pa.schema([(column, kind) for column, kind in kinds if kind is not None])
+        usable = pa.schema([(field.name, portable_type(field.type)) for field in schema if field.name not in unusual])
         frame = listing.read(spark.read.schema(from_arrow_schema(usable)).format("parquet"))
     if frame is None:
         raise InputError(
