@@ -10,7 +10,7 @@ from alsh_spark.errors import SettingsError
 
 ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 
-_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _WEEKDAY = re.compile(r"\b(mon|tue|wed|thu|fri|sat|sun)[a-z]*\b|\b(at|of)\b|(?<=\d)(st|nd|rd|th)\b")
 _ZONES = {"z": 0, "utc": 0, "gmt": 0, "bst": 1, "cet": 1, "cest": 2, "jst": 9}
 _ZONES |= {"edt": -4, "est": -5, "cdt": -5, "cst": -6, "mdt": -6, "mst": -7, "pdt": -7, "pst": -8}
@@ -73,10 +73,10 @@ def _day(text: str, order: str) -> str | None:
     if len(words[0]) == 4 and words[0].isdigit() and order[0] != "y":
         order = "ymd"
     if named := [word for word in words if not word.isdigit()]:
-        if len(named) > 1 or named[0][:3] not in _MONTHS:
+        if len(named) > 1 or named[0][:3] not in MONTHS:
             return None
         order = order.replace("m", "") if words[0].isdigit() else "dy"
-        parts = dict(zip(order, filter(str.isdigit, words), strict=True)) | {"m": str(_MONTHS.index(named[0][:3]) + 1)}
+        parts = dict(zip(order, filter(str.isdigit, words), strict=True)) | {"m": str(MONTHS.index(named[0][:3]) + 1)}
     else:
         parts = dict(zip(order, words, strict=True))
     if len(parts["y"]) not in (2, 4) or max(len(parts["m"]), len(parts["d"])) > 2:
