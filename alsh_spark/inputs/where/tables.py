@@ -9,22 +9,18 @@ from pyspark.sql import functions as F
 from pyspark.sql.types import DataType, StringType
 
 from alsh_spark.errors import InputError, SettingsError
-from alsh_spark.inputs.columns import cells
 from alsh_spark.inputs.columns.names import matching
 from alsh_spark.inputs.columns.picking import Columns
 from alsh_spark.inputs.columns.roles import Side
 from alsh_spark.inputs.readings import input_holding
+from alsh_spark.inputs.where.spellings import typed
 from alsh_spark.inputs.where.syntax import with_columns
 from alsh_spark.spark.failures import error_summary
 
-_NUMBER = r"^[-+]?(\d+([.,]\d*)?|[.,]\d+)([eE][-+]?\d+)?$"
-_WHOLE_NUMBER = r"^[-+]?\d{1,18}$"
-_CODE = r"^0\d"
-_THOUSANDS = r"^[-+]?[1-9]\d{0,2},\d{3}$"
-_BOOLEAN = r"(?i)^(true|false)$"
-_LIST = r"(?s)^\[.*\]$"
-_LOCAL_DATE = r"^\d{1,2}[./-]\d{1,2}[./-]\d{2}(\d\d)?( .*)?$"
-_SPLIT_COLUMN = re.compile(r"(?i)split\s*\(\s*(?:user|item)\.`?([^`,\s]+)")
+# A column that the caller takes apart stays text: "1,2" is then no number with a decimal comma.
+_PARSED_COLUMN = re.compile(
+    r"(?i)(?:split|replace|translate|to_date|to_timestamp|to_number)\s*\(\s*(?:user|item)\.`?([^`,]+?)`?\s*,"
+)
 
 
 class Table:
@@ -40,9 +36,8 @@ class Table:
 
     def sql(self, expression: str) -> str:
         """Return an expression of `where` as SQL on `frame`."""
-        # A cell such as "1,2" that the caller splits is no number with a decimal comma.
-        split = _SPLIT_COLUMN.findall(expression)
-        return f"({with_columns(expression, lambda name: self._column(name, keeps_text=name in split))})"
+        parsed = _PARSED_COLUMN.findall(expression)
+        return f"({with_columns(expression, lambda name: self._column(name, keeps_text=name in parsed))})"
 
     def type_of(self, expression: str) -> DataType:
         """Return the type of an expression of `where`, or raise if Spark refuses it."""
@@ -54,6 +49,15 @@ class Table:
                 said = f"{said.partition(' Did you')[0]} Write each column as user.NAME or item.NAME."
             raise SettingsError(f"where: Spark cannot evaluate `{expression}`: {said}") from None
 
+    def require_castable(self, expression: str, kind: str) -> None:
+        """Refuse text that is compared as another type and spells none. Spark would fail in the search, or see null."""
+        sql = self.sql(expression)
+        if odd := self.frame.where(f"{sql} is not null and try_cast({sql} as {kind}) is null").selectExpr(sql).head(1):
+            raise InputError(
+                f"where: `{expression}` is compared as {kind}, and its value {odd[0][0]!r} is none. "
+                "Fix it, or use try_cast() to take such values for null."
+            )
+
     def _column(self, name: str, keeps_text: bool) -> str:
         is_id = self._side.is_id_name(name)
         is_under_another_name = is_id and not matching(name, self._given.names)
@@ -61,30 +65,6 @@ class Table:
         if keeps_text or is_id or not (isinstance(kind, StringType) and matching(name, list(self._untyped))):
             return path
         if path not in self._found:
-            self._found[path] = self._typed(path, name)
+            subject = f"{input_holding(name, self._side.name)}: where names the column {name!r}"
+            self._found[path] = typed(self.frame, path, subject)
         return self._found[path]
-
-    def _typed(self, path: str, name: str) -> str:
-        """Return SQL for a column of text as the numbers, booleans or lists that it spells, or else as text."""
-        value = f"if(trim({path}) rlike r'{cells.MISSING}', null, trim({path}))"
-        patterns = (_NUMBER, _WHOLE_NUMBER, _CODE, _BOOLEAN, _LIST)
-        examples = (f"not {value} rlike r'{_NUMBER}'", f"{value} rlike r'{_THOUSANDS}|{_LOCAL_DATE}'")
-        filled, numbers, whole, codes, booleans, lists, no_number, ambiguous = self.frame.selectExpr(
-            f"count({value})",
-            *(f"count_if({value} rlike r'{pattern}')" for pattern in patterns),
-            *(f"min(if({test}, {value}, null))" for test in examples),
-        ).collect()[0]
-        column = f"{input_holding(name, self._side.name)}: where names the column {name!r}"
-        if ambiguous is not None:
-            raise InputError(f"{column}, whose value {ambiguous!r} is ambiguous. Save 1234.5 and 2026-12-31 like that.")
-        if filled / 2 < numbers < filled and not codes:
-            raise InputError(f"{column}, which holds numbers but also {no_number!r}. Fix it, or save it as Parquet.")
-        if filled and numbers == filled and not codes:
-            return f"cast({value} as long)" if whole == filled else cells.number_in(value)
-        if lists > filled / 2:
-            return self._typed_list(cells.list_in(value))
-        return f"cast({value} as boolean)" if filled and booleans == filled else path
-
-    def _typed_list(self, texts: str) -> str:
-        has_text = f"exists({texts}, one -> not one rlike r'{_WHOLE_NUMBER}' or one rlike r'{_CODE}')"
-        return f"({texts})" if self.frame.where(has_text).head(1) else f"cast({texts} as array<long>)"

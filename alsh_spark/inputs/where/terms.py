@@ -68,6 +68,8 @@ class Where:
             for table, column, sql in (own for own in operands if own[0] in tables):
                 if indexed is not None:
                     _require_same_type(term, sql, tables[table], f"{table}s")
+                if term.value_type != "string" and isinstance(tables[table].type_of(sql), T.StringType):
+                    tables[table].require_castable(sql, term.value_type)
                 columns[table][column] = carried(tables[table].sql(sql), term)
         return cls(tables, terms, columns, conditions)
 
