@@ -24,6 +24,7 @@ ROWS_ARE_NUMBERED = b"alsh.rows_are_numbered"
 
 _BYTES_AT_ONCE = 2**23
 _MOST_DIGITS = 38
+_OTHER_TEXT = ("large_string", "string_view")
 _WIDER = {
     pa.float16(): pa.float32(),
     pa.uint8(): pa.int16(),
@@ -91,7 +92,7 @@ def _cast(values: pa.Array, kind: pa.DataType) -> pa.Array:
         return pa.StructArray.from_arrays(fields, fields=list(kind), mask=values.is_null())
     if values.type == pa.float16():
         return pa.array(values.to_numpy(zero_copy_only=False).astype(np.float32))
-    if kind == pa.string() and not (pa.types.is_time(values.type) or values.type == pa.large_string()):
+    if kind == pa.string() and not (pa.types.is_time(values.type) or str(values.type) in _OTHER_TEXT):
         return pa.array([None if value is None else str(value) for value in values.to_pylist()], kind)
     return values.cast(kind, safe=not pa.types.is_temporal(kind))
 
