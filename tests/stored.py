@@ -56,7 +56,14 @@ SINCE_0_3 = {
     "cosine-and-biases": _broadcast(similarity="cosine", user_bias_col="bias", item_bias_col="bias", global_mean=3.5),
     "text-ids-and-copies": _broadcast(),
 }
-KINDS = SINCE_0_2 | SINCE_0_3
+SINCE_0_4 = {
+    "sharded": _sharded("norm order"),
+    "where": _broadcast(where="item.genre <= user.genre AND item.land <> 'land 0'"),
+    "updated": _broadcast(),
+}
+KINDS = SINCE_0_2 | SINCE_0_3 | SINCE_0_4
+REMOVED = range(20)
+"""The index `updated` was built from all but the last 20 items. A second dated run added those, and removed these."""
 
 
 def vectors_of(kind):
@@ -93,5 +100,9 @@ def scores_of(kind):
         users, items = (side / np.linalg.norm(side, axis=1, keepdims=True) for side in (users, items))
         return users @ items.T + np.arange(USERS)[:, None] % 7 / 16 + np.arange(ITEMS) % 7 / 16 + 3.5
     allowed = np.arange(USERS)[:, None] % 3 == np.arange(ITEMS) % 3 if kind == "groups" else None
+    if kind == "where":
+        allowed = (np.arange(ITEMS) % 5 <= np.arange(USERS)[:, None] % 5) & (np.arange(ITEMS) % 3 != 0)
+    if kind == "updated":
+        allowed = ~np.isin(np.arange(ITEMS), REMOVED)
     scores = true_scores(users, items, allowed)
     return under_quota(scores, np.arange(ITEMS) % 5, 2) if kind == "quota" else scores

@@ -1,8 +1,8 @@
 """What an earlier release stored opens whole, and gives the lists that it gave then.
 
 Each folder `fixtures/release-*` was written by that release itself, from the inputs in `stored.py`: 0.2.0 by commit
-12dfcfb and 0.3.0 by e5bdcfa. `fixtures/index-v1*` are from a01f197. `lists.json` has what e5bdcfa answered for the
-first users from each index. Later code must never write any of these files again.
+12dfcfb, 0.3.0 by e5bdcfa and 0.4.0 by 1666fe0. `fixtures/index-v1*` are from a01f197. Each `lists.json` has what its
+release answered for the first users from each index. Later code must never write any of these files again.
 """
 
 import json
@@ -15,14 +15,15 @@ import pytest
 import alsh_spark
 from alsh_spark.cli.arguments import parse
 from alsh_spark.ml import TopK, TopKModel
+from alsh_spark.publishing.tables.properties import nights_in_properties
 from tests import stored
 from tests.conftest import ROOT
 from tests.reference import assert_hashed, assert_promises, best_lists, factors, ids_of, lists_of, write_table
 
 FIXTURES = ROOT / "tests" / "fixtures"
-THIRD = FIXTURES / "release-0.3.0"
-RECORDED = json.loads((THIRD / "lists.json").read_text())
-EVERYDAY = ("release-0.3.0/index-item-cells", "release-0.3.0/index-routed-item-cells")
+THIRD, FOURTH = FIXTURES / "release-0.3.0", FIXTURES / "release-0.4.0"
+RECORDED = json.loads((THIRD / "lists.json").read_text()) | json.loads((FOURTH / "lists.json").read_text())
+EVERYDAY = ("release-0.3.0/index-item-cells", "release-0.4.0/index-routed-item-cells")
 
 
 def assert_recorded(lists, name):
@@ -106,8 +107,9 @@ def test_dated_indexes_open_at_the_newest(spark):
 
 
 @pytest.mark.thorough
-def test_saved_stages_keep_their_parameters_and_their_index(spark, tmp_path):
-    stage, model = TopK.load(str(THIRD / "TopK")), TopKModel.load(str(THIRD / "TopKModel"))
+@pytest.mark.parametrize("release", [THIRD, FOURTH], ids=["0.3.0", "0.4.0"])
+def test_saved_stages_keep_their_parameters_and_their_index(spark, tmp_path, release):
+    stage, model = TopK.load(str(THIRD / "TopK")), TopKModel.load(str(release / "TopKModel"))
     for loaded in (stage, model):
         assert [loaded.getOrDefault(name) for name in ("k", "similarity", "outputCol")] == [3, "cosine", "top"]
     users, items = stored.vectors_of("l2")
@@ -116,6 +118,36 @@ def test_saved_stages_keep_their_parameters_and_their_index(spark, tmp_path):
     assert list(ids_of(model.transform(frame).select("id", "top")).values()) == [[i for i, _ in b] for b in best]
 
 
-def test_the_released_config_file_is_read():
-    _, job, values = parse(["recommend", "--config", str(THIRD / "nightly.toml")])
+@pytest.mark.thorough
+@pytest.mark.parametrize(
+    ("name", "options", "nights"),
+    [
+        ("nested", {"overwrite": True}, 2),
+        ("flat-json", {"overwrite": True, "layout": "flat", "output_format": "json"}, 2),
+        ("dated-runs", {"keep_runs": 2}, 3),
+    ],
+)
+def test_the_history_of_a_folder_goes_on(spark, tmp_path, name, options, nights):
+    users, items = stored.vectors_of("l2")
+    output = shutil.copytree(FOURTH / name, tmp_path / name)
+    report = alsh_spark.publish(users[:20], items, 2, output=output, **options)
+    assert [night["figures"]["users"] for night in report["history"]["nights"]] == [20] * (nights + 1)
+    assert report["change"]["lists"] == {"compared": 20, "share_replaced": 0, "share_of_users_kept": 1}
+
+
+def test_the_history_in_the_properties_of_a_table_is_read():
+    nights = nights_in_properties(json.loads((FOURTH / "table-properties.json").read_text()))
+    assert [night.figures["recommendations"] for night in nights] == [40, 40]
+
+
+def test_a_stopped_run_can_be_promoted(tmp_path):
+    runs = shutil.copytree(FOURTH / "dated-runs", tmp_path / "runs")
+    assert [run["state"] for run in alsh_spark.list_runs(runs)] == ["earlier", "current", "stopped"]
+    alsh_spark.promote(runs)
+    assert pq.read_table(alsh_spark.latest_path(runs)).num_rows == 5
+
+
+@pytest.mark.parametrize("release", [THIRD, FOURTH], ids=["0.3.0", "0.4.0"])
+def test_the_released_config_file_is_read(release):
+    _, job, values = parse(["recommend", "--config", str(release / "nightly.toml")])
     assert (job.strict, job.max_shrink, job.min_recall, values["k"]) == (True, 0.2, 0.97, 10)
