@@ -19,7 +19,7 @@ from alsh_spark.job.mllib import k_also_called, lists_of_model
 from alsh_spark.job.pairs import pair_settings, pairs_of
 from alsh_spark.job.result import REPORT_ATTRIBUTE
 from alsh_spark.job.run import run
-from alsh_spark.spark.progress import notice
+from alsh_spark.log import notice
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack

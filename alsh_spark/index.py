@@ -23,13 +23,13 @@ from alsh_spark.job.lazy import lazy_lists, sql_function
 from alsh_spark.job.read import read
 from alsh_spark.job.run import run
 from alsh_spark.job.update import update
+from alsh_spark.log import Stages
 from alsh_spark.pipeline import explode
 from alsh_spark.plans.placed import BuiltIndex
 from alsh_spark.publishing.claim import claim_folder
 from alsh_spark.report.summary import header
 from alsh_spark.spark.batch_sizes import BatchSizes
 from alsh_spark.spark.failures import unwrap_task_errors
-from alsh_spark.spark.progress import Stages
 from alsh_spark.storage.locations import store_for_reading
 from alsh_spark.storage.results import read_report
 

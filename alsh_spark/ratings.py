@@ -19,7 +19,7 @@ from alsh_spark.inputs.checks.faults import InvalidRows
 from alsh_spark.inputs.columns.pairs import pick_pairs
 from alsh_spark.inputs.columns.roles import Side
 from alsh_spark.inputs.ratings import pick_ratings
-from alsh_spark.spark.progress import collecting_warnings
+from alsh_spark.log import collecting_warnings
 
 __all__ = ["fold_in", "ranking_quality", "split_ratings"]
 

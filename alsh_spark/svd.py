@@ -8,8 +8,8 @@ from alsh_spark.inputs.checks.faults import InvalidRows
 from alsh_spark.inputs.columns.roles import Side
 from alsh_spark.inputs.in_memory import pairs_frame, session_of, vectors_frame
 from alsh_spark.inputs.ratings import pick_ratings
+from alsh_spark.log import Stages
 from alsh_spark.puresvd.solve import factorized
-from alsh_spark.spark.progress import Stages
 
 __all__ = ["factorize"]
 

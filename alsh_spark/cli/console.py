@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 
 from alsh_spark.config.advice import fitted
-from alsh_spark.spark.progress import log
+from alsh_spark.log import log
 
 _started: ContextVar[float] = ContextVar("started")
 

@@ -15,13 +15,13 @@ from alsh_spark.errors import OutputError
 from alsh_spark.inputs.checks.faults import InvalidRows
 from alsh_spark.inputs.sources import Sources
 from alsh_spark.job.read import read
+from alsh_spark.log import Stages, notice
 from alsh_spark.paper import precision, predictions, tradeoff
 from alsh_spark.paper.figures import FIGURES, Rows
 from alsh_spark.paper.vectors import SampledVectors
 from alsh_spark.publishing.claim import claim_folder
 from alsh_spark.report import summary
 from alsh_spark.report.plotting import can_plot
-from alsh_spark.spark.progress import Stages, notice
 from alsh_spark.storage.stores import LocalStore, local_path
 
 

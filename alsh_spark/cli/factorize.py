@@ -16,12 +16,12 @@ from alsh_spark.inputs.files.readers import Reader
 from alsh_spark.inputs.readings import collecting_readings, reading_lines
 from alsh_spark.inputs.stamps import stamp_of
 from alsh_spark.job.gates import require_no_warning
+from alsh_spark.log import Stages, collecting_warnings, log, notice
 from alsh_spark.publishing.claim import claim_folder
 from alsh_spark.publishing.folders.base import Folder
 from alsh_spark.puresvd.solve import factorized
 from alsh_spark.report import summary
 from alsh_spark.spark.failures import error_summary, is_outage
-from alsh_spark.spark.progress import Stages, collecting_warnings, log, notice
 from alsh_spark.storage.runs import has_data, newest_run
 from alsh_spark.storage.stores import escape_glob
 

@@ -18,11 +18,11 @@ from alsh_spark.job.gates import require_no_warning
 from alsh_spark.job.publish import publish_index
 from alsh_spark.job.run import run
 from alsh_spark.job.update import update
+from alsh_spark.log import collecting_warnings
 from alsh_spark.publishing.claim import claim_folder
 from alsh_spark.publishing.folders.base import Folder, require_apart
 from alsh_spark.publishing.folders.dated import DatedRuns
 from alsh_spark.report.summary import rebuild_lines, recall_lines
-from alsh_spark.spark.progress import collecting_warnings
 from alsh_spark.storage.locations import store_for_reading
 from alsh_spark.storage.results import read_report
 

@@ -11,7 +11,7 @@ from alsh_spark.config.jobs import QualityJob
 from alsh_spark.config.settings import QualitySettings
 from alsh_spark.inputs.checks.faults import InvalidRows
 from alsh_spark.inputs.files.readers import Reader
-from alsh_spark.spark.progress import collecting_warnings
+from alsh_spark.log import collecting_warnings
 
 
 def command(job: QualityJob, values: dict[str, Any]) -> None:

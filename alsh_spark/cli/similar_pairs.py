@@ -11,10 +11,10 @@ from alsh_spark.inputs.sources import Sources
 from alsh_spark.job.nightly import check_output
 from alsh_spark.job.pairs import pair_settings, publish_pairs
 from alsh_spark.job.run import run
+from alsh_spark.log import collecting_warnings
 from alsh_spark.publishing.claim import claim_for_lists
 from alsh_spark.publishing.schema import ResultColumns
 from alsh_spark.report.summary import recall_lines, warning_lines
-from alsh_spark.spark.progress import collecting_warnings
 
 
 def command(job: PairsJob, values: dict[str, Any]) -> None:

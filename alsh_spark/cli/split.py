@@ -12,9 +12,9 @@ from alsh_spark.config.settings import SplitSettings
 from alsh_spark.errors import OutputError
 from alsh_spark.inputs.checks.faults import InvalidRows
 from alsh_spark.inputs.files.readers import Reader
+from alsh_spark.log import Stages, collecting_warnings
 from alsh_spark.publishing.claim import claim_folder
 from alsh_spark.report import summary
-from alsh_spark.spark.progress import Stages, collecting_warnings
 
 
 def command(job: SplitJob, values: dict[str, Any]) -> None:

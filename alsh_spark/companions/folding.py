@@ -31,11 +31,11 @@ from alsh_spark.inputs.checks.vectors import Vectors
 from alsh_spark.inputs.columns import ids
 from alsh_spark.inputs.columns.roles import Side
 from alsh_spark.inputs.stamps import stamp_metadata, stamp_of
+from alsh_spark.log import notice, warn
 from alsh_spark.pipeline.transform import transform_items
 from alsh_spark.puresvd.ratings import checked
 from alsh_spark.spark.arrow import Batches
 from alsh_spark.spark.failures import input_changed
-from alsh_spark.spark.progress import notice, warn
 from alsh_spark.spark.transport.shipping import map_with_value
 
 _ITEMS_AT_ONCE = 2**16

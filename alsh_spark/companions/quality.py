@@ -25,8 +25,8 @@ from alsh_spark.inputs.columns.names import matching
 from alsh_spark.inputs.columns.picking import Columns
 from alsh_spark.inputs.columns.roles import OUTPUT_NAMES
 from alsh_spark.inputs.lists import GivenLists
+from alsh_spark.log import warn
 from alsh_spark.spark.capabilities import run_concurrently
-from alsh_spark.spark.progress import warn
 
 MEASURES = ("precision", "recall", "ndcg", "map", "hit_rate", "coverage")
 

@@ -12,7 +12,7 @@ from alsh_spark.inputs.columns import roles
 from alsh_spark.inputs.columns.names import naming_hint
 from alsh_spark.inputs.columns.picking import Columns
 from alsh_spark.inputs.columns.times import Times
-from alsh_spark.spark.progress import warn
+from alsh_spark.log import warn
 
 # A part is far from its share if it is this many times too large or too small.
 _FAR = 2

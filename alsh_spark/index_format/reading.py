@@ -23,6 +23,7 @@ from alsh_spark.core.routing.router import Router, balls_of
 from alsh_spark.core.search.node import Node, VectorSpace, checksum
 from alsh_spark.errors import AlshError, InputError
 from alsh_spark.index_format import fields
+from alsh_spark.log import warn
 from alsh_spark.pipeline.held import node_holding
 from alsh_spark.plans.base import Plan, Tuning
 from alsh_spark.plans.broadcast import Broadcast
@@ -31,7 +32,6 @@ from alsh_spark.plans.routed import Routed
 from alsh_spark.plans.sharded import Sharded
 from alsh_spark.spark.capabilities import collect_arrow
 from alsh_spark.spark.failures import error_summary, is_unreadable_file, unwrap_task_errors
-from alsh_spark.spark.progress import warn
 from alsh_spark.spark.transport import shuffle
 from alsh_spark.storage.stores import escape_glob
 

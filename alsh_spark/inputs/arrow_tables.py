@@ -13,9 +13,9 @@ from alsh_spark.inputs.columns.doubts import ROW_NUMBER, is_named_like_an_id
 from alsh_spark.inputs.columns.names import format_names, matching, naming_hint
 from alsh_spark.inputs.columns.roles import Side
 from alsh_spark.inputs.readings import record_reading
+from alsh_spark.log import notice, warn
 from alsh_spark.spark.arrow import Batches
 from alsh_spark.spark.capabilities import collect_arrow
-from alsh_spark.spark.progress import notice, warn
 from alsh_spark.spark.reuse import checkpointed
 from alsh_spark.spark.transport.shipping import to_dataframe_in_task
 

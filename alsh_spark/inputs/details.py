@@ -17,7 +17,7 @@ from alsh_spark.inputs.columns.names import find_name, format_names, matching, n
 from alsh_spark.inputs.columns.picking import Columns
 from alsh_spark.inputs.columns.roles import ALIASES, Side, usual_columns
 from alsh_spark.inputs.readings import record_reading
-from alsh_spark.spark.progress import notice, warn
+from alsh_spark.log import notice, warn
 from alsh_spark.storage.catalog import quoted
 
 _MOST_MISSING = 0.5

@@ -5,7 +5,7 @@ It is metadata of the column `features`, which Spark keeps in Parquet, in tables
 
 from pyspark.sql import DataFrame
 
-from alsh_spark.spark.progress import warn
+from alsh_spark.log import warn
 
 _KEY = "alsh.training_run"
 

@@ -24,9 +24,9 @@ from alsh_spark.inputs.checks.faults import json_id
 from alsh_spark.inputs.checks.users import CheckedUsers
 from alsh_spark.inputs.request import Request
 from alsh_spark.inputs.rules.matches import ALMOST_NONE, EXAMPLES, Account
+from alsh_spark.log import notice, warn
 from alsh_spark.plans.placed import PlacedItems
 from alsh_spark.spark.capabilities import collect_arrow
-from alsh_spark.spark.progress import notice, warn
 
 IsKnown = Callable[[pa.ChunkedArray], Array]
 

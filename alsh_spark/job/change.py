@@ -11,9 +11,9 @@ from typing import Any
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from alsh_spark.log import warn
 from alsh_spark.publishing.destination import Earlier
 from alsh_spark.publishing.verify import is_nested, tally
-from alsh_spark.spark.progress import warn
 
 COUNTS = ("users", "items", "recommendations")
 """The figures that `max_shrink` guards."""

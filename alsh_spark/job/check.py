@@ -18,6 +18,7 @@ from alsh_spark.inputs.request import Request
 from alsh_spark.inputs.rules.packing import pack_pairs
 from alsh_spark.job.centring import centred, with_centre
 from alsh_spark.job.tune import built_for
+from alsh_spark.log import Stages
 from alsh_spark.pipeline.transform import transform_items
 from alsh_spark.plans.broadcast import Broadcast
 from alsh_spark.plans.building import usable_rows
@@ -29,7 +30,6 @@ from alsh_spark.spark.batch_sizes import BatchSizes
 from alsh_spark.spark.capabilities import run_concurrently
 from alsh_spark.spark.failures import input_changed
 from alsh_spark.spark.memory import Memory
-from alsh_spark.spark.progress import Stages
 
 _STAGE = "check and sample"
 # Packed pairs are matched with the users' ids on the driver, for the report.

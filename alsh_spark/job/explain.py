@@ -32,12 +32,12 @@ from alsh_spark.job.check import check
 from alsh_spark.job.read import read
 from alsh_spark.job.result import Result
 from alsh_spark.job.tune import tuned_and_audited
+from alsh_spark.log import Stages, Warnings
 from alsh_spark.pipeline.join import join_above
 from alsh_spark.pipeline.lists import ListSpec
 from alsh_spark.pipeline.transform import transform_users
 from alsh_spark.spark.batch_sizes import BatchSizes
 from alsh_spark.spark.failures import unwrap_task_errors
-from alsh_spark.spark.progress import Stages, Warnings
 from alsh_spark.spark.reuse import running_to_the_end
 
 

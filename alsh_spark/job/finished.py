@@ -10,8 +10,8 @@ from alsh_spark.inputs.checks.counts import PartitionCounts
 from alsh_spark.inputs.readings import Readings
 from alsh_spark.job.audit import Audit
 from alsh_spark.job.tonight import Evidence
+from alsh_spark.log import Stages, Warnings
 from alsh_spark.spark.meter import Workload
-from alsh_spark.spark.progress import Stages, Warnings
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -9,7 +9,7 @@ from alsh_spark.errors import RecallError, ShrinkError, StrictError, UnusualErro
 from alsh_spark.job.audit import Audit
 from alsh_spark.job.change import COUNTS, fall
 from alsh_spark.job.finished import Finished
-from alsh_spark.spark.progress import Warnings
+from alsh_spark.log import Warnings
 
 STOPS = (RecallError, ShrinkError, StrictError, UnusualError)
 

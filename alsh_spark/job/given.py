@@ -21,11 +21,11 @@ from alsh_spark.job.fingerprints import frame_fingerprint
 from alsh_spark.job.finished import Finished
 from alsh_spark.job.publish import publish_lists
 from alsh_spark.job.tonight import Evidence
+from alsh_spark.log import Stages, collecting_warnings, warn
 from alsh_spark.publishing.claim import claim_for_lists
 from alsh_spark.publishing.verify import columns_of
 from alsh_spark.report.summary import header
 from alsh_spark.spark.failures import unwrap_task_errors
-from alsh_spark.spark.progress import Stages, collecting_warnings, warn
 from alsh_spark.spark.reuse import reusable, running_to_the_end
 
 

@@ -7,9 +7,9 @@ from alsh_spark.core.search.node import VectorSpace
 from alsh_spark.core.shaping.shape import Shape
 from alsh_spark.inputs.checks.users import CheckedUsers
 from alsh_spark.job.audit import Audit
+from alsh_spark.log import warn
 from alsh_spark.pipeline.transform import user_vectors
 from alsh_spark.publishing.verify import Written
-from alsh_spark.spark.progress import warn
 
 # Fewer vectors than this may be alike by chance.
 _FEWEST_VECTORS = 5

@@ -6,9 +6,9 @@ import pyarrow as pa
 from pyspark.sql import SparkSession
 
 from alsh_spark.core import kernel
+from alsh_spark.log import notice
 from alsh_spark.spark.arrow import Batches
 from alsh_spark.spark.capabilities import parallelism
-from alsh_spark.spark.progress import notice
 
 _asked: WeakKeyDictionary[SparkSession, list[str]] = WeakKeyDictionary()
 

@@ -16,7 +16,7 @@ from alsh_spark.inputs.columns.doubts import warn_of_raw_ids
 from alsh_spark.inputs.columns.picking import Columns
 from alsh_spark.inputs.sources import Sources
 from alsh_spark.job.run import run
-from alsh_spark.spark.progress import collecting_warnings
+from alsh_spark.log import collecting_warnings
 from alsh_spark.storage.catalog import quoted
 
 

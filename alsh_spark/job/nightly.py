@@ -20,11 +20,11 @@ from alsh_spark.job.dry_run import preview
 from alsh_spark.job.given import publish_given
 from alsh_spark.job.publish import publish_lists
 from alsh_spark.job.run import run
+from alsh_spark.log import collecting_warnings
 from alsh_spark.publishing.claim import claim_for_lists
 from alsh_spark.publishing.folders.base import overlap
 from alsh_spark.publishing.verify import output_columns
 from alsh_spark.report.plotting import can_plot
-from alsh_spark.spark.progress import collecting_warnings
 from alsh_spark.storage.stores import LocalStore
 
 

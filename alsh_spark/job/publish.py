@@ -18,6 +18,7 @@ from alsh_spark.job.finished import Finished
 from alsh_spark.job.health import warn_of_empty_result
 from alsh_spark.job.result import Result
 from alsh_spark.job.showcase import showcase
+from alsh_spark.log import warn
 from alsh_spark.publishing.destination import Destination
 from alsh_spark.publishing.folders.base import Folder
 from alsh_spark.publishing.verify import flattened, pair_fields, verify
@@ -25,7 +26,6 @@ from alsh_spark.report import page
 from alsh_spark.spark.capabilities import run_concurrently
 from alsh_spark.spark.failures import error_summary, is_outage
 from alsh_spark.spark.meter import showing_progress
-from alsh_spark.spark.progress import warn
 from alsh_spark.spark.reuse import reusable
 
 Lists = TypeVar("Lists", bound=Finished)

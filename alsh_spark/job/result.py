@@ -23,12 +23,12 @@ from alsh_spark.job.kernels import executor_kernels
 from alsh_spark.job.seen_fit import seen_fit
 from alsh_spark.job.shaping import Shaping
 from alsh_spark.job.tonight import Evidence
+from alsh_spark.log import Stages, Warnings
 from alsh_spark.pipeline.lists import ListSpec
 from alsh_spark.plans.placed import BuiltIndex
 from alsh_spark.report.page import Report
 from alsh_spark.report.summary import header
 from alsh_spark.spark.meter import Workload
-from alsh_spark.spark.progress import Stages, Warnings
 
 REPORT_ATTRIBUTE = "_alsh_spark_report"
 

@@ -15,10 +15,10 @@ from alsh_spark.job.health import warn_of_a_tight_cap, warn_of_odd_inputs, warn_
 from alsh_spark.job.read import read
 from alsh_spark.job.result import Result
 from alsh_spark.job.tune import tuned_and_audited
+from alsh_spark.log import Stages, collecting_warnings, log
 from alsh_spark.report.summary import recall_lines
 from alsh_spark.spark.batch_sizes import BatchSizes, small_arrow_batches
 from alsh_spark.spark.failures import unwrap_task_errors
-from alsh_spark.spark.progress import Stages, collecting_warnings, log
 from alsh_spark.spark.reuse import running_to_the_end
 
 

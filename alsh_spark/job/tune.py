@@ -18,6 +18,7 @@ from alsh_spark.core.tuning.nodes import HeldNodes
 from alsh_spark.core.tuning.tuner import Tuner
 from alsh_spark.inputs.checks.users import CheckedUsers
 from alsh_spark.job.audit import Audit, audit
+from alsh_spark.log import Stages, log
 from alsh_spark.pipeline.rules import history_of
 from alsh_spark.pipeline.transform import user_vectors
 from alsh_spark.plans.base import Plan, Tuning
@@ -25,7 +26,6 @@ from alsh_spark.plans.broadcast import Broadcast
 from alsh_spark.plans.building import build_routed
 from alsh_spark.plans.placed import BuiltIndex, PlacedItems
 from alsh_spark.plans.sharded import Sharded
-from alsh_spark.spark.progress import Stages, log
 
 FEW_USERS = 3000
 """A call with no more users than this is searched exactly. Tuning and the audit would search most of them so anyway."""

@@ -21,10 +21,10 @@ from alsh_spark.inputs.rules.references import References
 from alsh_spark.inputs.sources import Sources
 from alsh_spark.job.centring import centred
 from alsh_spark.job.drift import updates_section
+from alsh_spark.log import Stages, collecting_warnings
 from alsh_spark.pipeline.held import IS_REMOVED
 from alsh_spark.report.summary import header
 from alsh_spark.spark.failures import unwrap_task_errors
-from alsh_spark.spark.progress import Stages, collecting_warnings
 
 Report = dict[str, Any]
 

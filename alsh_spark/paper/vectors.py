@@ -10,10 +10,10 @@ from alsh_spark.core.data.catalogue import Catalogue
 from alsh_spark.errors import InputError
 from alsh_spark.inputs.request import Request
 from alsh_spark.job.check import check
+from alsh_spark.log import Stages
 from alsh_spark.pipeline import transform
 from alsh_spark.spark.batch_sizes import BatchSizes
 from alsh_spark.spark.capabilities import collect_arrow
-from alsh_spark.spark.progress import Stages
 
 Row = dict[str, float | int | str]
 

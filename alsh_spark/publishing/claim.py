@@ -10,6 +10,7 @@ from pyspark.sql import SparkSession
 from alsh_spark.config.jobs import PairsJob, RecommendJob, input_paths, input_tables
 from alsh_spark.errors import OutputError
 from alsh_spark.history.nights import Night, nights_of_report
+from alsh_spark.log import notice
 from alsh_spark.publishing import delta
 from alsh_spark.publishing.destination import Destination, refusals_as_output_errors
 from alsh_spark.publishing.folders.base import Folder, require_apart
@@ -24,7 +25,6 @@ from alsh_spark.publishing.tables.iceberg import IcebergTable, refuse_write_audi
 from alsh_spark.publishing.tables.properties import nights_in_properties
 from alsh_spark.publishing.tables.work_tables import TableEntries, WorkTables
 from alsh_spark.spark.failures import error_summary
-from alsh_spark.spark.progress import notice
 from alsh_spark.spark.session import ends_with_the_command
 from alsh_spark.storage.catalog import (
     SESSION_CATALOG,

@@ -20,8 +20,8 @@ from pathlib import Path
 from typing import Protocol
 
 from alsh_spark.errors import OutputError
+from alsh_spark.log import log
 from alsh_spark.spark.failures import error_summary
-from alsh_spark.spark.progress import log
 from alsh_spark.storage.stores import Store
 
 SECONDS_BETWEEN_RENEWALS = 10.0

@@ -18,6 +18,7 @@ from pyspark.sql import functions as F
 from alsh_spark.config.settings import SvdSettings
 from alsh_spark.core.data.arrays import Array, Matrix
 from alsh_spark.inputs.checks.faults import InvalidRows
+from alsh_spark.log import Stages
 from alsh_spark.puresvd.factors import Factors, vector_rows, vector_schema, with_signs_of
 from alsh_spark.puresvd.ratings import checked, require_room_for
 from alsh_spark.puresvd.sparse import SparseRows
@@ -25,7 +26,6 @@ from alsh_spark.puresvd.subspace import top_singular_vectors
 from alsh_spark.spark.arrow import Batches
 from alsh_spark.spark.capabilities import cached, collect_arrow, parallelism
 from alsh_spark.spark.failures import input_changed, unwrap_task_errors
-from alsh_spark.spark.progress import Stages
 from alsh_spark.spark.transport.shipping import map_with_value, to_dataframe_in_task
 
 _RATINGS_PER_BLOCK = 2_000_000

@@ -14,6 +14,7 @@ from pyspark.sql import functions as F
 from alsh_spark.config.settings import SvdSettings
 from alsh_spark.core.data.arrays import Array, Matrix
 from alsh_spark.inputs.checks.faults import InvalidRows
+from alsh_spark.log import Stages
 from alsh_spark.puresvd.factors import Factors, vector_rows, vector_schema, with_signs_of
 from alsh_spark.puresvd.krylov import most_columns, top_singular_vectors_by_krylov
 from alsh_spark.puresvd.ratings import LARGEST_RATING, checked, require_few_items, require_room_for
@@ -22,7 +23,6 @@ from alsh_spark.spark.arrow import Batches
 from alsh_spark.spark.capabilities import collect_arrow, parallelism
 from alsh_spark.spark.failures import input_changed
 from alsh_spark.spark.launcher import machine_bytes
-from alsh_spark.spark.progress import Stages
 from alsh_spark.spark.transport.shipping import map_with_value, to_dataframe_in_task
 
 _BYTES_PER_RATING = 80

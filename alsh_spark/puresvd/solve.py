@@ -10,11 +10,11 @@ from alsh_spark.config.settings import Settings, SvdSettings
 from alsh_spark.inputs.checks.faults import InvalidRows
 from alsh_spark.inputs.checks.vectors import Vectors
 from alsh_spark.inputs.columns.roles import Side
+from alsh_spark.log import Stages
 from alsh_spark.puresvd.distributed import factorized_in_tasks
 from alsh_spark.puresvd.factors import Factors
 from alsh_spark.puresvd.local import factorize_on_driver
 from alsh_spark.spark.capabilities import collect_arrow, is_local
-from alsh_spark.spark.progress import Stages
 
 
 @contextmanager

@@ -11,8 +11,8 @@ from pyspark.sql import SparkSession
 
 from alsh_spark.config.version import VERSION
 from alsh_spark.inputs.checks.faults import InvalidRows
+from alsh_spark.log import Stages, Warnings
 from alsh_spark.spark.meter import in_words
-from alsh_spark.spark.progress import Stages, Warnings
 
 PRODUCT = "alsh-spark"
 REPORT_VERSION = 1

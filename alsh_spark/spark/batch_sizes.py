@@ -9,8 +9,8 @@ from contextlib import AbstractContextManager, contextmanager, suppress
 
 from pyspark.sql import SparkSession
 
+from alsh_spark.log import notice
 from alsh_spark.spark.capabilities import setting
-from alsh_spark.spark.progress import notice
 
 _ARROW_ROWS = "spark.sql.execution.arrow.maxRecordsPerBatch"
 _USUAL_ROWS = {

@@ -11,8 +11,8 @@ from typing import Any
 
 from pyspark.sql import SparkSession
 
+from alsh_spark.log import log
 from alsh_spark.spark.capabilities import spark_context
-from alsh_spark.spark.progress import log
 
 SECONDS_BETWEEN_LINES = 10.0
 _LATEST_QUERIES = 20

@@ -18,12 +18,12 @@ import pyspark
 from pyspark.sql import SparkSession
 
 from alsh_spark.errors import AlshError, SettingsError
+from alsh_spark.log import log
 from alsh_spark.spark import class_cache
 from alsh_spark.spark.capabilities import spark_context, stage_progress
 from alsh_spark.spark.failures import unwrap_task_errors
 from alsh_spark.spark.launcher import is_databricks, is_spark_submit, machine_bytes, machine_cores
 from alsh_spark.spark.meter import is_showing
-from alsh_spark.spark.progress import log
 
 _SECONDS_BETWEEN_BEATS = 15
 # A batch job needs throughput, and not short pauses.

@@ -10,7 +10,7 @@ from pyspark.sql import DataFrame, Window
 from pyspark.sql import functions as F
 
 from alsh_spark.errors import InputError
-from alsh_spark.spark.progress import collecting_warnings, notice, warn
+from alsh_spark.log import collecting_warnings, notice, warn
 
 _EXAMPLES = 3
 _LARGE_SHARE = 0.05

@@ -12,9 +12,9 @@ from alsh_spark.inputs.checks.faults import json_id
 from alsh_spark.inputs.columns import ids
 from alsh_spark.inputs.columns.picking import Columns
 from alsh_spark.inputs.columns.roles import Side
+from alsh_spark.log import warn
 from alsh_spark.plans.placed import PlacedItems
 from alsh_spark.spark.capabilities import collect_arrow
-from alsh_spark.spark.progress import warn
 
 _COMPARED_ITEMS = 200
 # Two vectors differ if they are further apart than this share of their length. Saving as float16 moves one less.

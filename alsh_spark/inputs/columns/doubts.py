@@ -10,7 +10,7 @@ from alsh_spark.config.options import flag
 from alsh_spark.inputs.columns.names import format_names, normalized
 from alsh_spark.inputs.columns.roles import ALIASES, Side, is_pandas_index
 from alsh_spark.inputs.readings import record_reading, shortened
-from alsh_spark.spark.progress import warn
+from alsh_spark.log import warn
 
 FIRST_ROWS = 1000
 """A question about the values of a column is settled on this many rows."""

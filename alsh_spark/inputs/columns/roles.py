@@ -9,7 +9,7 @@ from alsh_spark.config.settings import Settings
 from alsh_spark.errors import InputError
 from alsh_spark.inputs.columns.names import find_name, format_names, matching, naming_hint, normalized
 from alsh_spark.inputs.where.syntax import ITEM, USER, columns_named
-from alsh_spark.spark.progress import warn
+from alsh_spark.log import warn
 
 ALIASES = {
     "user_id": ("userid", "user", "uid", "customerid", "customer"),

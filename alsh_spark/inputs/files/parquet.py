@@ -16,9 +16,9 @@ from alsh_spark.inputs.columns.picking import Columns
 from alsh_spark.inputs.columns.roles import Side
 from alsh_spark.inputs.files.listing import Listing
 from alsh_spark.inputs.files.whole import opened, read_whole, reading
+from alsh_spark.log import warn
 from alsh_spark.spark.capabilities import spark_context
 from alsh_spark.spark.failures import error_summary, is_outage
-from alsh_spark.spark.progress import warn
 from alsh_spark.storage.binary_files import open_binary
 from alsh_spark.storage.catalog import quoted
 

@@ -24,9 +24,9 @@ from alsh_spark.inputs.columns.names import format_names, matching, naming_hint,
 from alsh_spark.inputs.columns.roles import Side
 from alsh_spark.inputs.files import limits
 from alsh_spark.inputs.readings import record_reading, shortened
+from alsh_spark.log import notice
 from alsh_spark.spark.arrow import Batches
 from alsh_spark.spark.failures import is_outage
-from alsh_spark.spark.progress import notice
 from alsh_spark.storage.binary_files import LARGEST_OVER_CONNECT, open_binary
 from alsh_spark.storage.stores import escape_glob
 

@@ -11,7 +11,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from alsh_spark.inputs.checks.faults import Fault, InvalidRows, json_id
-from alsh_spark.spark.progress import notice, warn
+from alsh_spark.log import notice, warn
 
 Account = dict[str, Any]
 """One rule's entry in the report's section `matches`."""

@@ -7,9 +7,9 @@ from typing import Any, ClassVar
 
 from alsh_spark.config.run_names import HIDDEN, POINTERS, RUN_NAME, STANDS_ON
 from alsh_spark.errors import OutputError
+from alsh_spark.log import notice
 from alsh_spark.publishing.destination import Earlier
 from alsh_spark.publishing.folders.base import SPARKS_OWN, Folder
-from alsh_spark.spark.progress import notice
 from alsh_spark.storage.results import read_report
 from alsh_spark.storage.runs import has_data, hidden_runs, next_run_name, published_runs
 

@@ -5,9 +5,9 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 
 from alsh_spark.errors import OutputError
+from alsh_spark.log import notice
 from alsh_spark.publishing.folders.base import SPARKS_OWN, Folder
 from alsh_spark.report.summary import PRODUCT
-from alsh_spark.spark.progress import notice
 from alsh_spark.storage.results import REPORT, read_report
 
 _MOVING = "moving"

@@ -9,6 +9,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from alsh_spark.history.nights import Night, nights_of_report
+from alsh_spark.log import log
 from alsh_spark.publishing import delta
 from alsh_spark.publishing.destination import Destination, Earlier
 from alsh_spark.publishing.lease import Lease
@@ -17,7 +18,6 @@ from alsh_spark.publishing.tables.properties import CATALOGUE, history_propertie
 from alsh_spark.publishing.tables.work_tables import NOTE, OUTPUT, WorkTables
 from alsh_spark.spark.capabilities import refresh_table
 from alsh_spark.spark.failures import error_summary
-from alsh_spark.spark.progress import log
 from alsh_spark.storage.catalog import Description, set_table_properties, table_properties
 
 Self = TypeVar("Self", bound="Table")

@@ -8,11 +8,11 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from alsh_spark.history.nights import Night
+from alsh_spark.log import notice
 from alsh_spark.publishing.folders.plain import SwappedFolder
 from alsh_spark.publishing.schema import converted, misfits
 from alsh_spark.publishing.tables.base import Table, copy_properties, make_output_of
 from alsh_spark.publishing.tables.work_tables import WorkTables
-from alsh_spark.spark.progress import notice
 from alsh_spark.storage.catalog import Description, quoted, quoted_text, set_table_properties, table_properties
 from alsh_spark.storage.locations import store_for_writing
 

@@ -9,11 +9,11 @@ from pyspark.sql import functions as F
 
 from alsh_spark.errors import OutputError
 from alsh_spark.history.nights import Night
+from alsh_spark.log import log, notice
 from alsh_spark.publishing.tables.base import Table
 from alsh_spark.publishing.tables.properties import history_properties
 from alsh_spark.spark.capabilities import refresh_table, setting
 from alsh_spark.spark.failures import error_summary, is_outage
-from alsh_spark.spark.progress import log, notice
 from alsh_spark.storage.catalog import quoted, quoted_text, set_table_properties, table_properties
 
 

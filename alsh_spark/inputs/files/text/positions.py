@@ -15,8 +15,8 @@ from alsh_spark.inputs.columns.roles import NO_RATING, Side
 from alsh_spark.inputs.files.text.dialect import Dialect, is_fraction, is_number
 from alsh_spark.inputs.files.text.values import ColumnSpec
 from alsh_spark.inputs.ratings import USUAL_NAMES, distinct_names, rating_names
+from alsh_spark.log import notice, warn
 from alsh_spark.spark.failures import unwrap_task_errors
-from alsh_spark.spark.progress import notice, warn
 
 _LARGEST_RATING = 1e8
 # One reading of a file is clearly right if this much more of its rows name known ids.

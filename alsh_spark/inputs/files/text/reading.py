@@ -24,8 +24,8 @@ from alsh_spark.inputs.files.listing import Listing
 from alsh_spark.inputs.files.text import decode, quoting
 from alsh_spark.inputs.files.text.dialect import NETFLIX_HEADING, Dialect
 from alsh_spark.inputs.files.text.lines import SCHEMA, LineSplitter, as_text
+from alsh_spark.log import notice
 from alsh_spark.spark.arrow import Batches
-from alsh_spark.spark.progress import notice
 from alsh_spark.spark.transport.streaming import map_batches
 
 _FIRST_LINES = 200

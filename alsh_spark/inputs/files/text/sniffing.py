@@ -14,7 +14,7 @@ from alsh_spark.errors import InputError
 from alsh_spark.inputs.columns.names import normalized
 from alsh_spark.inputs.files.text.dialect import Dialect, is_fraction, is_number, sniff
 from alsh_spark.inputs.files.text.quoting import split_fields
-from alsh_spark.spark.progress import notice
+from alsh_spark.log import notice
 
 # A table with a few broken rows must not be taken for lists.
 _EVEN_ENOUGH = 0.8

@@ -10,10 +10,19 @@ from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any
 
+from alsh_spark.config.masking import masked
 from alsh_spark.config.warning_names import WarningName
 from alsh_spark.errors import InputError
 
 log = logging.getLogger("alsh_spark")
+
+
+def _mask(record: logging.LogRecord) -> bool:
+    record.msg, record.args = "%s", (masked(record.getMessage()),)
+    return True
+
+
+log.addFilter(_mask)
 
 
 @dataclass
