@@ -5,15 +5,18 @@ DataFrame is used. In the examples, `users` and `items` have the columns `id` an
 `item_id`, and `model` is a fitted `ALSModel`.
 """
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, overload
 
 from pyspark.sql import DataFrame
 
 from alsh_spark.config.arguments import Ids, Rows
+from alsh_spark.config.gates import split_gates
 from alsh_spark.config.keywords import ModelKeywords, PairKeywords, SearchKeywords
-from alsh_spark.config.settings import PAIR_SETTINGS, RULE_INPUTS, Settings
-from alsh_spark.config.signatures import JOB_OPTIONS, SEARCH_OPTIONS, takes_options
+from alsh_spark.config.settings import RULE_INPUTS, Settings
+from alsh_spark.config.signatures import JOB_OPTIONS, PAIR_OPTIONS, SEARCH_OPTIONS, takes_options
 from alsh_spark.errors import InputError
+from alsh_spark.findings import gated
 from alsh_spark.inputs.sources import Sources
 from alsh_spark.job.mllib import k_also_called, lists_of_model
 from alsh_spark.job.pairs import pair_settings, pairs_of
@@ -73,7 +76,7 @@ def recommend(
 
     Raises:
         SettingsError: If a setting is unknown or out of range.
-        InputError: If an input lacks a column or holds an invalid row.
+        InputError: If an input lacks a column, holds an invalid row, or is so odd that the lists may be wrong.
 
     Example:
         >>> lists = alsh_spark.recommend(users, items, k=10, exclude=seen, recall=0.99)
@@ -81,7 +84,7 @@ def recommend(
         ['user_id', 'recommendations']
     """
     sources = Sources(users, items, exclude, allow, deny, candidates, fallback, user_details, item_details)
-    return _lists_with_report(sources, Settings.of({**settings, "k": k}))
+    return _lists_with_report(sources, {**settings, "k": k})
 
 
 @takes_options(SEARCH_OPTIONS)
@@ -118,7 +121,7 @@ def top_users(
 
     Raises:
         SettingsError: If a setting is unknown or out of range.
-        InputError: If an input lacks a column or holds an invalid row.
+        InputError: If an input lacks a column, holds an invalid row, or is so odd that the lists may be wrong.
 
     Example:
         >>> alsh_spark.top_users(users, items, k=100, exclude=seen).columns
@@ -127,7 +130,7 @@ def top_users(
     sources = Sources(
         users, items, exclude, allow, deny, candidates, fallback, user_details, item_details, direction="users"
     )
-    return _lists_with_report(sources, Settings.of({**settings, "k": k}))
+    return _lists_with_report(sources, {**settings, "k": k})
 
 
 @takes_options(SEARCH_OPTIONS)
@@ -162,20 +165,20 @@ def similar_items(
 
     Raises:
         SettingsError: If a setting is unknown or out of range.
-        InputError: If an input lacks a column or holds an invalid row.
+        InputError: If an input lacks a column, holds an invalid row, or is so odd that the lists may be wrong.
 
     Example:
         >>> alsh_spark.similar_items(items, k=5, similarity="cosine", min_score=0.9).columns
         ['item_id', 'recommendations']
     """
     sources = Sources(items, items, exclude, allow, deny, candidates, fallback, None, item_details, direction="similar")
-    lists = _lists_with_report(sources, Settings.of({**settings, "k": k}))
+    lists = _lists_with_report(sources, {**settings, "k": k})
     if full := report_of(lists)["matches"].get("min_score", {}).get("share_of_lists_full"):
         notice(f"about {full:.1%} of the lists are full, and may leave out pairs that similar_pairs would give.")
     return lists
 
 
-@takes_options([option for option in SEARCH_OPTIONS if option.name in PAIR_SETTINGS])
+@takes_options(PAIR_OPTIONS)
 def similar_pairs(
     items: Rows,
     min_score: float,
@@ -199,14 +202,16 @@ def similar_pairs(
 
     Raises:
         SettingsError: If a setting is unknown or out of range.
-        InputError: If an input lacks a column or holds an invalid row.
+        InputError: If an input lacks a column, holds an invalid row, or is so odd that the lists may be wrong.
 
     Example:
         >>> alsh_spark.similar_pairs(items, min_score=0.95, similarity="cosine").columns
         ['item_id', 'similar_id', 'score']
     """
     sources = Sources(items, items, allow=allow, deny=deny, item_details=item_details, direction="similar")
-    result = run(sources, pair_settings({**settings, "min_score": min_score}))
+    gates, values = split_gates(settings)
+    with gated(gates):
+        result = run(sources, pair_settings({**values, "min_score": min_score}))
     return result.with_report(pairs_of(result))
 
 
@@ -350,6 +355,8 @@ def report_of(lists: DataFrame) -> dict[str, Any]:
     return vars(lists)[REPORT_ATTRIBUTE]
 
 
-def _lists_with_report(sources: Sources, settings: Settings) -> DataFrame:
-    result = run(sources, settings)
+def _lists_with_report(sources: Sources, keywords: Mapping[str, Any]) -> DataFrame:
+    gates, values = split_gates(keywords)
+    with gated(gates):
+        result = run(sources, Settings.of(values))
     return result.with_report(result.lists())

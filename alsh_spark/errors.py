@@ -1,5 +1,9 @@
 """The package's exceptions. Each carries the exit code that the command line ends with."""
 
+from typing import Any
+
+from alsh_spark.masking import masked
+
 __all__ = [
     "AlshError",
     "InputError",
@@ -13,9 +17,17 @@ __all__ = [
 
 
 class AlshError(Exception):
-    """Base of every error that alsh-spark raises on purpose."""
+    """Base of every error that alsh-spark raises on purpose.
+
+    Attributes:
+        report: If a gate stopped `publish` or a dry run, the report of that run.
+    """
 
     exit_code = 1
+    report: dict[str, Any] | None = None
+
+    def __init__(self, *args: object) -> None:
+        super().__init__(*map(masked, args))
 
 
 class SettingsError(AlshError, ValueError):
@@ -25,7 +37,7 @@ class SettingsError(AlshError, ValueError):
 
 
 class InputError(AlshError, ValueError):
-    """An input or a saved index is missing, unreadable or holds invalid rows."""
+    """An input or a saved index is missing, unreadable, invalid, or so odd that the result may be wrong."""
 
     exit_code = 3
 
@@ -37,26 +49,24 @@ class OutputError(AlshError):
 
 
 class RecallError(AlshError):
-    """The recall is below `min_recall`, or could not be measured. Nothing was published."""
+    """The recall is clearly below its target, or is not measured to reach `min_recall`. Nothing was published."""
 
     exit_code = 5
 
 
 class ShrinkError(AlshError):
-    """The users, items or recommendations fell by more than `max_shrink` since the last result. Nothing was
-    published.
-    """
+    """The result is far smaller than the last one, or its lists are mostly empty. Nothing was published."""
 
     exit_code = 6
 
 
 class StrictError(AlshError):
-    """The run had a warning, and `strict` was set. Nothing was published."""
+    """The run had a finding, and `strict` was set. Nothing was published."""
 
     exit_code = 7
 
 
 class UnusualError(AlshError):
-    """The run was unlike the job's earlier nights, and `stop_if_unusual` was set. Nothing was published."""
+    """The run was unlike the job's earlier nights. Nothing was published."""
 
     exit_code = 8

@@ -1,19 +1,21 @@
 """Indexes that are built once and queried often, in one session or from storage."""
 
 import os
-from collections.abc import Mapping
-from contextlib import ExitStack
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from typing import TYPE_CHECKING, Any
 
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql.types import DataType, StructType
 
-from alsh_spark.config.arguments import Ids, Location, Rows
+from alsh_spark.config.arguments import Ids, Location, Names, Rows
+from alsh_spark.config.gates import split_gates
 from alsh_spark.config.jobs import IndexJob
 from alsh_spark.config.keywords import LazyKeywords, QueryKeywords, SearchKeywords, UpdateKeywords
 from alsh_spark.config.settings import Settings
 from alsh_spark.config.signatures import LAZY_OPTIONS, QUERY_OPTIONS, SEARCH_OPTIONS, UPDATE_OPTIONS, takes_options
 from alsh_spark.errors import InputError
+from alsh_spark.findings import gated
 from alsh_spark.index_format.edition import Edition
 from alsh_spark.index_format.segments import SavedIndex
 from alsh_spark.inputs.checks.faults import InvalidRows
@@ -27,6 +29,7 @@ from alsh_spark.log import Stages
 from alsh_spark.pipeline import explode
 from alsh_spark.plans.placed import BuiltIndex
 from alsh_spark.publishing.claim import claim_folder
+from alsh_spark.publishing.kinds import Kind
 from alsh_spark.report.summary import header
 from alsh_spark.spark.batch_sizes import BatchSizes
 from alsh_spark.spark.failures import unwrap_task_errors
@@ -103,7 +106,8 @@ class Index:
         sources = Sources(
             users, items, exclude, allow, deny, candidates, fallback, user_details, item_details, index=self._built
         )
-        result = run(sources, _asked(k, settings))
+        with _asking(k, settings) as asked:
+            result = run(sources, asked)
         self.report = result.report()
         return result.with_report(result.lists())
 
@@ -130,7 +134,8 @@ class Index:
         """
         if not hasattr(users, "sparkSession"):
             raise InputError(f"users: search takes a Spark DataFrame, and not {type(users).__name__}. Use recommend.")
-        return lazy_lists(self._built, users, _asked(k, settings))
+        with _asking(k, settings) as asked:
+            return lazy_lists(self._built, users, asked)
 
     @takes_options([option for option in LAZY_OPTIONS if not option.name.endswith(("_col", "_cols"))])
     def register(self, name: str, k: int | None = None, **settings: "Unpack[LazyKeywords]") -> None:
@@ -150,8 +155,8 @@ class Index:
             >>> users.selectExpr("size(top_items(features)) as items").first().items
             2
         """
-        asked = _asked(k, settings)
-        self._edition.spark.udf.register(name, sql_function(self._built, asked))
+        with _asking(k, settings) as asked:
+            self._edition.spark.udf.register(name, sql_function(self._built, asked))
 
     @takes_options(UPDATE_OPTIONS)
     def update(
@@ -182,7 +187,8 @@ class Index:
             1
         """
         sources = Sources(items=items, remove=remove, item_details=item_details)
-        return Index(*update(self._edition, self._build_report, sources, Settings.of_query(settings)))
+        with _asking(None, settings) as asked:
+            return Index(*update(self._edition, self._build_report, sources, asked))
 
     def item_buckets(self) -> DataFrame:
         """Show which buckets each item is in. This is the paper's "explode" step.
@@ -216,30 +222,42 @@ class Index:
             ['node', 'table', 'bucket', 'user_id']
         """
         sources = Sources(users, index=self._built)
-        with unwrap_task_errors():
-            request = read(sources, Settings.of_query(settings), ExitStack())
+        with unwrap_task_errors(), _asking(None, settings) as asked:
+            request = read(sources, asked, ExitStack())
             items, checked = check(request, BatchSizes(sources.session()), Stages())
         schema = _bucket_schema(checked.vectors.id_type)
         rows = items.nodes.with_users(checked.partitioned(), explode.query_bucket_rows, schema)
         return rows.withColumnRenamed("id", "user_id")
 
-    def save(self, path: Location, *, overwrite: bool = False, keep_runs: int | None = None) -> None:
+    def save(
+        self,
+        path: Location,
+        *,
+        overwrite: bool = False,
+        keep_runs: int | None = None,
+        max_shrink: float | None = None,
+        ignore_warnings: Names = (),
+    ) -> None:
         """Store the index as Parquet, which `load_index` of this or any later release can open.
 
         Args:
             path: The folder to write.
             overwrite: Whether to replace an earlier index there, once this one has read back whole.
             keep_runs: If set, write a dated run under `path`, and keep this many runs.
+            max_shrink: The share by which the items may have fallen since the index that is replaced. 0.2 if unset.
+            ignore_warnings: The names of findings that are to stop nothing.
 
         Raises:
             OutputError: If `path` is taken, or cannot be written safely.
+            ShrinkError: If the index that is replaced has far more items.
 
         Example:
             >>> index.save(folder / "index", overwrite=True)
         """
-        keep_runs = IndexJob(keep_runs=keep_runs).keep_runs
+        gates = {"max_shrink": max_shrink, "ignore_warnings": ignore_warnings}
+        job = IndexJob.of({"output": os.fspath(path), "overwrite": overwrite, "keep_runs": keep_runs, **gates})
         spark = self._edition.spark
-        with claim_folder(spark, os.fspath(path), overwrite, keep_runs=keep_runs) as folder:
+        with gated(job), claim_folder(spark, job, Kind.INDEX) as folder:
             self._edition.save(folder, self._build_report or header(spark, InvalidRows(), Stages()))
 
 
@@ -276,7 +294,9 @@ def build_index(
         >>> index.report["settings"]["k"]
         10
     """
-    result = run(Sources(users, items, exclude, allow, deny), Settings.of({**settings, "k": k}), keeps_index=True)
+    gates, values = split_gates(settings)
+    with gated(gates):
+        result = run(Sources(users, items, exclude, allow, deny), Settings.of({**values, "k": k}), keeps_index=True)
     return Index(Edition.of(result.index), result.report())
 
 
@@ -305,9 +325,12 @@ def load_index(path: Location, spark: SparkSession | None = None) -> Index:
     return Index(edition, read_report(store_for_reading(spark, saved.folder), saved.folder))
 
 
-def _asked(k: int | None, settings: Mapping[str, Any]) -> Settings:
-    """Return what a query has asked for. With no k, it takes that of the build."""
-    return Settings.of_query(settings if k is None else {**settings, "k": k})
+@contextmanager
+def _asking(k: int | None, keywords: Mapping[str, Any]) -> Iterator[Settings]:
+    """Provide what a query has asked for, and judge its findings. With no k, it takes that of the build."""
+    gates, values = split_gates(keywords)
+    with gated(gates):
+        yield Settings.of_query(values if k is None else {**values, "k": k})
 
 
 def _bucket_schema(id_type: DataType) -> StructType:

@@ -12,8 +12,10 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from alsh_spark.api import recommend
+from alsh_spark.config.gates import CALL_GATES, split_gates
 from alsh_spark.config.options import value_type
 from alsh_spark.config.settings import QUERY_SETTINGS, Settings
+from alsh_spark.config.signatures import SEARCH_OPTIONS
 from alsh_spark.errors import SettingsError
 from alsh_spark.index import Index, build_index, load_index
 from alsh_spark.inputs.columns.names import matching
@@ -30,10 +32,16 @@ _SETTINGS = (
     *("k", "recall", "similarity", "method", "seed", "on_invalid", "cold_users"),
     *("where", "group_col", "seen_col", "min_score", "max_score", "quota_col", "quota", "diversity"),
     *("max_users_per_item", "user_bias_col", "item_bias_col", "item_weight_col", "global_mean"),
+    *CALL_GATES,
 )
 """The settings of a search that are Params too, in camel case."""
 
-_CONVERTERS = {int: TypeConverters.toInt, float: TypeConverters.toFloat, str: TypeConverters.toString}
+_CONVERTERS = {
+    bool: TypeConverters.toBoolean,
+    int: TypeConverters.toInt,
+    float: TypeConverters.toFloat,
+    str: TypeConverters.toString,
+}
 _DEFAULTS: dict[str, Any] = {}
 
 
@@ -92,9 +100,10 @@ def _declare(name: str, meaning: str, default: Any, kind: type = str) -> None:
 _declare("idCol", "The id column, of the items and of the users", "id")
 _declare("featuresCol", "The vector column, of the items and of the users", "features")
 _declare("outputCol", "The column that gets each row's list", "recommendations")
-for _option in Settings.declared():
+for _option in SEARCH_OPTIONS:
     if _option.name in _SETTINGS:
-        _declare(_camel_case(_option.name), _option.metadata["doc"], _option.default, value_type(_option))
+        _default = None if _option.default == () else _option.default
+        _declare(_camel_case(_option.name), _option.metadata["doc"], _default, value_type(_option))
 
 
 class TopKModel(_TopKParams, Model, DefaultParamsWritable, DefaultParamsReadable["TopKModel"]):
@@ -140,7 +149,7 @@ class TopK(_TopKParams, Estimator[TopKModel], DefaultParamsWritable, DefaultPara
     def _fit(self, dataset: DataFrame) -> TopKModel:
         model = self._copyValues(TopKModel())
         items, settings = self._vectors(dataset, "item"), self._settings()
-        if Settings.of(settings).cold_users == "fallback":
+        if Settings.of(split_gates(settings)[1]).cold_users == "fallback":
             raise SettingsError("a stage has no fallback list, so coldUsers must be error or empty.")
         if settings["user_bias_col"] or columns_named(settings["where"], USER):
             model.items = items

@@ -11,8 +11,9 @@ from alsh_spark.config.jobs import IN_MEMORY, Job, RecommendJob
 from alsh_spark.config.keywords import PublishKeywords
 from alsh_spark.config.options import require_known
 from alsh_spark.config.settings import Settings
-from alsh_spark.config.signatures import JOB_OPTIONS, SEARCH_OPTIONS, takes_options
+from alsh_spark.config.signatures import JOB_OPTIONS, SETTING_OPTIONS, takes_options
 from alsh_spark.errors import InputError
+from alsh_spark.findings import gated
 from alsh_spark.index import Index
 from alsh_spark.inputs.config_file import read_config
 from alsh_spark.inputs.in_memory import session_of
@@ -30,7 +31,7 @@ if TYPE_CHECKING:
 __all__ = ["explain", "publish", "read_latest"]
 
 
-@takes_options(JOB_OPTIONS, SEARCH_OPTIONS)
+@takes_options(JOB_OPTIONS, SETTING_OPTIONS)
 def publish(
     users: Rows | Location | None = None,
     items: Rows | Location | None = None,
@@ -55,12 +56,12 @@ def publish(
 
     Raises:
         SettingsError: If an option is unknown, out of range, or at odds with another.
-        InputError: If an input is missing, lacks a column or holds an invalid row.
-        OutputError: If the output is taken or cannot be written safely. An earlier result is untouched.
-        RecallError: If the recall is below `min_recall`, or could not be measured. Nothing is published.
-        ShrinkError: If the result is smaller than the last by more than `max_shrink`. Nothing is published.
-        StrictError: If `strict` is set and the run has a warning. Nothing is published.
-        UnusualError: If `stop_if_unusual` is set and the run is unlike its earlier nights. Nothing is published.
+        InputError: If an input is missing, invalid, or so odd that the lists may be wrong.
+        OutputError: If the output is taken or cannot be written safely.
+        RecallError: If the recall is clearly below its target, or is not measured to reach `min_recall`.
+        ShrinkError: If the result is far smaller than the last one, or its lists are mostly empty.
+        StrictError: If `strict` is set and the run has any finding.
+        UnusualError: If the run is unlike its earlier nights. After any of these, the last result is untouched.
 
     Example:
         >>> report = alsh_spark.publish(users, items, k=10, exclude=seen, output=folder / "lists", overwrite=True)
@@ -72,7 +73,7 @@ def publish(
     return Report(publish_job(session_of(*in_memory.values()), job, settings, in_memory))
 
 
-@takes_options(JOB_OPTIONS, SEARCH_OPTIONS)
+@takes_options(JOB_OPTIONS, SETTING_OPTIONS)
 def explain(
     users: Rows | Location | None = None,
     items: Rows | Location | None = None,
@@ -113,7 +114,8 @@ def explain(
     job, settings, in_memory = _job_of({name: stored[name] for name in stored.keys() - Job.names()} | given, k)
     check_inputs(job, settings)
     sources = replace(Sources.named_by(job, session_of(*in_memory.values())), **in_memory)
-    return explain_pair(sources, settings, user, item)
+    with gated(job):
+        return explain_pair(sources, settings, user, item)
 
 
 def _job_of(given: dict[str, Any], k: int | None) -> tuple[RecommendJob, Settings, dict[str, Any]]:

@@ -6,20 +6,20 @@ from typing import Any, Literal
 
 from pyspark.sql import DataFrame
 
-from alsh_spark.companions import STOPS_AT
 from alsh_spark.companions.folding import folded_in
 from alsh_spark.companions.quality import measure
 from alsh_spark.companions.splitting import split
 from alsh_spark.config.advice import advising_only
-from alsh_spark.config.arguments import Rows
+from alsh_spark.config.arguments import Names, Rows
+from alsh_spark.config.gates import Gates
 from alsh_spark.config.options import Options
 from alsh_spark.config.settings import FoldInSettings, QualitySettings, Settings, SplitSettings
+from alsh_spark.findings import gated
 from alsh_spark.inputs import in_memory
 from alsh_spark.inputs.checks.faults import InvalidRows
 from alsh_spark.inputs.columns.pairs import pick_pairs
 from alsh_spark.inputs.columns.roles import Side
 from alsh_spark.inputs.ratings import pick_ratings
-from alsh_spark.log import collecting_warnings
 
 __all__ = ["fold_in", "ranking_quality", "split_ratings"]
 
@@ -35,6 +35,8 @@ def split_ratings(
     seed: int = 0,
     time_format: str | None = None,
     on_invalid: Literal["error", "skip"] = "error",
+    strict: bool = False,
+    ignore_warnings: Names = (),
 ) -> tuple[DataFrame, DataFrame]:
     """Split ratings into a training set and a held-out set.
 
@@ -49,6 +51,8 @@ def split_ratings(
         seed: The seed of the random choice.
         time_format: How dates are written, where they leave doubt: such as "dd/MM/yyyy" or "%d/%m/%Y".
         on_invalid: "error" refuses a row with no time, and "skip" leaves it out.
+        strict: Whether to stop at notes too.
+        ignore_warnings: The names of findings that are to stop nothing.
 
     Returns:
         The training rows and the held-out rows, with the columns that they were given with.
@@ -63,7 +67,7 @@ def split_ratings(
         True
     """
     settings = SplitSettings(user_col, item_col, None, share, by, time_col, time_format, seed, on_invalid)
-    with _as_a_step(settings):
+    with _as_a_step(settings, strict, ignore_warnings):
         frame = in_memory.pairs_frame(in_memory.session_of(ratings), ratings, "ratings")
         parts = split(frame, settings, InvalidRows(on_invalid))
     return parts.train, parts.held_out
@@ -79,6 +83,8 @@ def ranking_quality(
     user_col: str | None = None,
     item_col: str | None = None,
     on_invalid: Literal["error", "skip"] = "error",
+    strict: bool = False,
+    ignore_warnings: Names = (),
 ) -> dict[str, Any]:
     """Measure how well lists predict held-out pairs, as Spark's `RankingEvaluator` does.
 
@@ -91,6 +97,8 @@ def ranking_quality(
         user_col: The user column of the pairs, if it has no usual name.
         item_col: The item column of the pairs, if it has no usual name.
         on_invalid: "error" refuses a list that repeats an item or a rank, and "skip" counts it as missing.
+        strict: Whether to stop at notes too.
+        ignore_warnings: The names of findings that are to stop nothing.
 
     Returns:
         `precision`, `recall`, `ndcg`, `map` and `hit_rate`, each a mean over the held-out `users`, in which one with no
@@ -113,7 +121,7 @@ def ranking_quality(
         named = (user_col, item_col) if in_memory.has_column_names(given) else (None, None)
         return pick_pairs(in_memory.pairs_frame(spark, given, name), name, named)
 
-    with _as_a_step(settings):
+    with _as_a_step(settings, strict, ignore_warnings):
         result = in_memory.ids_frame(spark, lists, "lists")
         seen = None if train is None else pairs(train, "train")
         return measure(result, pairs(held_out, "held_out"), seen, settings, InvalidRows(on_invalid))
@@ -132,6 +140,8 @@ def fold_in(
     rating_col: str | None = None,
     on_invalid: Literal["error", "skip"] = "error",
     nonnegative: bool = False,
+    strict: bool = False,
+    ignore_warnings: Names = (),
 ) -> DataFrame:
     """Give users vectors from their ratings, with no retraining. The items' vectors must fit the driver.
 
@@ -148,6 +158,8 @@ def fold_in(
         rating_col: The rating column, if it has no usual name. "none" counts each pair as 1.
         on_invalid: "error" refuses an invalid row, and "skip" leaves it out.
         nonnegative: The `nonnegative` that MLlib's ALS was fitted with. It needs SciPy.
+        strict: Whether to stop at notes too.
+        ignore_warnings: The names of findings that are to stop nothing.
 
     Returns:
         One row per user, with an `id` and `features`. A user who rated no known item has a null vector, for which
@@ -165,13 +177,14 @@ def fold_in(
         user_col, item_col, rating_col, model, reg_param, implicit_prefs, alpha, on_invalid, nonnegative
     )
     spark = in_memory.session_of(ratings, items)
-    with _as_a_step(settings):
+    with _as_a_step(settings, strict, ignore_warnings):
         picked = pick_ratings(in_memory.pairs_frame(spark, ratings, "ratings"), settings)
         vectors = in_memory.vectors_frame(spark, items, Side.of("item", Settings()))
         return folded_in(picked, vectors, settings, InvalidRows(on_invalid))
 
 
 @contextmanager
-def _as_a_step(settings: Options) -> Iterator[None]:
-    with advising_only(settings.names()), collecting_warnings(fatal_names=STOPS_AT):
+def _as_a_step(settings: Options, strict: bool, ignore_warnings: Names) -> Iterator[None]:
+    gates = Gates.of({"strict": strict, "ignore_warnings": ignore_warnings})
+    with advising_only([*settings.names(), *gates.given]), gated(gates):
         yield

@@ -2,8 +2,10 @@
 
 from pyspark.sql import DataFrame
 
-from alsh_spark.config.arguments import Rows
+from alsh_spark.config.arguments import Names, Rows
+from alsh_spark.config.gates import Gates
 from alsh_spark.config.settings import Settings, SvdSettings
+from alsh_spark.findings import gated
 from alsh_spark.inputs.checks.faults import InvalidRows
 from alsh_spark.inputs.columns.roles import Side
 from alsh_spark.inputs.in_memory import pairs_frame, session_of, vectors_frame
@@ -24,6 +26,8 @@ def factorize(
     seed: int = 0,
     on_invalid: str = "error",
     previous_items: Rows | None = None,
+    strict: bool = False,
+    ignore_warnings: Names = (),
 ) -> tuple[DataFrame, DataFrame]:
     """Factorize ratings by PureSVD (Cremonesi et al. 2010).
 
@@ -40,10 +44,12 @@ def factorize(
         seed: The seed of the random starting vectors.
         on_invalid: "error" refuses an invalid row, and "skip" leaves it out.
         previous_items: The items' vectors of an earlier run. Each dimension then keeps the sign that it has there.
+        strict: Whether to stop at notes too.
+        ignore_warnings: The names of findings that are to stop nothing.
 
     Returns:
         The users and the items, each as rows of `id` and `features`. Both are stamped with this training run, so that
-        a search can warn of vectors from two runs.
+        a search stops at vectors from two runs.
 
     Raises:
         SettingsError: If a setting is out of range.
@@ -56,7 +62,9 @@ def factorize(
     """
     settings = SvdSettings(user_col, item_col, rating_col, rank=rank, seed=seed, on_invalid=on_invalid)
     spark = session_of(ratings)
-    previous = None if previous_items is None else vectors_frame(spark, previous_items, Side.of("item", Settings()))
-    picked = pick_ratings(pairs_frame(spark, ratings, "ratings"), settings)
-    with factorized(picked, settings, InvalidRows(on_invalid), Stages(), previous) as factors:
-        return factors.users, factors.items
+    with gated(Gates.of({"strict": strict, "ignore_warnings": ignore_warnings})) as findings:
+        previous = None if previous_items is None else vectors_frame(spark, previous_items, Side.of("item", Settings()))
+        picked = pick_ratings(pairs_frame(spark, ratings, "ratings"), settings)
+        findings.require_sound()
+        with factorized(picked, settings, InvalidRows(on_invalid), Stages(), previous) as factors:
+            return factors.users, factors.items

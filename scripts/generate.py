@@ -18,8 +18,10 @@ from alsh_spark.config.options import flag, value_type
 from alsh_spark.config.signatures import (
     JOB_OPTIONS,
     LAZY_OPTIONS,
+    PAIR_OPTIONS,
     QUERY_OPTIONS,
     SEARCH_OPTIONS,
+    SETTING_OPTIONS,
     UPDATE_OPTIONS,
     describe,
 )
@@ -51,7 +53,8 @@ def keywords() -> str:
     fixed = [option for option in SEARCH_OPTIONS if option not in QUERY_OPTIONS]
     rules = [option for option in JOB_OPTIONS if option.name in settings.RULE_INPUTS]
     of_queries = [option for option in QUERY_OPTIONS if option not in LAZY_OPTIONS]
-    of_pairs = [option for option in SEARCH_OPTIONS if option.name in settings.PAIR_SETTINGS[1:]]
+    of_pairs = [option for option in PAIR_OPTIONS if option.name != "min_score"]
+    of_jobs = [option for option in JOB_OPTIONS if option not in SEARCH_OPTIONS]
     classes = [
         _typed_dict("UpdateKeywords", "TypedDict", "The settings that an update may choose.", UPDATE_OPTIONS),
         _typed_dict("LazyKeywords", "TypedDict", "The settings of a query that runs no Spark job.", LAZY_OPTIONS),
@@ -59,7 +62,7 @@ def keywords() -> str:
         _typed_dict("SearchKeywords", "QueryKeywords", "All settings of a search.", fixed),
         _typed_dict("ModelKeywords", "SearchKeywords", "The settings and rules of the MLlib functions.", rules),
         _typed_dict("PairKeywords", "TypedDict", "The settings of `similar_pairs`.", of_pairs),
-        _typed_dict("PublishKeywords", "SearchKeywords", "The options of `publish`.", JOB_OPTIONS, locations=True),
+        _typed_dict("PublishKeywords", "SearchKeywords", "The options of `publish`.", of_jobs, locations=True),
     ]
     return "\n\n".join([_HEADER, *classes])
 
@@ -93,10 +96,11 @@ def manual() -> str:
 
     def own_options(marker: re.Match[str]) -> str:
         options = getattr(settings, marker[1], None) or getattr(jobs, marker[1])
-        own = [option for option in options.declared() if option.name not in options.__base__.names()]
+        inherited = [name for base in options.__bases__ for name in base.names()]
+        own = [option for option in options.declared() if option.name not in inherited]
         return f"<!-- options of {marker[1]} -->\n\n{_table(own, flag)}"
 
-    subjects = by_subject([*jobs.RecommendJob.declared(), *SEARCH_OPTIONS])
+    subjects = by_subject([*jobs.RecommendJob.declared(), *SETTING_OPTIONS])
     tables = "\n".join(f"### {subject}\n\n{_table(own, str)}" for subject, own in subjects.items())
     text = re.sub(r"<!-- options of (\w+) -->\n(?:\n(?:\|.*\n)+)?", own_options, MANUAL.read_text())
     return re.sub(r"(?s)(<!-- by subject -->\n).*(<!-- end -->)", lambda both: f"{both[1]}\n{tables}\n{both[2]}", text)

@@ -12,6 +12,7 @@ from alsh_spark.cli.arguments import option_names, parse
 from alsh_spark.cli.console import logging_to_console, start_clock
 from alsh_spark.config.advice import advising_only
 from alsh_spark.errors import AlshError
+from alsh_spark.masking import masked
 from alsh_spark.spark.failures import error_summary
 from alsh_spark.spark.launcher import is_databricks
 
@@ -33,7 +34,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         if verbose or is_databricks():
             raise
         unforeseen = f"{error_summary(error)} ({type(error).__name__}; --verbose shows the whole error)"
-        print(f"error: {error if isinstance(error, AlshError) else unforeseen}", file=sys.stderr)
+        print(masked(f"error: {error if isinstance(error, AlshError) else unforeseen}"), file=sys.stderr)
         raise SystemExit(getattr(error, "exit_code", 1)) from None
 
 

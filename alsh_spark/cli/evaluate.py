@@ -9,9 +9,10 @@ from typing import Any
 from pyspark.sql import SparkSession
 
 from alsh_spark.cli.session import session_of
-from alsh_spark.config.jobs import EvaluateJob, input_paths
+from alsh_spark.config.jobs import EvaluateJob
 from alsh_spark.config.settings import Settings
 from alsh_spark.errors import OutputError
+from alsh_spark.findings import gated
 from alsh_spark.inputs.checks.faults import InvalidRows
 from alsh_spark.inputs.sources import Sources
 from alsh_spark.job.read import read
@@ -20,6 +21,7 @@ from alsh_spark.paper import precision, predictions, tradeoff
 from alsh_spark.paper.figures import FIGURES, Rows
 from alsh_spark.paper.vectors import SampledVectors
 from alsh_spark.publishing.claim import claim_folder
+from alsh_spark.publishing.kinds import Kind
 from alsh_spark.report import summary
 from alsh_spark.report.plotting import can_plot
 from alsh_spark.storage.stores import LocalStore, local_path
@@ -36,10 +38,7 @@ def command(job: EvaluateJob, values: dict[str, Any]) -> None:
     stages = Stages()
     if not can_plot():
         notice("the [plot] extra is not installed, so there will be numbers and no figures")
-    with (
-        session_of(job) as spark,
-        claim_folder(spark, str(job.output), job.overwrite, input_paths(job), store=LocalStore()) as folder,
-    ):
+    with session_of(job) as spark, claim_folder(spark, job, Kind.EXPERIMENTS, store=LocalStore()) as folder:
         tables, facts = _results(spark, job, settings, stages)
         with stages("write"):
             for name, rows in tables.items():
@@ -61,7 +60,7 @@ def _results(
             tables |= {"rho": predictions.rho_curves(), "collision": predictions.collision_curves()}
     if job.only == "theory":
         return tables, {}
-    with stages("read"), ExitStack() as held:
+    with stages("read"), gated(job), ExitStack() as held:
         count = max(job.sample, 0 if job.only == "ranking" else job.timed_users + tradeoff.TUNING_USERS)
         given = read(Sources.named_by(job, spark), settings, held)
         vectors = SampledVectors.of(given, count)

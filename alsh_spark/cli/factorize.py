@@ -7,18 +7,20 @@ from pyspark.sql import DataFrame
 
 from alsh_spark.cli.console import seconds_waited
 from alsh_spark.cli.session import session_of
-from alsh_spark.config.jobs import FactorizeJob, input_paths
+from alsh_spark.config.jobs import FactorizeJob
 from alsh_spark.config.settings import Settings, SvdSettings
-from alsh_spark.errors import OutputError, StrictError
+from alsh_spark.errors import OutputError
+from alsh_spark.findings import gated
 from alsh_spark.inputs.checks.faults import InvalidRows
 from alsh_spark.inputs.columns.roles import Side
 from alsh_spark.inputs.files.readers import Reader
 from alsh_spark.inputs.readings import collecting_readings, reading_lines
 from alsh_spark.inputs.stamps import stamp_of
-from alsh_spark.job.gates import require_no_warning
-from alsh_spark.log import Stages, collecting_warnings, log, notice
+from alsh_spark.log import Stages, log, notice
 from alsh_spark.publishing.claim import claim_folder
 from alsh_spark.publishing.folders.base import Folder
+from alsh_spark.publishing.gates import check_sizes, commit_if_sound, stop_early
+from alsh_spark.publishing.kinds import Kind
 from alsh_spark.puresvd.solve import factorized
 from alsh_spark.report import summary
 from alsh_spark.spark.failures import error_summary, is_outage
@@ -31,32 +33,25 @@ def command(job: FactorizeJob, values: dict[str, Any]) -> None:
     job.require("ratings", "output")
     settings = SvdSettings.of(values)
     stages = Stages()
-    with (
-        session_of(job) as spark,
-        ExitStack() as held,
-        collecting_warnings(job.ignore_warnings) as warnings,
-        claim_folder(spark, str(job.output), job.overwrite, input_paths(job), job.keep_runs) as folder,
-    ):
+    with session_of(job) as spark, ExitStack() as held, gated(job), claim_folder(spark, job, Kind.FACTORS) as folder:
         reader = Reader(spark, InvalidRows(settings.on_invalid), held)
         with stages("read"), collecting_readings() as readings:
             ratings = reader.ratings(str(job.ratings), settings, job.ratings_layout)
         log.info("%s", *reading_lines(readings))
         previous = _previous_items(job, reader, folder)
+        stop_early(folder, {})
         with factorized(ratings, settings, reader.invalid, stages, previous) as factors, stages("write"):
+            check_sizes(folder, {"input": factors.counts})
+            stop_early(folder, {})
             for side, vectors in (("users", factors.users), ("items", factors.items)):
                 if folder.stage(vectors, below=f"/{side}").count() != factors.counts[side]:
                     raise OutputError(f"output: not all {side} read back, so nothing was published.")
         singular_values = [float(f"{value:.6g}") for value in factors.singular_values]
         found = {"settings": settings.as_dict(), "input": factors.counts, "singular_values": singular_values}
         found["readings"] = readings
-        report = summary.header(spark, reader.invalid, stages, warnings) | found
+        report = summary.header(spark, reader.invalid, stages) | found
         report["training_run"] = stamp_of(factors.items, "features")
-        try:
-            require_no_warning(warnings, job.strict)
-        except StrictError as error:
-            folder.keep_hidden(report | {"stopped_because": str(error)})
-            raise
-        folder.commit(report)
+        commit_if_sound(folder, report)
     counts = factors.counts
     print(
         f"Wrote {counts['users']:,} users and {counts['items']:,} items of rank {settings.rank} to {job.output} "

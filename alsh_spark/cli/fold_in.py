@@ -4,15 +4,17 @@ from contextlib import ExitStack
 from typing import Any
 
 from alsh_spark.cli.session import session_of
-from alsh_spark.companions import STOPS_AT
 from alsh_spark.companions.folding import folded_in
-from alsh_spark.config.jobs import FoldInJob, input_paths
+from alsh_spark.config.jobs import FoldInJob
 from alsh_spark.config.settings import FoldInSettings, Settings
+from alsh_spark.findings import gated
 from alsh_spark.inputs.checks.faults import InvalidRows
 from alsh_spark.inputs.columns.roles import Side
 from alsh_spark.inputs.files.readers import Reader
-from alsh_spark.log import Stages, collecting_warnings
+from alsh_spark.log import Stages
 from alsh_spark.publishing.claim import claim_folder
+from alsh_spark.publishing.gates import check_sizes, commit_if_sound
+from alsh_spark.publishing.kinds import Kind
 from alsh_spark.report import summary
 
 
@@ -20,16 +22,12 @@ def command(job: FoldInJob, values: dict[str, Any]) -> None:
     """Write the users' vectors as `id` and `features`."""
     job.require("ratings", "items", "output")
     settings = FoldInSettings.of(values)
-    with (
-        session_of(job) as spark,
-        ExitStack() as held,
-        collecting_warnings(fatal_names=STOPS_AT) as warnings,
-        claim_folder(spark, str(job.output), job.overwrite, input_paths(job), job.keep_runs) as folder,
-    ):
+    with session_of(job) as spark, ExitStack() as held, gated(job), claim_folder(spark, job, Kind.FOLDED_IN) as folder:
         reader = Reader(spark, InvalidRows(settings.on_invalid), held)
         ratings = reader.ratings(str(job.ratings), settings, job.ratings_layout)
         items = reader.vectors(str(job.items), Side.of("item", Settings()), Settings())
         count = folder.stage(folded_in(ratings, items, settings, reader.invalid)).count()
         found = {"settings": settings.as_dict(), "input": {"users": count}}
-        folder.commit(summary.header(spark, reader.invalid, Stages(), warnings) | found)
+        check_sizes(folder, found)
+        commit_if_sound(folder, summary.header(spark, reader.invalid, Stages()) | found)
     print(f"Wrote the vectors of {count:,} users to {job.output}.")

@@ -7,21 +7,21 @@ from functools import partial
 from typing import Any
 
 from alsh_spark.cli.session import session_of
-from alsh_spark.config.jobs import IndexJob, input_paths
+from alsh_spark.config.jobs import IndexJob
 from alsh_spark.config.options import flag
 from alsh_spark.config.settings import Settings
 from alsh_spark.errors import SettingsError
+from alsh_spark.findings import gated
 from alsh_spark.index_format.edition import Edition
 from alsh_spark.index_format.segments import SavedIndex
 from alsh_spark.inputs.sources import Sources
-from alsh_spark.job.gates import require_no_warning
 from alsh_spark.job.publish import publish_index
 from alsh_spark.job.run import run
 from alsh_spark.job.update import update
-from alsh_spark.log import collecting_warnings
 from alsh_spark.publishing.claim import claim_folder
 from alsh_spark.publishing.folders.base import Folder, require_apart
 from alsh_spark.publishing.folders.dated import DatedRuns
+from alsh_spark.publishing.kinds import Kind
 from alsh_spark.report.summary import rebuild_lines, recall_lines
 from alsh_spark.storage.locations import store_for_reading
 from alsh_spark.storage.results import read_report
@@ -42,7 +42,7 @@ def _build(job: IndexJob, values: dict[str, Any]) -> None:
     job.require("output")
     settings = Settings.of(values)
     with _claimed(job) as folder:
-        save = partial(publish_index, folder=folder, job=job)
+        save = partial(publish_index, folder=folder)
         report = run(Sources.named_by(job, folder.spark), settings, save, keeps_index=True).report()
     print(f"Saved an index of {report['input']['catalogue']:,} items to {job.output}.")
     for line in recall_lines(report):
@@ -56,13 +56,12 @@ def _update(job: IndexJob, path: str, values: dict[str, Any]) -> None:
     job.require("output")
     asked = Settings.of_query(values)
     # The old index may be replaced, since the new one is checked before that.
-    with collecting_warnings(job.ignore_warnings) as warnings, _claimed(replace(job, index=None)) as folder:
+    with _claimed(replace(job, index=None)) as folder:
         saved = SavedIndex.at(folder.spark, path)
         if saved.folder != folder.path and not isinstance(folder, DatedRuns):
             require_apart(folder.spark, folder.path, [path])
         earlier = read_report(store_for_reading(folder.spark, saved.folder), saved.folder)
         index, report = update(Edition.of(saved), earlier, Sources.named_by(job, folder.spark), asked)
-        require_no_warning(warnings, job.strict)
         index.save(folder, report)
     counts = ", ".join(f"{report['updates'][name]:,} {name}" for name in ("added", "replaced", "removed"))
     print(f"Saved an index of {index.outline.count:,} items to {job.output}: {counts}.")
@@ -72,9 +71,5 @@ def _update(job: IndexJob, path: str, values: dict[str, Any]) -> None:
 
 @contextmanager
 def _claimed(job: IndexJob) -> Iterator[Folder]:
-    with (
-        session_of(job) as spark,
-        collecting_warnings(job.ignore_warnings),
-        claim_folder(spark, str(job.output), job.overwrite, input_paths(job), job.keep_runs) as folder,
-    ):
+    with session_of(job) as spark, gated(job), claim_folder(spark, job, Kind.INDEX) as folder:
         yield folder

@@ -5,13 +5,12 @@ from contextlib import ExitStack
 from typing import Any
 
 from alsh_spark.cli.session import session_of
-from alsh_spark.companions import STOPS_AT
 from alsh_spark.companions.quality import MEASURES, measure
 from alsh_spark.config.jobs import QualityJob
 from alsh_spark.config.settings import QualitySettings
+from alsh_spark.findings import gated
 from alsh_spark.inputs.checks.faults import InvalidRows
 from alsh_spark.inputs.files.readers import Reader
-from alsh_spark.log import collecting_warnings
 
 
 def command(job: QualityJob, values: dict[str, Any]) -> None:
@@ -19,7 +18,7 @@ def command(job: QualityJob, values: dict[str, Any]) -> None:
     job.require("lists", "held_out")
     settings = QualitySettings.of(values)
     named = (settings.user_col, settings.item_col)
-    with session_of(job) as spark, ExitStack() as held, collecting_warnings(fatal_names=STOPS_AT):
+    with session_of(job) as spark, ExitStack() as held, gated(job):
         reader = Reader(spark, InvalidRows(settings.on_invalid), held)
         held_out = reader.pairs(str(job.held_out), "held_out", *named).toDF("user", "item")
         train = reader.pairs(job.train, "train", *named).toDF("user", "item") if job.train else None

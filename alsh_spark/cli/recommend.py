@@ -7,6 +7,7 @@ from alsh_spark.cli.session import session_of
 from alsh_spark.config.jobs import RecommendJob
 from alsh_spark.history.unusual import history_lines
 from alsh_spark.job.nightly import check_job, publish_job, settings_of
+from alsh_spark.masking import masked
 from alsh_spark.report.summary import change_line, estimate_lines, item_label, recall_lines, warning_lines
 
 
@@ -19,7 +20,7 @@ def command(job: RecommendJob, values: dict[str, Any]) -> None:
     if estimate := report.get("estimate"):
         # The command has to start and stop Spark too.
         estimate["seconds"] = seconds_waited() - report["seconds"]["some lists"] + estimate["seconds_after_the_audit"]
-    print(_summary(report, job))
+    print(masked(_summary(report, job)))
 
 
 def _summary(report: dict[str, Any], job: RecommendJob) -> str:
@@ -39,7 +40,7 @@ def _summary(report: dict[str, Any], job: RecommendJob) -> str:
     if report["change"]:
         lines.append(f"  {change_line(report['change'])}")
     lines += [f"  {line}" for line in history_lines(report["history"])]
-    lines += [f"  warning: {text}" for text in warning_lines(report)]
+    lines += [f"  note: {text}" for text in warning_lines(report)]
     return "\n".join(lines)
 
 
@@ -47,7 +48,7 @@ def _dry_run_lines(report: dict[str, Any]) -> list[str]:
     lines = estimate_lines(report)
     for owner, items in report["showcase"]["lists"].items():
         lines.append(f"the list for {owner}: {'; '.join(map(item_label, items))}")
-    return lines + ([f"a gate would stop it: {report['would_stop_because']}"] if report["would_stop_because"] else [])
+    return lines
 
 
 def _output_lines(report: dict[str, Any], job: RecommendJob) -> list[str]:

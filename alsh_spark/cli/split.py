@@ -5,15 +5,17 @@ from dataclasses import replace
 from typing import Any
 
 from alsh_spark.cli.session import session_of
-from alsh_spark.companions import STOPS_AT
 from alsh_spark.companions.splitting import split
-from alsh_spark.config.jobs import SplitJob, input_paths
+from alsh_spark.config.jobs import SplitJob
 from alsh_spark.config.settings import SplitSettings
 from alsh_spark.errors import OutputError
+from alsh_spark.findings import gated
 from alsh_spark.inputs.checks.faults import InvalidRows
 from alsh_spark.inputs.files.readers import Reader
-from alsh_spark.log import Stages, collecting_warnings
+from alsh_spark.log import Stages
 from alsh_spark.publishing.claim import claim_folder
+from alsh_spark.publishing.gates import check_sizes, commit_if_sound, stop_early
+from alsh_spark.publishing.kinds import Kind
 from alsh_spark.report import summary
 
 
@@ -21,21 +23,18 @@ def command(job: SplitJob, values: dict[str, Any]) -> None:
     """Write `train/` and `held_out/`, and publish both together."""
     job.require("ratings", "output")
     settings = SplitSettings.of(values)
-    with (
-        session_of(job) as spark,
-        ExitStack() as held,
-        collecting_warnings(fatal_names=STOPS_AT) as warnings,
-        claim_folder(spark, str(job.output), job.overwrite, input_paths(job)) as folder,
-    ):
+    with session_of(job) as spark, ExitStack() as held, gated(job), claim_folder(spark, job, Kind.SPLIT) as folder:
         reader = Reader(spark, InvalidRows(settings.on_invalid), held)
         ratings = reader.whole_ratings(str(job.ratings), settings, job.ratings_layout)
         # The columns have their usual names now.
         renamed = replace(settings, user_col=None, item_col=None, time_col=settings.time_col and "timestamp")
         parts = split(ratings, renamed, reader.invalid)
+        check_sizes(folder, {"input": parts.counts})
+        stop_early(folder, {})
         for name, count in parts.counts.items():
             if folder.stage(getattr(parts, name), below=f"/{name}").count() != count:
                 raise OutputError("output: not all ratings read back, so nothing was published.")
         found = {"settings": settings.as_dict(), "output": None, "input": parts.counts}
-        folder.commit(summary.header(spark, reader.invalid, Stages(), warnings) | found)
+        commit_if_sound(folder, summary.header(spark, reader.invalid, Stages()) | found)
     train, held_out = parts.counts.values()
     print(f"Wrote {train:,} ratings to {job.output}/train, and {held_out:,} to {job.output}/held_out.")

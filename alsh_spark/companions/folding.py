@@ -26,12 +26,13 @@ from alsh_spark.core.data.arrays import Array, Matrix, offsets_of
 from alsh_spark.core.data.lookup import list_lengths, places_in
 from alsh_spark.core.search.node import Node, VectorSpace
 from alsh_spark.errors import SettingsError
+from alsh_spark.findings import FEW, stop
 from alsh_spark.inputs.checks.faults import InvalidRows
 from alsh_spark.inputs.checks.vectors import Vectors
 from alsh_spark.inputs.columns import ids
 from alsh_spark.inputs.columns.roles import Side
 from alsh_spark.inputs.stamps import stamp_metadata, stamp_of
-from alsh_spark.log import notice, warn
+from alsh_spark.log import notice
 from alsh_spark.pipeline.transform import transform_items
 from alsh_spark.puresvd.ratings import checked
 from alsh_spark.spark.arrow import Batches
@@ -80,8 +81,11 @@ def _say_what_is_unknown(ratings: DataFrame, items: DataFrame) -> None:
     joined = ratings.join(items.select("id"), F.col("item_id") == F.col("id"), "left")
     total, known = joined.agg(F.count("*"), F.count("id")).collect()[0]
     if known < total:
-        say = partial(warn, "unmatched-ids") if known < total / 2 else notice
-        say(f"ratings: {total - known:,} of {total:,} are of items that have no vector, and are left out.")
+        text = f"ratings: {total - known:,} of {total:,} are of items that have no vector, and are left out."
+        if known < total / 2:
+            stop("unmatched-ids", f"{text} Are these the right items?", unless=known > 0 and total < FEW)
+        else:
+            notice(text)
 
 
 def _gram(vectors: Matrix) -> Matrix:

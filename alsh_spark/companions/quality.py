@@ -19,13 +19,13 @@ from pyspark.sql import functions as F
 
 from alsh_spark.config.settings import QualitySettings
 from alsh_spark.errors import InputError
+from alsh_spark.findings import FEW, stop
 from alsh_spark.inputs.checks.faults import InvalidRows, json_id
 from alsh_spark.inputs.columns import cells, ids
 from alsh_spark.inputs.columns.names import matching
 from alsh_spark.inputs.columns.picking import Columns
 from alsh_spark.inputs.columns.roles import OUTPUT_NAMES
 from alsh_spark.inputs.lists import GivenLists
-from alsh_spark.log import warn
 from alsh_spark.spark.capabilities import run_concurrently
 
 MEASURES = ("precision", "recall", "ndcg", "map", "hit_rate", "coverage")
@@ -64,12 +64,14 @@ def measure(
         lists.sparkSession, items.distinct().count, *(lambda own=own: _means(own, held_out, k) for own in contenders)
     )
     if found["users_with_a_list"] < found["users"] / 2:
-        warn(
+        stop(
             "unmatched-ids",
-            f"only {found['users_with_a_list']:,} of the {found['users']:,} held-out users have a list.",
+            f"only {found['users_with_a_list']:,} of the {found['users']:,} held-out users have a list. "
+            "Are these the lists for these pairs?",
+            unless=found["users_with_a_list"] > 0 and found["users"] < FEW,
         )
     if not found["hit_rate"]:
-        _warn_of_strange_items(ranked, held_out, train)
+        _check_for_strange_items(ranked, held_out, train)
     for figures in (found, *baseline):
         figures["coverage"] /= catalogue
     return found | ({"most_popular": {name: baseline[0][name] for name in MEASURES}} if baseline else {})
@@ -109,14 +111,15 @@ def _require_unseen(held_out: DataFrame, train: DataFrame) -> None:
     if seen == pairs > 0:
         raise InputError(f"{fault}, so none was held out. Pass the two parts of one split.")
     if seen > pairs / 2:
-        warn("leaked-pairs", f"{fault}, so the figures say little about new items.")
+        stop("leaked-pairs", f"{fault}, so the figures say little about new items. Pass the two parts of one split.")
 
 
-def _warn_of_strange_items(ranked: DataFrame, held_out: DataFrame, train: DataFrame | None) -> None:
+def _check_for_strange_items(ranked: DataFrame, held_out: DataFrame, train: DataFrame | None) -> None:
     known = held_out if train is None else held_out.union(train)
     if not ranked.join(known.select("item"), "item", "left_semi").head(1):
         for (example,) in ranked.select("item").head(1):
-            warn("unmatched-ids", f"lists: no id in them, such as {json_id(example)!r}, is in any of the pairs.")
+            text = f"lists: no id in them, such as {json_id(example)!r}, is in any of the pairs."
+            stop("unmatched-ids", text, unless=held_out.limit(FEW).count() < FEW)
 
 
 def _like(pairs: DataFrame, name: str, held_out: DataFrame) -> DataFrame:

@@ -7,12 +7,12 @@ from pyspark.sql import functions as F
 
 from alsh_spark.config.settings import SplitSettings
 from alsh_spark.errors import InputError
+from alsh_spark.findings import note
 from alsh_spark.inputs.checks.faults import InvalidRows, find_faults
 from alsh_spark.inputs.columns import roles
 from alsh_spark.inputs.columns.names import naming_hint
 from alsh_spark.inputs.columns.picking import Columns
 from alsh_spark.inputs.columns.times import Times
-from alsh_spark.log import warn
 
 # A part is far from its share if it is this many times too large or too small.
 _FAR = 2
@@ -28,7 +28,7 @@ class Split:
 
 
 def split(ratings: DataFrame, settings: SplitSettings, invalid: InvalidRows) -> Split:
-    """Split the ratings. Refuse a split that leaves a part empty, and warn of one that is far from its share."""
+    """Split the ratings. Refuse a split that leaves a part empty, and note one that is far from its share."""
     given = Columns(ratings, "ratings")
     if not ratings.head(1):
         raise InputError("ratings: there are no rows.")
@@ -41,7 +41,7 @@ def split(ratings: DataFrame, settings: SplitSettings, invalid: InvalidRows) -> 
     if held in (0, rows):
         raise InputError(f"{outcome}: {cause}. Change --share or --by.")
     if _is_far(held / rows, settings.share):
-        warn("uneven-split", f"{outcome}: {cause}.")
+        note("uneven-split", f"{outcome}: {cause}.")
     own = given.frame.columns[: len(ratings.columns)]
     train, held_out = (marked.where(test).select(own).toDF(*ratings.columns) for test in ("not is_held", "is_held"))
     return Split(train, held_out, {"train": rows - held, "held_out": held})

@@ -28,3 +28,7 @@ Ids = Rows | Collection[Any]
 
 Location = str | os.PathLike[str]
 """A file, a folder, a glob, or `table:NAME` for a catalog table."""
+
+
+Names = str | Sequence[str]
+"""Several names: a list of them, or one text with commas between them."""

@@ -5,9 +5,9 @@ A class's docstring is the command's line in `--help`.
 
 from dataclasses import dataclass
 
+from alsh_spark.config.gates import Gates
 from alsh_spark.config.options import Options, flag, option
 from alsh_spark.config.settings import RULE_INPUTS
-from alsh_spark.config.warning_names import require_warning_names
 from alsh_spark.errors import SettingsError
 
 TABLE_PREFIX = "table:"
@@ -20,12 +20,12 @@ _LINE_FORMATS = ("auto", "pairs", "lists")
 _OVERWRITE = "Replace an earlier result, once the new one has been checked"
 _KEEP_RUNS = "Write a dated run under `output`, and keep this many runs"
 _DATED_RUNS = "A folder that was written with `keep_runs`"
-_STRICT = "Publish nothing, and exit with 7, if the run has any warning"
-_IGNORE_WARNINGS = "The names of warnings that are to stop nothing, with commas between them"
-_MIN_RECALL = "Publish nothing, and exit with 5, unless recall against exact search is measured to be this or more"
 _OUTPUT_FORMAT = "The format of the output. A table that exists keeps its own"
 _OUTPUT_FORMATS = ("parquet", "delta", "iceberg", "json")
 _RUNS = (2, 10_000)
+# The gates that a command has no use for.
+_NO_SEARCH = ("min_recall", "stop_if_unusual")
+_NO_RESULT = (*_NO_SEARCH, "max_shrink")
 
 
 @dataclass(frozen=True)
@@ -35,10 +35,6 @@ class Job(Options):
     master: str | None = option(None, "A Spark master or an sc:// address. The session at hand or a local one if unset")
     verbose: bool = option(False, "Show Spark's own log, and errors with their stack")
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        require_warning_names(getattr(self, "ignore_warnings", ()))
-
     def require(self, *names: str) -> None:
         """Raise `SettingsError` unless all of these options are set."""
         for name in names:
@@ -47,7 +43,7 @@ class Job(Options):
 
 
 @dataclass(frozen=True)
-class VectorsJob(Job):
+class VectorsJob(Job, Gates):
     """The options of the commands that read vectors."""
 
     users: str | None = option(None, "The users' vectors: Parquet, ORC, Arrow, NumPy, text, or table:NAME")
@@ -73,13 +69,13 @@ class SearchJob(VectorsJob):
     output: str | None = option(None, "The folder to write")
     overwrite: bool = option(False, _OVERWRITE)
     keep_runs: int | None = option(None, _KEEP_RUNS, within=_RUNS)
-    strict: bool = option(False, _STRICT)
-    ignore_warnings: tuple[str, ...] = option((), _IGNORE_WARNINGS)
 
 
 @dataclass(frozen=True)
 class IndexJob(SearchJob):
     """Build an index, or update one, and save it."""
+
+    lacks = ("stop_if_unusual",)
 
     index: str | None = option(None, "A saved index to update. `items` are then those to add or to replace")
     remove: str | None = option(None, "The ids of the items to take out of `index`")
@@ -110,14 +106,9 @@ class RecommendJob(SearchJob):
     output_format: str | None = option(None, _OUTPUT_FORMAT, choices=_OUTPUT_FORMATS)
     layout: str = option("nested", "Whether the output has a row per list, or per pair", choices=("nested", "flat"))
     skip_empty_lists: bool = option(False, "In the flat layout, write no row of nulls for a user whose list is empty")
-    min_recall: float | None = option(None, _MIN_RECALL, within=(0, 1))
-    max_shrink: float | None = option(
-        None,
-        "Publish nothing, and exit with 6, if the users, items or recommendations fell by more than this share",
-        within=(0, 1),
+    dry_run: bool = option(
+        False, "Make every check that comes before the search, say what the run would cost, and write nothing"
     )
-    stop_if_unusual: bool = option(False, "Publish nothing, and exit with 8, if the run is unlike its earlier nights")
-    dry_run: bool = option(False, "Check, tune and audit, say what the run would do and cost, and write nothing")
     report: str | None = option(None, "A local file for a copy of the JSON report")
     html: str | None = option(None, "A local file for the report as a page. It needs the plot extra")
 
@@ -156,8 +147,10 @@ class PromoteJob(Job):
 
 
 @dataclass(frozen=True)
-class PairsJob(Job):
+class PairsJob(Job, Gates):
     """Write every pair of items that are at least so similar."""
+
+    lacks = ("stop_if_unusual",)
 
     items: str | None = option(None, "The items' vectors: Parquet, ORC, Arrow, NumPy, text, or table:NAME")
     item_details: str | None = option(None, "A table that is joined to the items by id, for `group_col`")
@@ -168,14 +161,13 @@ class PairsJob(Job):
     output_format: str | None = option(None, _OUTPUT_FORMAT, choices=_OUTPUT_FORMATS)
     overwrite: bool = option(False, _OVERWRITE)
     keep_runs: int | None = option(None, _KEEP_RUNS, within=_RUNS)
-    min_recall: float | None = option(None, _MIN_RECALL, within=(0, 1))
-    strict: bool = option(False, _STRICT)
-    ignore_warnings: tuple[str, ...] = option((), _IGNORE_WARNINGS)
 
 
 @dataclass(frozen=True)
-class FactorizeJob(Job):
+class FactorizeJob(Job, Gates):
     """Turn ratings into user and item vectors by PureSVD."""
+
+    lacks = _NO_SEARCH
 
     ratings: str | None = option(None, "The ratings or pairs: Parquet, ORC, text, or table:NAME")
     ratings_layout: str = option("auto", _LINE_FORMAT % "ratings", choices=_LINE_FORMATS)
@@ -185,13 +177,13 @@ class FactorizeJob(Job):
     output: str | None = option(None, "The folder to write, which gets users/ and items/")
     overwrite: bool = option(False, _OVERWRITE)
     keep_runs: int | None = option(None, _KEEP_RUNS, within=_RUNS)
-    strict: bool = option(False, _STRICT)
-    ignore_warnings: tuple[str, ...] = option((), _IGNORE_WARNINGS)
 
 
 @dataclass(frozen=True)
-class SplitJob(Job):
+class SplitJob(Job, Gates):
     """Split ratings into a training set and a held-out set."""
+
+    lacks = _NO_SEARCH
 
     ratings: str | None = option(None, "The ratings or pairs: Parquet, ORC, text, or table:NAME")
     ratings_layout: str = option("auto", _LINE_FORMAT % "ratings", choices=_LINE_FORMATS)
@@ -200,8 +192,10 @@ class SplitJob(Job):
 
 
 @dataclass(frozen=True)
-class FoldInJob(Job):
+class FoldInJob(Job, Gates):
     """Give new users vectors, from their ratings and the items' vectors."""
+
+    lacks = _NO_SEARCH
 
     ratings: str | None = option(None, "The new users' ratings or pairs")
     ratings_layout: str = option("auto", _LINE_FORMAT % "ratings", choices=_LINE_FORMATS)
@@ -212,8 +206,10 @@ class FoldInJob(Job):
 
 
 @dataclass(frozen=True)
-class QualityJob(Job):
+class QualityJob(Job, Gates):
     """Measure how well lists predict held-out pairs."""
+
+    lacks = _NO_RESULT
 
     lists: str | None = option(
         None, "The lists to judge, nested or flat: from `recommend`, from MLlib or from elsewhere"
@@ -227,6 +223,8 @@ class QualityJob(Job):
 class EvaluateJob(VectorsJob):
     """Run the paper's experiments on vectors, and compare the methods."""
 
+    lacks = _NO_RESULT
+
     output: str | None = option(None, "A local folder for the CSV files and the figures")
     overwrite: bool = option(False, _OVERWRITE)
     only: str | None = option(None, "Run just this part", choices=("theory", "ranking", "tradeoff"))
@@ -237,6 +235,8 @@ class EvaluateJob(VectorsJob):
 @dataclass(frozen=True)
 class TheoryJob(VectorsJob):
     """Work out the paper's guarantee, for a threshold or for real vectors."""
+
+    lacks = _NO_RESULT
 
     s0: float | None = option(None, "The score threshold S0, as a share of U. Measured if vectors are given")
     c: float = option(0.5, "The approximation ratio")

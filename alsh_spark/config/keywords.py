@@ -23,6 +23,10 @@ class UpdateKeywords(TypedDict, total=False):
     """The id column of `item_details`, if it has no usual name."""
     item_details_columns: str | Sequence[str]
     """Names for the columns of `item_details`, in their order, as for a file with no header."""
+    strict: bool
+    """Also stop at notes, with exit code 7. Default: False."""
+    ignore_warnings: str | Sequence[str]
+    """The names of findings that are to stop nothing, with commas between."""
 
 
 class LazyKeywords(TypedDict, total=False):
@@ -50,6 +54,10 @@ class LazyKeywords(TypedDict, total=False):
     """The id column of the users. Default: 'id'."""
     user_features_col: str
     """The vector column of the users. Default: 'features'."""
+    strict: bool
+    """Also stop at notes, with exit code 7. Default: False."""
+    ignore_warnings: str | Sequence[str]
+    """The names of findings that are to stop nothing, with commas between."""
 
 
 class QueryKeywords(LazyKeywords, total=False):
@@ -75,6 +83,9 @@ class QueryKeywords(LazyKeywords, total=False):
     """The user column of the exclusions and the candidates. Default: 'user_id'."""
     exclude_item_col: str
     """The item column of the exclusions and the candidates. Default: 'item_id'."""
+    min_recall: float | None
+    """Stop, with exit code 5, unless recall against exact search is measured to be this or more. If unset, a run stops
+    if it is clearly below `recall`."""
 
 
 class SearchKeywords(QueryKeywords, total=False):
@@ -187,11 +198,22 @@ class PairKeywords(TypedDict, total=False):
     """The id column of `item_details`, if it has no usual name."""
     item_details_columns: str | Sequence[str]
     """Names for the columns of `item_details`, in their order, as for a file with no header."""
+    min_recall: float | None
+    """Stop, with exit code 5, unless recall against exact search is measured to be this or more. If unset, a run stops
+    if it is clearly below `recall`."""
+    strict: bool
+    """Also stop at notes, with exit code 7. Default: False."""
+    ignore_warnings: str | Sequence[str]
+    """The names of findings that are to stop nothing, with commas between."""
 
 
 class PublishKeywords(SearchKeywords, total=False):
     """The options of `publish`."""
 
+    max_shrink: float | None
+    """Stop, with exit code 6, if a count fell by more than this share since the last result. 0.2 if unset."""
+    stop_if_unusual: bool
+    """Also stop at notes on how the run is unlike earlier nights, with exit code 8. Default: False."""
     als_model: Location | None
     """A saved MLlib ALS model, in place of `users` and `items`."""
     exclude: Rows | Location | None
@@ -209,10 +231,6 @@ class PublishKeywords(SearchKeywords, total=False):
     """Replace an earlier result, once the new one has been checked. Default: False."""
     keep_runs: int | None
     """Write a dated run under `output`, and keep this many runs."""
-    strict: bool
-    """Publish nothing, and exit with 7, if the run has any warning. Default: False."""
-    ignore_warnings: str | Sequence[str]
-    """The names of warnings that are to stop nothing, with commas between them."""
     lists: Rows | Location | None
     """Finished lists to publish, nested or flat, in place of any search."""
     candidates: Rows | Location | None
@@ -237,14 +255,8 @@ class PublishKeywords(SearchKeywords, total=False):
     """Whether the output has a row per list, or per pair. One of 'nested', 'flat'. Default: 'nested'."""
     skip_empty_lists: bool
     """In the flat layout, write no row of nulls for a user whose list is empty. Default: False."""
-    min_recall: float | None
-    """Publish nothing, and exit with 5, unless recall against exact search is measured to be this or more."""
-    max_shrink: float | None
-    """Publish nothing, and exit with 6, if the users, items or recommendations fell by more than this share."""
-    stop_if_unusual: bool
-    """Publish nothing, and exit with 8, if the run is unlike its earlier nights. Default: False."""
     dry_run: bool
-    """Check, tune and audit, say what the run would do and cost, and write nothing. Default: False."""
+    """Make every check that comes before the search, say what the run would cost, and write nothing. Default: False."""
     report: Location | None
     """A local file for a copy of the JSON report."""
     html: Location | None

@@ -4,7 +4,7 @@ import math
 import numbers
 from collections.abc import Iterable, Mapping
 from dataclasses import Field, dataclass, field, fields
-from typing import Any, TypeVar, get_args, get_origin
+from typing import Any, ClassVar, TypeVar, get_args, get_origin
 
 from alsh_spark.config.suggestions import suggestion
 from alsh_spark.errors import SettingsError
@@ -50,6 +50,9 @@ class Options:
     given: frozenset[str] = field(default=frozenset(), kw_only=True, compare=False, repr=False)
     """The names that the caller set, as against those that have their default."""
 
+    lacks: ClassVar[tuple[str, ...]] = ()
+    """The inherited options that this class has no use for. They keep their defaults."""
+
     def __post_init__(self) -> None:
         for declared in self.declared():
             value = getattr(self, declared.name)
@@ -59,7 +62,7 @@ class Options:
     @classmethod
     def declared(cls) -> list[Field[Any]]:
         """Return the declaration of each option, in order."""
-        return [declared for declared in fields(cls) if "doc" in declared.metadata]
+        return [declared for declared in fields(cls) if "doc" in declared.metadata and declared.name not in cls.lacks]
 
     @classmethod
     def names(cls) -> list[str]:

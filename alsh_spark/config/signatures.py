@@ -5,19 +5,30 @@ Editors and mypy read the same options from `keywords.py`, which `make generate`
 
 import inspect
 import textwrap
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import Field
 from typing import Any, TypeVar
 
+from alsh_spark.config.gates import CALL_GATES, Gates
 from alsh_spark.config.jobs import Job, RecommendJob
-from alsh_spark.config.settings import LAZY_SETTINGS, QUERY_SETTINGS, UPDATE_SETTINGS, Settings
+from alsh_spark.config.settings import LAZY_SETTINGS, PAIR_SETTINGS, QUERY_SETTINGS, UPDATE_SETTINGS, Settings
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-SEARCH_OPTIONS = Settings.declared()
-QUERY_OPTIONS = [declared for declared in SEARCH_OPTIONS if declared.name in QUERY_SETTINGS]
-LAZY_OPTIONS = [declared for declared in SEARCH_OPTIONS if declared.name in LAZY_SETTINGS]
-UPDATE_OPTIONS = [declared for declared in SEARCH_OPTIONS if declared.name in UPDATE_SETTINGS]
+SETTING_OPTIONS = Settings.declared()
+GATE_OPTIONS = [declared for declared in Gates.declared() if declared.name in CALL_GATES]
+_WAIVERS = [declared for declared in GATE_OPTIONS if declared.name != "min_recall"]
+
+
+def _settings_named(names: Collection[str]) -> list[Field[Any]]:
+    return [declared for declared in SETTING_OPTIONS if declared.name in names]
+
+
+SEARCH_OPTIONS = [*SETTING_OPTIONS, *GATE_OPTIONS]
+QUERY_OPTIONS = [*_settings_named(QUERY_SETTINGS), *GATE_OPTIONS]
+PAIR_OPTIONS = [*_settings_named(PAIR_SETTINGS), *GATE_OPTIONS]
+LAZY_OPTIONS = [*_settings_named(LAZY_SETTINGS), *_WAIVERS]
+UPDATE_OPTIONS = [*_settings_named(UPDATE_SETTINGS), *_WAIVERS]
 JOB_OPTIONS = [declared for declared in RecommendJob.declared() if declared.name not in Job.names()]
 """The options of `alsh-spark recommend` that `publish` takes too. The session is the caller's own there."""
 

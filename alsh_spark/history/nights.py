@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass
 from datetime import datetime
 from typing import Any
 
-from alsh_spark.config.warning_names import UnusualName
+from alsh_spark.config.gates import UnusualName
 
 KEPT_NIGHTS = 30
 

@@ -4,27 +4,36 @@ from collections.abc import Collection, Iterator
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from alsh_spark.config.warning_names import UnusualName
-from alsh_spark.history.expected import Timeline, expected_range
+from alsh_spark.config.gates import UnusualName
+from alsh_spark.history.accidents import ENOUGH_NIGHTS, Judge
+from alsh_spark.history.expected import Timeline
 from alsh_spark.history.nights import Night, as_stored, figure_named
 
-ENOUGH_NIGHTS = 4
-"""With fewer earlier runs than this, only gross changes stand out."""
+# Without one of these, the lists hold items that they must not.
+_FILTERS = ("exclude", "allow", "deny", "candidates", "seen_col", "group_col")
+_LIKELY_CAUSES = {
+    "unusual-matches": "Is a part of that input missing, or have the ids changed?",
+    "unusual-users": "Have indexes taken the place of the ids?",
+    "unusual-fit": "Are the users, the items and the exclusions from one training run?",
+}
 
 
 @dataclass(frozen=True)
-class Finding:
-    """One way in which tonight is unusual."""
+class Unusual:
+    """One way in which tonight is unlike the earlier nights."""
 
     name: UnusualName
     about: str
     """The name of the figure or of the input."""
     text: str
+    stops: bool = False
+    """Whether it shows an accident, and not just an odd night."""
 
 
-def history_section(earlier: list[Night], tonight: Night, ignored_names: Collection[str] = ()) -> dict[str, Any]:
+def history_section(
+    earlier: list[Night], tonight: Night, found: list[Unusual], ignored_names: Collection[str] = ()
+) -> dict[str, Any]:
     """Return the report's section `history`, whose `nights` the next run reads."""
-    found = findings(earlier, tonight)
     return {
         "earlier_runs": len(earlier),
         "unusual": [asdict(one) for one in found if one.name not in ignored_names],
@@ -44,37 +53,58 @@ def history_lines(history: dict[str, Any]) -> list[str]:
     return lines or [f"nothing is unusual beside the last {runs} runs{waived}"]
 
 
-def findings(earlier: list[Night], tonight: Night) -> list[Finding]:
-    """Return all that is unusual about tonight."""
-    if not earlier:
-        return []
-    return [*_repeated_inputs(earlier, tonight), *_absent_inputs(earlier, tonight), *_odd_figures(earlier, tonight)]
+def unusual_things(
+    earlier: list[Night], tonight: Night, last_users: int | None = None, is_one_model: bool = False
+) -> list[Unusual]:
+    """Return all that is unusual about tonight.
+
+    Args:
+        earlier: the job's history.
+        tonight: the figures that are known so far.
+        last_users: the users of the last result, which is known even where that has no history.
+        is_one_model: whether the users and the items are known to be from one training run.
+    """
+    repeated = list(_repeated_inputs(earlier, tonight))
+    judge = Judge(earlier, tonight, last_users, is_one_model)
+    found = [*repeated, *_absent_inputs(earlier, tonight), *_odd_figures(judge)]
+    if stale := judge.stale_side([one.about for one in repeated]):
+        text = (
+            f"only the {stale} are those of an earlier night, and yet far more of the lists is new than when both "
+            "sides change. Take the users and the items from one training run."
+        )
+        found.append(Unusual("unusual-fit", "share_new", text, stops=True))
+    return found
 
 
-def _odd_figures(earlier: list[Night], tonight: Night) -> Iterator[Finding]:
-    for name, value in tonight.figures.items():
-        if not (known := [night for night in earlier if name in night.figures]):
-            continue
-        figure = figure_named(name)
-        timeline = Timeline.of([night.seconds for night in (*known, tonight)])
-        low, high = expected_range(figure, [night.figures[name] for night in known], timeline)
-        if not low <= value <= high:
-            now, lowest, highest = map(figure.in_words, (value, low, high))
-            yield Finding(figure.finding, name, f"{figure.label} is {now}, and {lowest} to {highest} was expected.")
+def _odd_figures(judge: Judge) -> Iterator[Unusual]:
+    for name, value in judge.tonight.figures.items():
+        figure, (low, high) = figure_named(name), judge.usual_range(name)
+        floor = judge.accident_floor(name, low)
+        if value < floor or not low <= value <= high:
+            now, lowest, highest = map(figure.in_words, (value, max(low, floor), high))
+            text = f"{figure.label} is {now}, and {lowest} to {highest} was expected."
+            advice = f" {_LIKELY_CAUSES[figure.finding]}" if value < floor else ""
+            yield Unusual(figure.finding, name, text + advice, stops=value < floor)
 
 
-def _absent_inputs(earlier: list[Night], tonight: Night) -> Iterator[Finding]:
-    for name in sorted(earlier[-1].fingerprints.keys() - tonight.fingerprints.keys()):
-        yield Finding("unusual-matches", name, f"the last run had the input {name}, and this one has not.")
+def _absent_inputs(earlier: list[Night], tonight: Night) -> Iterator[Unusual]:
+    for name in sorted(_inputs_of(earlier[-1]) - _inputs_of(tonight)) if earlier else ():
+        text = f"the last run had the input {name}, and this one has not."
+        yield Unusual("unusual-matches", name, text, stops=name in _FILTERS)
 
 
-def _repeated_inputs(earlier: list[Night], tonight: Night) -> Iterator[Finding]:
+def _inputs_of(night: Night) -> set[str]:
+    columns = {name for name in ("seen_col", "group_col") if f"{name}.values" in night.figures}
+    return {*night.fingerprints, *columns}
+
+
+def _repeated_inputs(earlier: list[Night], tonight: Night) -> Iterator[Unusual]:
     """Find the inputs that equal an earlier night's, unless that is the way of this job."""
     for name, fingerprint in tonight.fingerprints.items():
         known = [night for night in earlier if name in night.fingerprints]
         same = [night for night in known if night.fingerprints[name] == fingerprint]
         if same and not _is_usual_to_repeat(name, known, tonight):
-            yield Finding(
+            yield Unusual(
                 "repeated-input", name, f"{name}: this input is the same as in the run of {same[-1].created}."
             )
 

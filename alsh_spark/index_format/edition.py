@@ -18,6 +18,7 @@ from alsh_spark.plans.changes import held_after, latest, with_changes
 from alsh_spark.plans.placed import BuiltIndex
 from alsh_spark.publishing.folders.base import Folder
 from alsh_spark.publishing.folders.dated import DatedRuns
+from alsh_spark.publishing.gates import check_sizes, commit_if_sound, stop_early
 from alsh_spark.spark.capabilities import collect_arrow
 from alsh_spark.storage.runs import has_data
 
@@ -80,6 +81,8 @@ class Edition:
 
     def save(self, folder: Folder, report: dict[str, Any]) -> None:
         """Write what a claimed folder lacks of the index, and publish that once it has read back whole."""
+        check_sizes(folder, {"input": {"catalogue": self.outline.count}})
+        stop_early(folder, report)
         if self._can_stand_in(folder):
             stands_on, changes = self.segments, list(self.unsaved)
             if len(stands_on) >= MOST_SEGMENTS:
@@ -92,7 +95,7 @@ class Edition:
             write_nodes(self.built(), folder)
             saved = SavedIndex.at(self.spark, folder.staging)
             saved.load()
-        folder.commit(report | {STANDS_ON: [segment.run for segment in saved.segments[:-1]]})
+        commit_if_sound(folder, report | {STANDS_ON: [segment.run for segment in saved.segments[:-1]]})
         self.segments, self.unsaved = saved.segments, ()
 
     def _can_stand_in(self, folder: Folder) -> bool:

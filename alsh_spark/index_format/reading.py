@@ -15,15 +15,16 @@ from pyspark.sql import functions as F
 from pyspark.sql.pandas.types import to_arrow_schema
 
 from alsh_spark.config.settings import Settings
+from alsh_spark.core.data.arrays import Ragged
 from alsh_spark.core.data.buckets import Buckets
-from alsh_spark.core.data.lookup import to_numbers
+from alsh_spark.core.data.groups import Groups
+from alsh_spark.core.data.lookup import places_in, to_numbers
 from alsh_spark.core.data.terms import Term, item_column
 from alsh_spark.core.methods.cells.probes import Balls, Rule
 from alsh_spark.core.routing.router import Router, balls_of
 from alsh_spark.core.search.node import Node, VectorSpace, checksum
 from alsh_spark.errors import AlshError, InputError
 from alsh_spark.index_format import fields
-from alsh_spark.log import warn
 from alsh_spark.pipeline.held import node_holding
 from alsh_spark.plans.base import Plan, Tuning
 from alsh_spark.plans.broadcast import Broadcast
@@ -83,6 +84,7 @@ def read_nodes(spark: SparkSession, path: str, manifests: list[Manifest], awaits
             raise damaged(path, f"node {number} lacks rows") from None
         if fields.node_checksum(node, manifest["arrays"]) != manifest["checksum"]:
             raise damaged(path, f"node {number} does not match its checksum")
+        node = _with_plain_groups(node)
         assert node.tables is not None
         return node if awaits_changes else replace(node, tables=node.tables.restored(node.catalogue))
 
@@ -182,21 +184,24 @@ def _node_of(
     table_class, names = fields.TABLES[manifest["layout"]]
     parameters = {name: value for name, value in maps.items() if name in names} | parameters
     hashed = table_class(buckets, **fields.from_stored(parameters, names | fields.GUARD))
-    return replace(node, tables=hashed, group_names=_respelt(node.group_names))
+    return replace(node, tables=hashed)
 
 
-def _respelt(names: pa.Array | None) -> pa.Array | None:
-    """Return the groups' names as users' groups are now spelt. Formats 1 and 2 kept a text's 5.0 and True."""
-    if names is None:
-        return None
+def _with_plain_groups(node: Node) -> Node:
+    """Return the node with its groups spelt as users' groups now are. Formats 1 and 2 kept a text's 5.0 and True."""
+    names, groups = node.group_names, node.catalogue.groups
+    if names is None or groups is None:
+        return node
     whole = pc.replace_substring_regex(names, r"^(-?\d+)\.0+$", r"\1")
     plain = pc.if_else(pc.match_substring_regex(names, "^(?i:true|false)$"), pc.utf8_lower(names), whole)
-    if len(plain.unique()) < len(plain):
-        warn(
-            "group-spellings",
-            "index: it has a group in two spellings, such as 5 and 5.0, and only one is searched. Build it again.",
-        )
-    return plain
+    if plain.equals(names):
+        return node
+    names = plain.unique().sort()
+    numbers = places_in(pa.chunked_array([plain]), names).to_numpy()[groups.memberships.values]
+    rows, numbers = np.unique([groups.memberships.row_numbers(), numbers], axis=1)
+    memberships = Ragged.of_pairs(rows, numbers.astype(np.int32), len(node.ids))
+    respelt = Groups.of(memberships, node.catalogue.by_norm)
+    return replace(node, catalogue=replace(node.catalogue, groups=respelt), group_names=names)
 
 
 def damaged(path: str, how: str) -> InputError:

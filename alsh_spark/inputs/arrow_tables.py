@@ -9,11 +9,12 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql.pandas.types import from_arrow_schema
 
 from alsh_spark.errors import InputError
+from alsh_spark.findings import stop
 from alsh_spark.inputs.columns.doubts import ROW_NUMBER, is_named_like_an_id
 from alsh_spark.inputs.columns.names import format_names, matching, naming_hint
 from alsh_spark.inputs.columns.roles import Side
 from alsh_spark.inputs.readings import record_reading
-from alsh_spark.log import notice, warn
+from alsh_spark.log import notice
 from alsh_spark.spark.arrow import Batches
 from alsh_spark.spark.capabilities import collect_arrow
 from alsh_spark.spark.reuse import checkpointed
@@ -160,7 +161,7 @@ def stand_in_id(schema: pa.Schema, name: str, side: Side) -> str | range | None:
         others = [other for other in side.unexplained(names) if is_named_like_an_id(other, side)]
         if others and side.id_col == "id":
             hint = naming_hint(f"{side.side}_id_col")
-            warn("ambiguous-id", f"{name}: the id is the pandas index, but {others[0]!r} could be meant.{hint}")
+            stop("ambiguous-id", f"{name}: the id is the pandas index, but {others[0]!r} could be meant.{hint}")
         return index if isinstance(index, str) else range(index["start"], index["stop"], index["step"])
     kinds = {field.name: portable_type(field.type) for field in schema}
     rivals = [column for column in side.unexplained(names) if _could_be_id(kinds.get(column, pa.int64()))]

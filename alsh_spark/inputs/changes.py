@@ -15,7 +15,7 @@ from alsh_spark.inputs.columns import ids
 from alsh_spark.inputs.columns.picking import Columns
 from alsh_spark.inputs.columns.roles import Side
 from alsh_spark.inputs.sources import Sources
-from alsh_spark.inputs.stamps import stamp_of, warn_of_two_runs
+from alsh_spark.inputs.stamps import check_for_two_runs, stamp_of
 from alsh_spark.inputs.where.syntax import ITEM
 from alsh_spark.inputs.where.tables import Table
 from alsh_spark.inputs.where.terms import Where, carried_type
@@ -25,7 +25,7 @@ from alsh_spark.pipeline.held import IS_REMOVED
 def new_items(sources: Sources, space: VectorSpace, settings: Settings, held: DataFrame) -> Vectors:
     """Return the items of an update in the columns that the index's own had. No row is checked yet."""
     side = Side.of("item", settings)
-    warn_of_two_runs(space.training_run, stamp_of(sources.items, settings.item_features_col), "index's items")
+    check_for_two_runs(space.training_run, stamp_of(sources.items, settings.item_features_col), "index's items")
     tables = {ITEM: Table(sources.items, side, sources.untyped.get("items", ()))}
     columns = Where.of(settings.where, tables, ITEM, space.terms).columns[ITEM]
     given = Columns(sources.items, side.name)

@@ -11,13 +11,14 @@ from pyspark.sql import functions as F
 
 from alsh_spark.config.options import flag
 from alsh_spark.errors import InputError
+from alsh_spark.findings import FEW, note, stop
 from alsh_spark.inputs.checks.faults import json_id
 from alsh_spark.inputs.columns import ids
 from alsh_spark.inputs.columns.names import find_name, format_names, matching, naming_hint
 from alsh_spark.inputs.columns.picking import Columns
 from alsh_spark.inputs.columns.roles import ALIASES, Side, usual_columns
 from alsh_spark.inputs.readings import record_reading
-from alsh_spark.log import notice, warn
+from alsh_spark.log import notice
 from alsh_spark.storage.catalog import quoted
 
 _MOST_MISSING = 0.5
@@ -76,7 +77,7 @@ def with_details(
     key = _best_id(theirs, id_columns(theirs.names, name, side, (model_column, own_id)), rows)
     record_reading(name, id=key, columns=wanted)
     if not wanted:
-        warn(
+        note(
             "unused-details",
             f"{name}: no setting names one of its columns, so it is not used. Pass --keep-{side.side}-cols, say.",
         )
@@ -129,9 +130,11 @@ def _account(known: DataFrame, given: DataFrame, name: str, side: Side) -> dict[
     if repeated is not None:
         raise InputError(f"{name}: the id {json_id(repeated)!r} is repeated, so it is not clear which row to use.")
     if total - matched > _MOST_MISSING * total:
-        warn(
+        stop(
             "missing-details",
-            f"{name}: only {matched:,} of the {total:,} {side.name} have a row there. {json_id(missing)!r} has none.",
+            f"{name}: only {matched:,} of the {total:,} {side.name} have a row there. {json_id(missing)!r} has none. "
+            "Is it the right table, with the right id column?",
+            unless=matched > 0 and total < FEW,
         )
     examples = [] if missing is None else [json_id(missing)]
     return {"values": total, "matched": matched, "missing": total - matched, "unmatched_examples": examples}

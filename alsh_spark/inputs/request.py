@@ -15,7 +15,7 @@ from alsh_spark.core.data.terms import user_column
 from alsh_spark.core.shaping.shape import Shape
 from alsh_spark.errors import SettingsError
 from alsh_spark.inputs.checks.faults import InvalidRows
-from alsh_spark.inputs.checks.indexed import warn_of_other_vectors
+from alsh_spark.inputs.checks.indexed import check_for_other_vectors
 from alsh_spark.inputs.checks.vectors import Vectors, has_vector
 from alsh_spark.inputs.columns import ids
 from alsh_spark.inputs.columns.picking import Columns
@@ -26,7 +26,7 @@ from alsh_spark.inputs.rules.references import References, with_blocked
 from alsh_spark.inputs.rules.several import as_rows_of_their_own
 from alsh_spark.inputs.rules.shaping import shape_of, with_category_lists
 from alsh_spark.inputs.sources import Sources
-from alsh_spark.inputs.stamps import stamp_of, warn_of_two_runs
+from alsh_spark.inputs.stamps import check_for_two_runs, stamp_of
 from alsh_spark.inputs.where.syntax import ITEM, USER
 from alsh_spark.inputs.where.tables import Table
 from alsh_spark.inputs.where.terms import Where
@@ -60,6 +60,8 @@ class Request:
     """Each input beside the vectors, as it was opened."""
     training_run: str | None
     """The stamp on the items."""
+    is_one_model: bool
+    """Whether the users and the items are known to be from one training run."""
 
     @property
     def settings(self) -> Settings:
@@ -93,8 +95,9 @@ class Request:
         items = _items(sources, index, searched, where.columns[ITEM])
         users = _users(sources, items, searched, where.columns[USER])
         stamp = index.items.space.training_run if index else stamp_of(sources.items, settings.item_features_col)
+        users_stamp = stamp_of(sources.users, settings.user_features_col)
         if direction != "similar":
-            warn_of_two_runs(stamp_of(sources.users, settings.user_features_col), stamp)
+            check_for_two_runs(users_stamp, stamp)
         references = References(users, items, settings, invalid, sources.model_columns)
         pairs = {name: references.pairs(frame, name) for name, frame in _present(sources, "exclude", "candidates")}
         lists = {}
@@ -103,7 +106,7 @@ class Request:
         if index is None:
             items = with_blocked(items, lists.get("allow"), lists.get("deny"))
         elif sources.items is not None:
-            warn_of_other_vectors(sources.items, items.side, index.items, lists.get("allow"), lists.get("deny"))
+            check_for_other_vectors(sources.items, items.side, index.items, lists.get("allow"), lists.get("deny"))
         if direction == "similar" and settings.cold_users != "error":
             items = replace(items, frame=items.frame.where(has_vector()))
         given_frames = (sources.users, sources.items)
@@ -145,6 +148,7 @@ class Request:
             matches=matches,
             where=where,
             training_run=stamp,
+            is_one_model=bool(sources.model_columns or (stamp and stamp == users_stamp)),
             rule_inputs=dict(_present(sources, *RULE_INPUTS)),
         )
 

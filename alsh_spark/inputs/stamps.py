@@ -5,7 +5,7 @@ It is metadata of the column `features`, which Spark keeps in Parquet, in tables
 
 from pyspark.sql import DataFrame
 
-from alsh_spark.log import warn
+from alsh_spark.findings import stop
 
 _KEY = "alsh.training_run"
 
@@ -21,10 +21,10 @@ def stamp_of(rows: DataFrame | None, column: str) -> str | None:
     return (named[0].metadata or {}).get(_KEY) if named else None
 
 
-def warn_of_two_runs(others: str | None, items: str | None, others_name: str = "users") -> None:
-    """Warn if the items' stamp differs from that of the vectors that they are to go with."""
+def check_for_two_runs(others: str | None, items: str | None, others_name: str = "users") -> None:
+    """Stop the run if the items' stamp differs from that of the vectors that they are to go with."""
     if others and items and others != items:
-        warn(
+        stop(
             "mixed-training-runs",
             f"the {others_name} are from the training run {others}, and the items from {items}. "
             "Take all vectors from one run of factorize.",

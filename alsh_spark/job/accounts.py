@@ -18,13 +18,14 @@ from pyspark.sql import functions as F
 from alsh_spark.core.data.arrays import Array
 from alsh_spark.core.data.lookup import places_in
 from alsh_spark.core.data.terms import item_column
+from alsh_spark.findings import FEW, stop
 from alsh_spark.inputs.arrow_tables import to_frame
 from alsh_spark.inputs.checks.counts import PartitionCounts
 from alsh_spark.inputs.checks.faults import json_id
 from alsh_spark.inputs.checks.users import CheckedUsers
 from alsh_spark.inputs.request import Request
 from alsh_spark.inputs.rules.matches import ALMOST_NONE, EXAMPLES, Account
-from alsh_spark.log import notice, warn
+from alsh_spark.log import notice
 from alsh_spark.plans.placed import PlacedItems
 from alsh_spark.spark.capabilities import collect_arrow
 
@@ -37,7 +38,7 @@ _HALF = 0.5
 def rule_accounts(
     request: Request, items: PlacedItems, users: CheckedUsers, owners: PartitionCounts
 ) -> dict[str, Account]:
-    """Return the report's entry for each of these rules that the job has, and warn of those that look mistaken."""
+    """Return the report's entry for each of these rules that the job has, and stop at any that looks mistaken."""
     is_item = partial(_is_item, request, items)
     accounts = {name: _pair_account(name, request, items, users, is_item) for name in users.drawn_pairs}
     if request.settings.seen_col is not None and "seen" in users.drawn.column_names:
@@ -75,16 +76,18 @@ def _pair_account(name: str, request: Request, items: PlacedItems, users: Checke
         examples[f"unknown_{side}s"] = _examples(pairs[column], is_known[column])
         shares.append(matched / total if total else 1)
         # A few users may be asked with everyone's pairs, and a few pairs may be all that there is to hide.
-        if shares[-1] < ALMOST_NONE and named < ALMOST_NONE * (users.count if column == "user" else items.count):
-            warn(
+        count = users.count if column == "user" else items.count
+        if shares[-1] < ALMOST_NONE and named < ALMOST_NONE * count:
+            stop(
                 "unmatched-ids",
                 f"{name}: only {matched:,.0f} of its {total:,.0f} pairs name one of the {side}s, and "
                 f"{examples[f'unknown_{side}s'][0]!r} is none. Is it the right input, with the right columns?",
+                unless=count < FEW and _has_other_side(is_known, column),
             )
     if not total and (users.is_sampled_whole or not request.pairs[name].head(1)):
-        warn("empty-input", f"{name} holds no pair.")
+        stop("empty-input", f"{name} holds no pair. Check the job that writes it.")
     if min(shares) < _NEARLY_ALL and not request.is_self_join and _fits_swapped(pairs, request):
-        warn(
+        stop(
             "swapped-sides",
             f"{name}: its users are among the items, and its items among the users. Are the two swapped?",
         )
@@ -93,6 +96,11 @@ def _pair_account(name: str, request: Request, items: PlacedItems, users: Checke
         notice(f"{absent:,} or more ids have exclusions and no vector, and get no list. See cold_from_exclude.")
     account["users_without_a_vector"] = absent
     return account | examples | {"is_estimate": bool((weights != 1).any())}
+
+
+def _has_other_side(is_known: dict[str, Array], column: str) -> bool:
+    """Return whether any pair names a known item, if the `column` in doubt is "user", or the other way round."""
+    return bool(is_known["item" if column == "user" else "user"].any())
 
 
 def _fits_swapped(pairs: pa.Table, request: Request) -> bool:
@@ -104,10 +112,15 @@ def _fits_swapped(pairs: pa.Table, request: Request) -> bool:
 def _value_account(name: str, values: pa.ChunkedArray, is_known: Array, users: CheckedUsers, least: float) -> Account:
     examples = _examples(values, is_known)
     if users.count and not len(values):
-        warn("empty-input", f"{name}: it is empty for every sampled user.")
+        stop(
+            "empty-input",
+            f"{name}: it is empty for every sampled user. Is it the right column?",
+            unless=users.count < FEW,
+        )
     elif len(values) and is_known.mean() < least:
         example = f"{examples[0]!r} does not" if examples else "The others are not even of the type of the items' ids"
-        warn("unmatched-ids", f"{name}: only {is_known.mean():.0%} of the users' values match an item's. {example}.")
+        text = f"{name}: only {is_known.mean():.0%} of the users' values match an item's. {example}."
+        stop("unmatched-ids", f"{text} Spell both sides alike.", unless=bool(is_known.any()) and len(values) < FEW)
     return {
         "values": round(len(values) / users.drawn_share),
         "matched": round(int(is_known.sum()) / users.drawn_share),
@@ -123,7 +136,7 @@ def _group_account(items: PlacedItems, users: CheckedUsers) -> Account:
     # Text with no brackets is one group, since a name may hold a comma.
     for own, others in ((asked, known), (known, asked)):
         if lists := sorted(name for name in own - others if others.intersection(re.split(r"\s*[,;|]\s*", name))):
-            warn(
+            stop(
                 "group-looks-like-list",
                 f"group_col: {lists[0]!r} is read as one group. If it is a list, put it in brackets, with commas.",
             )
@@ -137,9 +150,10 @@ def _quota_account(request: Request) -> Account:
     sizes = request.items.frame.select(category.alias("category")).groupBy("category").count()
     categories, largest, count = sizes.agg(F.count("*"), F.max("count"), F.sum("count")).collect()[0]
     if (largest == 1 and count > 1) or not categories:
-        warn(
+        stop(
             "useless-quota",
             "quota_col: no two items share a category, so the quota does nothing. Is the column empty, or an id?",
+            unless=categories > 0 and count < FEW,
         )
     return {"values": count, "categories": categories, "largest_category": largest}
 

@@ -5,26 +5,22 @@ against the night before.
 """
 
 from collections import defaultdict
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any
 
-from pyspark.sql import DataFrame
+from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from alsh_spark.log import warn
+from alsh_spark.findings import FEW, note, stop
 from alsh_spark.publishing.destination import Earlier
+from alsh_spark.publishing.gates import check_size
 from alsh_spark.publishing.verify import is_nested, tally
 
-COUNTS = ("users", "items", "recommendations")
-"""The figures that `max_shrink` guards."""
-
 _SAMPLED_LISTS = 500
-# A change beyond any of these is a warning.
-_LARGE_FALL = 0.2
-_LARGE_GROWTH = 2
 _LARGE_RISE_IN_EMPTY_SHARE = 0.1
 _LARGE_FALL_IN_COVERAGE = 0.5
 _LARGE_SHARE_REPLACED = 0.8
+_FEW_LISTS = 2
 
 
 @dataclass(frozen=True)
@@ -36,6 +32,9 @@ class Figures:
     recommendations: int | None
     empty_lists: int | None
     coverage: float | None
+    distinct_recommended: int | None
+    k: int
+    """The most items that a list could hold."""
 
     @classmethod
     def of_report(cls, report: dict[str, Any]) -> "Figures":
@@ -47,19 +46,20 @@ class Figures:
             recommendations=output.get("recommendations"),
             empty_lists=output.get("empty_lists"),
             coverage=output.get("catalogue_coverage"),
+            distinct_recommended=output.get("distinct_recommended"),
+            k=report["settings"]["k"],
         )
 
     @classmethod
-    def of_earlier(cls, earlier: Earlier, k: int, names: tuple[str, str]) -> "Figures | None":
-        """Take the figures from an earlier result's report, or else count its rows. Return None if it is no lists."""
+    def of_earlier(cls, earlier: Earlier, k: int, names: tuple[str, str]) -> "Figures":
+        """Take the figures from an earlier result's report, or else count its rows."""
         if earlier.report.get("output"):
             return cls.of_report(earlier.report)
-        if not has_lists(earlier.rows, names):
-            return None
         found = tally(earlier.rows, k, names)
         written = found.written
         coverage = round(written.distinct_recommended / earlier.catalogue, 6) if earlier.catalogue else None
-        return cls(found.lists, earlier.catalogue, written.recommendations, written.empty_lists, coverage)
+        counts = (written.recommendations, written.empty_lists, coverage, written.distinct_recommended)
+        return cls(found.lists, earlier.catalogue, *counts, k=found.longest or k)
 
 
 def has_lists(rows: DataFrame, names: tuple[str, str]) -> bool:
@@ -70,15 +70,8 @@ def has_lists(rows: DataFrame, names: tuple[str, str]) -> bool:
 
 def change_section(before: Figures, now: Figures) -> dict[str, Any]:
     """Return the report's section `change`, which gives each figure `before` and `now`."""
-    names = [field.name for field in fields(Figures)]
+    names = ("users", "items", "recommendations", "empty_lists", "coverage")
     return {name: {"before": getattr(before, name), "now": getattr(now, name)} for name in names}
-
-
-def fall(figure: dict[str, Any]) -> float:
-    """Return the share by which a figure of `change_section` fell. It is negative for growth, and 0 if unknown."""
-    if not figure["before"] or figure["now"] is None:
-        return 0
-    return float((figure["before"] - figure["now"]) / figure["before"])
 
 
 def sampled_lists(result: DataFrame, users: int, names: tuple[str, str]) -> dict[str, set[str]]:
@@ -86,14 +79,22 @@ def sampled_lists(result: DataFrame, users: int, names: tuple[str, str]) -> dict
     type.
     """
     owner, item = names
-    is_sampled = F.pmod(F.xxhash64(F.col(owner).cast("string")), F.lit(max(1, users // _SAMPLED_LISTS))) == 0
-    rows = result.where(is_sampled)
+    rows = result.where(_is_sampled(owner, users))
     if is_nested(rows):
         rows = rows.select(owner, F.explode_outer(f"recommendations.{item}").alias(item))
     lists: dict[str, set[str]] = defaultdict(set)
     for owner_id, item_id in rows.select(F.col(owner).cast("string"), F.col(item).cast("string")).collect():
         lists[owner_id].update([] if item_id is None else [item_id])
     return lists
+
+
+def sampled_owners(ids: DataFrame, users: int) -> dict[str, set[str]]:
+    """Return what `sampled_lists` will give for the users with these ids, while their lists are still unknown."""
+    return {id_: set() for (id_,) in ids.where(_is_sampled("id", users)).select(F.col("id").cast("string")).collect()}
+
+
+def _is_sampled(owner: str, users: int) -> Column:
+    return F.pmod(F.xxhash64(F.col(owner).cast("string")), F.lit(max(1, users // _SAMPLED_LISTS))) == 0
 
 
 def compare_lists(before: dict[str, set[str]], now: dict[str, set[str]]) -> dict[str, Any]:
@@ -112,29 +113,31 @@ def compare_lists(before: dict[str, set[str]], now: dict[str, set[str]]) -> dict
     }
 
 
-def warn_of_large_changes(change: dict[str, Any], has_history: bool) -> None:
-    """Warn of each figure in a report's section `change` that has moved further than a normal night moves it.
+def check_changes(before: Figures, now: Figures) -> None:
+    """Stop the run if a figure has fallen further than growth, churn or another k can make it fall."""
+    check_size("users", before.users, now.users)
+    check_size("items", before.items, now.items)
+    check_size("recommendations", before.recommendations, now.recommendations, min(1, now.k / before.k), now.k)
+    if not (before.users and now.users and before.recommendations and now.recommendations):
+        return
+    was_empty, is_empty = ((own.empty_lists or 0) / (own.users or 1) for own in (before, now))
+    if is_empty - was_empty > _LARGE_RISE_IN_EMPTY_SHARE:
+        text = f"the empty lists rose from {was_empty:.0%} to {is_empty:.0%} of all since the last result."
+        advice = "The report's section `matches` shows what each rule matched."
+        stop("empty-lists", f"{text} {advice}", unless=(now.empty_lists or 0) <= _FEW_LISTS)
+    # Fewer lists, shorter lists and fewer items each leave room for fewer distinct items.
+    room = min(1, now.recommendations / before.recommendations, (now.items or 1) / (before.items or now.items or 1))
+    expected = room * (before.distinct_recommended or 0)
+    if (now.distinct_recommended or 0) < (1 - _LARGE_FALL_IN_COVERAGE) * expected:
+        stop(
+            "coverage-fell",
+            f"the items that are in some list fell from {before.distinct_recommended:,} to "
+            f"{now.distinct_recommended:,} since the last result. Has the model collapsed?",
+            unless=expected < FEW,
+        )
 
-    No fixed limit on new items suits every model, so that one applies only to an output with no history.
-    """
-    for name in COUNTS:
-        share = fall(change[name])
-        if share > _LARGE_FALL or 1 - share > _LARGE_GROWTH:
-            verb = "fell" if share > 0 else "grew"
-            warn(
-                "count-changed",
-                f"the {name} {verb} from {change[name]['before']:,} to {change[name]['now']:,} since the last result.",
-            )
-    users = change["users"]
-    if users["before"] and users["now"] and change["empty_lists"]["now"] is not None:
-        before, now = (change["empty_lists"][when] / users[when] for when in ("before", "now"))
-        if now - before > _LARGE_RISE_IN_EMPTY_SHARE:
-            warn("empty-lists", f"the empty lists rose from {before:.0%} to {now:.0%} of all since the last result.")
-        if fall(coverage := change["coverage"]) > _LARGE_FALL_IN_COVERAGE:
-            warn(
-                "coverage-fell",
-                f"the coverage fell from {coverage['before']:.1%} to {coverage['now']:.1%} since the last result.",
-            )
-    replaced = (change.get("lists") or {}).get("share_replaced")
-    if replaced and not has_history and replaced > _LARGE_SHARE_REPLACED:
-        warn("lists-replaced", f"{replaced:.0%} of the items in a sample of lists were replaced since the last result.")
+
+def check_turnover(lists: dict[str, Any]) -> None:
+    """Note if nearly all listed items are new. No fixed limit suits every model, so a history judges this better."""
+    if (replaced := lists["share_replaced"] or 0) > _LARGE_SHARE_REPLACED:
+        note("lists-replaced", f"{replaced:.0%} of the items in a sample of lists were replaced since the last result.")

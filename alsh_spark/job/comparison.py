@@ -1,11 +1,11 @@
 """The report's sections `change` and `history`: tonight beside the last result, and beside all earlier nights."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 from alsh_spark.config.jobs import RecommendJob
+from alsh_spark.findings import Finding
 from alsh_spark.history.nights import Night
-from alsh_spark.history.unusual import history_section
+from alsh_spark.history.unusual import history_section, unusual_things
 from alsh_spark.job import change
 from alsh_spark.job.finished import Finished
 from alsh_spark.job.tonight import Evidence, night_of
@@ -19,6 +19,10 @@ class Before:
     lists: dict[str, set[str]] = field(default_factory=dict)
     """A sample of its lists."""
     nights: list[Night] = field(default_factory=list)
+
+    def most_users(self, result: Finished) -> int:
+        """Return the users of the larger of the two results, from which follows the share of both that is sampled."""
+        return max((self.figures and self.figures.users) or 0, result.owners.rows)
 
 
 @dataclass(frozen=True)
@@ -37,15 +41,24 @@ class Comparison:
         result.outcome.update(job=options, published=False, output=None, change=None, restore=None)
         with result.stages("compare"):
             comparison = cls(result, before, result.evidence())
-        comparison.update()
+            owners = change.sampled_owners(result.owner_ids(), before.most_users(result)) if before.lists else {}
+        comparison.update(owners)
         return comparison
 
-    def update(self, lists: dict[str, Any] | None = None) -> None:
-        """Compare again, and warn of large changes. `lists` compares the sampled lists, once there are any."""
+    def update(self, lists: dict[str, set[str]]) -> None:
+        """Compare again, given a sample of tonight's lists, and add what is found to the run's findings."""
         result, before = self.result, self.before
         if before.figures is not None:
-            section = change.change_section(before.figures, change.Figures.of_report(result.report()))
-            result.outcome["change"] = section | {"lists": lists}
-            change.warn_of_large_changes(result.outcome["change"], has_history=bool(before.nights))
+            now, compared = change.Figures.of_report(result.report()), change.compare_lists(before.lists, lists)
+            result.outcome["change"] = change.change_section(before.figures, now) | {"lists": compared}
+            change.check_changes(before.figures, now)
+            if not before.nights:
+                change.check_turnover(compared)
         tonight = night_of(result.report(), self.evidence)
-        result.outcome["history"] = history_section(before.nights, tonight, result.warnings.ignored_names)
+        last_users = before.figures.users if before.figures else None
+        unusual = unusual_things(before.nights, tonight, last_users, self.evidence.is_one_model)
+        for one in unusual:
+            result.findings.add(Finding(one.name, one.text, one.stops))
+        result.outcome["history"] = history_section(
+            before.nights, tonight, unusual, result.findings.gates.ignore_warnings
+        )

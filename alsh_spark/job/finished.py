@@ -6,11 +6,12 @@ from typing import Any
 
 from pyspark.sql import DataFrame, SparkSession
 
+from alsh_spark.findings import Findings
 from alsh_spark.inputs.checks.counts import PartitionCounts
 from alsh_spark.inputs.readings import Readings
 from alsh_spark.job.audit import Audit
 from alsh_spark.job.tonight import Evidence
-from alsh_spark.log import Stages, Warnings
+from alsh_spark.log import Stages
 from alsh_spark.spark.meter import Workload
 
 
@@ -28,7 +29,7 @@ class Finished(ABC):
     """The number of items that the lists were chosen from, or 0 if that is not known."""
     audit: Audit | None
     stages: Stages
-    warnings: Warnings
+    findings: Findings
     readings: Readings
     outcome: dict[str, Any] = field(default_factory=dict)
     """What publishing adds to the report."""
@@ -40,6 +41,10 @@ class Finished(ABC):
     @abstractmethod
     def some_lists(self, count: int) -> DataFrame:
         """Return the rows of a few users, without a search for the others."""
+
+    @abstractmethod
+    def owner_ids(self) -> DataFrame:
+        """Return the `id` of each user who gets a list, without a search."""
 
     @abstractmethod
     def evidence(self) -> Evidence:

@@ -10,18 +10,19 @@ from pyspark.sql import functions as F
 from alsh_spark.config.jobs import RecommendJob
 from alsh_spark.config.settings import Settings
 from alsh_spark.errors import InputError
+from alsh_spark.findings import gated, stop
 from alsh_spark.inputs import in_memory
 from alsh_spark.inputs.checks.counts import PartitionCounts
 from alsh_spark.inputs.checks.faults import InvalidRows
 from alsh_spark.inputs.files.readers import Reader
 from alsh_spark.inputs.lists import GivenLists
 from alsh_spark.inputs.readings import collecting_readings
-from alsh_spark.job.dry_run import preview
 from alsh_spark.job.fingerprints import frame_fingerprint
 from alsh_spark.job.finished import Finished
 from alsh_spark.job.publish import publish_lists
 from alsh_spark.job.tonight import Evidence
-from alsh_spark.log import Stages, collecting_warnings, warn
+from alsh_spark.log import Stages
+from alsh_spark.masking import masked
 from alsh_spark.publishing.claim import claim_for_lists
 from alsh_spark.publishing.verify import columns_of
 from alsh_spark.report.summary import header
@@ -41,12 +42,15 @@ class _Given(Finished):
     def some_lists(self, count: int) -> DataFrame:
         return self.frame.limit(count)
 
+    def owner_ids(self) -> DataFrame:
+        return self.frame.select(F.col(self.names[0]).alias("id"))
+
     def evidence(self) -> Evidence:
         return Evidence({"lists": frame_fingerprint(self.frame)})
 
     def report(self) -> dict[str, Any]:
-        return {
-            **header(self.spark, self.invalid, self.stages, self.warnings),
+        report = {
+            **header(self.spark, self.invalid, self.stages, self.findings),
             "settings": {"k": self.k, "on_invalid": self.settings.on_invalid},
             "plan": None,
             "kernel": None,
@@ -57,25 +61,22 @@ class _Given(Finished):
             "share_of_pairs_scored": None,
             **self.outcome,
         }
+        return dict(masked(report))
 
 
 def publish_given(spark: SparkSession, job: RecommendJob, rows: Any, settings: Settings) -> dict[str, Any]:
     """Check and publish `rows`, which are a frame or a location, and return the report."""
     stages, invalid = Stages(), InvalidRows(settings.on_invalid)
-    with (
-        unwrap_task_errors(),
-        collecting_warnings(job.ignore_warnings) as warnings,
-        running_to_the_end(),
-        ExitStack() as held,
-    ):
+    with unwrap_task_errors(), gated(job) as findings, running_to_the_end(), ExitStack() as held:
         with stages("read"), collecting_readings() as readings:
             is_location = isinstance(rows, str)
             rows = (
                 Reader(spark, invalid, held).lists(rows) if is_location else in_memory.ids_frame(spark, rows, "lists")
             )
             given = GivenLists.of(rows, job.direction)
-        claim = claim_for_lists(spark, job, columns_of(given.frame.drop("problem"), job.layout))
-        destination = None if job.dry_run else held.enter_context(claim)
+        destination = held.enter_context(
+            claim_for_lists(spark, job, columns_of(given.frame.drop("problem"), job.layout))
+        )
         with stages("check"):
             # The caller's DataFrame may hold a whole search, which should run only once.
             frame = replace(given, frame=reusable(given.frame) or given.frame).checked(invalid)
@@ -84,7 +85,9 @@ def publish_given(spark: SparkSession, job: RecommendJob, rows: Any, settings: S
         if "k" in settings.given and longest > settings.k:
             raise InputError(f"lists: one has {longest:,} items, and k is {settings.k:,}. Cut them, or leave k out.")
         if not owners.rows:
-            warn("empty-input", "lists: there are no rows.")
+            stop("empty-input", "lists: there are no rows. Check the job that writes them.")
+        if job.min_recall is not None:
+            stop("low-recall", f"given lists have no measured recall, so --min-recall {job.min_recall} cannot pass.")
         finished = _Given(
             spark=spark,
             owners=owners,
@@ -93,10 +96,10 @@ def publish_given(spark: SparkSession, job: RecommendJob, rows: Any, settings: S
             catalogue=0,
             audit=None,
             stages=stages,
-            warnings=warnings,
+            findings=findings,
             readings=readings,
             frame=frame,
             settings=settings,
             invalid=invalid,
         )
-        return (preview(finished, job) if destination is None else publish_lists(finished, destination, job)).report()
+        return publish_lists(finished, destination, job).report()

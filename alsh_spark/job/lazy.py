@@ -16,7 +16,7 @@ from alsh_spark.core.shaping.shape import Shape
 from alsh_spark.errors import InputError, SettingsError
 from alsh_spark.inputs.columns.roles import OUTPUT_NAMES
 from alsh_spark.inputs.rules.kept import kept_names
-from alsh_spark.inputs.stamps import stamp_of, warn_of_two_runs
+from alsh_spark.inputs.stamps import check_for_two_runs, stamp_of
 from alsh_spark.inputs.unanalysed import UserColumns
 from alsh_spark.inputs.where.syntax import USER, columns_named
 from alsh_spark.pipeline.lists import ListSpec
@@ -34,7 +34,7 @@ def lazy_lists(index: BuiltIndex, users: DataFrame, asked: Settings) -> DataFram
     settings = _settings_of(index, asked)
     given = UserColumns.of(users, settings)
     if given.schema is not None:
-        warn_of_two_runs(stamp_of(users, settings.user_features_col), index.items.space.training_run)
+        check_for_two_runs(stamp_of(users, settings.user_features_col), index.items.space.training_run)
     picked = given.picked(index.items.space)
     lists = _udf(index, settings, list(picked))(*picked.values())
     kept = (

@@ -8,15 +8,16 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql.types import ArrayType, StructType
 
+from alsh_spark.config.gates import split_gates
 from alsh_spark.config.settings import RULE_INPUTS, Settings
 from alsh_spark.errors import SettingsError
+from alsh_spark.findings import gated
 from alsh_spark.inputs import als, in_memory
 from alsh_spark.inputs.columns import ids
-from alsh_spark.inputs.columns.doubts import warn_of_raw_ids
+from alsh_spark.inputs.columns.doubts import check_for_raw_ids
 from alsh_spark.inputs.columns.picking import Columns
 from alsh_spark.inputs.sources import Sources
 from alsh_spark.job.run import run
-from alsh_spark.log import collecting_warnings
 from alsh_spark.storage.catalog import quoted
 
 
@@ -35,7 +36,6 @@ def k_also_called(keyword: str) -> Callable[[Callable[..., DataFrame]], Callable
     return decorate
 
 
-@collecting_warnings()
 def lists_of_model(model: Any, direction: str, k: int, options: dict[str, Any]) -> DataFrame:
     """Search a model's factors, and give the lists MLlib's schema.
 
@@ -45,6 +45,12 @@ def lists_of_model(model: Any, direction: str, k: int, options: dict[str, Any]) 
         k: the length of each list.
         options: the rules' inputs and the settings. A `dataset` among them limits who gets a list.
     """
+    gates, options = split_gates(options)
+    with gated(gates):
+        return _lists_of_model(model, direction, k, options)
+
+
+def _lists_of_model(model: Any, direction: str, k: int, options: dict[str, Any]) -> DataFrame:
     settings = Settings.of({name: options[name] for name in options.keys() - {*RULE_INPUTS, "dataset"}} | {"k": k})
     users, items = als.sides_of(model)
     spark = users.vectors.sparkSession
@@ -60,7 +66,7 @@ def lists_of_model(model: Any, direction: str, k: int, options: dict[str, Any]) 
     if "dataset" in options:
         dataset = owners.labelled(in_memory.ids_frame(spark, options["dataset"], "dataset"), "dataset")
         if in_memory.has_column_names(options["dataset"]) and len(dataset.columns) == 1:
-            warn_of_raw_ids("dataset", dataset.columns[0], owners.column)
+            check_for_raw_ids("dataset", dataset.columns[0], owners.column)
         keeps_cold = settings.cold_users != "error" or "fallback" in frames
         frames["users" if direction == "items" else "items"] = _subset(owners, dataset, keeps_cold)
     sources = Sources(**frames, model_columns=(users.column, items.column), direction=direction)

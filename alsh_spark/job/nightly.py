@@ -14,13 +14,12 @@ from alsh_spark.config.jobs import PairsJob, RecommendJob, input_paths
 from alsh_spark.config.options import flag
 from alsh_spark.config.settings import Settings
 from alsh_spark.errors import OutputError, SettingsError
+from alsh_spark.findings import gated
 from alsh_spark.inputs.sources import FRAMES, Sources
 from alsh_spark.inputs.where.syntax import parse
-from alsh_spark.job.dry_run import preview
 from alsh_spark.job.given import publish_given
 from alsh_spark.job.publish import publish_lists
 from alsh_spark.job.run import run
-from alsh_spark.log import collecting_warnings
 from alsh_spark.publishing.claim import claim_for_lists
 from alsh_spark.publishing.folders.base import overlap
 from alsh_spark.publishing.verify import output_columns
@@ -44,11 +43,8 @@ def publish_job(
         return publish_given(spark, job, in_memory.get("lists", job.lists), settings)
     sources = replace(Sources.named_by(job, spark), **in_memory)
     columns = output_columns(job.layout, job.direction, settings.with_fallback_list() if job.fallback else settings)
-    with collecting_warnings(job.ignore_warnings):
-        if job.dry_run:
-            return run(sources, settings, partial(preview, job=job)).report()
-        with claim_for_lists(spark, job, columns) as destination:
-            return run(sources, settings, partial(publish_lists, destination=destination, job=job)).report()
+    with gated(job), claim_for_lists(spark, job, columns) as destination:
+        return run(sources, settings, partial(publish_lists, destination=destination, job=job)).report()
 
 
 def check_output(job: RecommendJob | PairsJob) -> None:

@@ -12,15 +12,14 @@ from typing import Any
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from alsh_spark.config.jobs import PairsJob
 from alsh_spark.config.options import require_known
 from alsh_spark.config.settings import PAIR_SETTINGS, Settings
 from alsh_spark.errors import OutputError, SettingsError
-from alsh_spark.job import gates
 from alsh_spark.job.result import Result
 from alsh_spark.pipeline.join import join_above
 from alsh_spark.plans.building import usable_rows
 from alsh_spark.publishing.destination import Destination
+from alsh_spark.publishing.gates import check_sizes, commit_if_sound, stop_early
 from alsh_spark.spark.reuse import reusable
 
 _LIST_LENGTH = 20
@@ -52,10 +51,10 @@ def pairs_of(result: Result) -> DataFrame:
     return listed.unionByName(nodes.with_users(replace(users, frame=crowded), search, spec.pair_schema))
 
 
-def publish_pairs(result: Result, destination: Destination, job: PairsJob) -> Result:
+def publish_pairs(result: Result, destination: Destination) -> Result:
     """Write the pairs, check them, and only then publish them."""
-    gates.require_recall(result.audit, job.min_recall)
-    gates.require_no_warning(result.warnings, job.strict)
+    check_sizes(destination, result.report())
+    stop_early(destination, result.report())
     with result.stages("search and write"):
         written = destination.stage(pairs_of(result), result.catalogue)
     with result.stages("read back"):
@@ -63,6 +62,7 @@ def publish_pairs(result: Result, destination: Destination, job: PairsJob) -> Re
         rows, sound = written.agg(F.count("*"), F.count_if(is_sound)).collect()[0]
     if sound != rows:
         raise OutputError("output: what was written holds nulls or pairs out of order, so nothing was published.")
-    result.outcome.update(published=True, pairs=rows)
-    destination.commit(result.report())
+    result.outcome["pairs"] = rows
+    check_sizes(destination, result.report())
+    commit_if_sound(destination, result.report())
     return result

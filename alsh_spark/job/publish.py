@@ -9,18 +9,22 @@ from typing import Any, TypeVar
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from alsh_spark.config.jobs import IndexJob, RecommendJob
+from alsh_spark.config.jobs import RecommendJob
+from alsh_spark.errors import AlshError, OutputError
+from alsh_spark.findings import note
 from alsh_spark.index_format.edition import Edition
 from alsh_spark.inputs.checks.counts import PartitionCounts
-from alsh_spark.job import change, gates
+from alsh_spark.job import change
 from alsh_spark.job.comparison import Before, Comparison
+from alsh_spark.job.dry_run import preview
 from alsh_spark.job.finished import Finished
-from alsh_spark.job.health import warn_of_empty_result
+from alsh_spark.job.health import check_for_an_empty_result
 from alsh_spark.job.result import Result
 from alsh_spark.job.showcase import showcase
-from alsh_spark.log import warn
+from alsh_spark.log import log
 from alsh_spark.publishing.destination import Destination
 from alsh_spark.publishing.folders.base import Folder
+from alsh_spark.publishing.gates import commit_if_sound, stop_early
 from alsh_spark.publishing.verify import flattened, pair_fields, verify
 from alsh_spark.report import page
 from alsh_spark.spark.capabilities import run_concurrently
@@ -32,29 +36,30 @@ Lists = TypeVar("Lists", bound=Finished)
 
 
 def publish_lists(result: Lists, destination: Destination, job: RecommendJob) -> Lists:
-    """Publish every list, unless a gate stops the run. The report's local copies are written in either case."""
+    """Publish every list, unless a gate stops the run. The report's local copies are written in either case.
+
+    A dry run ends where the search would begin, and writes nothing.
+    """
     earlier = _earlier_result(result, destination, job)
     comparison = Comparison.begun(result, job, earlier)
+    if job.dry_run:
+        preview(result, destination, job)
+        return result
     try:
-        # The gates are tried early to spare the search, unless its lists would be kept for `promote`.
-        if not destination.keeps_stopped_runs:
-            gates.require_all(result, job)
+        stop_early(destination, result.report())
         comparison.update(_write_and_check(result, destination, job, earlier))
-        gates.require_all(result, job)
-    except gates.STOPS as error:
-        report = result.report() | {"stopped_because": str(error)}
-        destination.keep_hidden(report)
-        _write_copies(report, job)
+        report = commit_if_sound(destination, result.report() | {"restore": destination.restore_point()})
+    except AlshError as error:
+        if error.report is not None:
+            _write_copies(error.report, job)
         raise
-    result.outcome.update(published=True, restore=destination.restore_point())
-    destination.commit(result.report())
-    _write_copies(result.report(), job)
+    result.outcome.update(published=True, restore=report["restore"])
+    _write_copies(report, job)
     return result
 
 
-def publish_index(result: Result, folder: Folder, job: IndexJob) -> Result:
+def publish_index(result: Result, folder: Folder) -> Result:
     """Save the index that a run has built."""
-    gates.require_no_warning(result.warnings, job.strict)
     report = result.report()
     with result.stages("save"):
         Edition.of(result.index).save(folder, report)
@@ -63,8 +68,8 @@ def publish_index(result: Result, folder: Folder, job: IndexJob) -> Result:
 
 def _write_and_check(
     result: Finished, destination: Destination, job: RecommendJob, earlier: Before
-) -> dict[str, Any] | None:
-    """Stage the lists and read them back. Return how a sample of them differs from the earlier result's."""
+) -> dict[str, set[str]]:
+    """Stage the lists and read them back. Return the sample of them that is compared with the earlier result's."""
     with result.stages("search and write"), showing_progress(result.spark, result.workload()) as visits:
         lists, skipped = result.lists(visits), None
         if job.skip_empty_lists:
@@ -74,14 +79,14 @@ def _write_and_check(
         counts, lists_now = run_concurrently(
             written.sparkSession,
             partial(verify, written, result.owners, result.k, result.names, job.lists is None, skipped),
-            partial(_sampled_lists, written if earlier.lists else None, earlier.figures, result),
+            partial(change.sampled_lists, written, earlier.most_users(result), result.names) if earlier.lists else dict,
         )
     coverage = round(counts.distinct_recommended / result.catalogue, 6) if result.catalogue else None
     result.outcome["output"] = asdict(counts) | {"catalogue_coverage": coverage}
     if job.html or result.report()["settings"].get("keep_item_cols"):
         result.outcome["showcase"] = showcase(written, result.names[0], pair_fields(lists))
-    warn_of_empty_result(counts, result.owners.rows)
-    return change.compare_lists(earlier.lists, lists_now)
+    check_for_an_empty_result(counts, result.owners.rows)
+    return lists_now
 
 
 def _without_empty_lists(lists: DataFrame, owner: str) -> tuple[DataFrame, PartitionCounts]:
@@ -92,32 +97,32 @@ def _without_empty_lists(lists: DataFrame, owner: str) -> tuple[DataFrame, Parti
 
 
 def _earlier_result(result: Finished, destination: Destination, job: RecommendJob) -> Before:
+    """Read what is needed of the result that is to be replaced. Refuse one whose lists are of another kind."""
     try:
         earlier = destination.earlier()
         if earlier is None:
             return Before()
         with result.stages("read the last result"):
+            if not change.has_lists(earlier.rows, result.names):
+                raise OutputError(
+                    f"output: it holds no lists of {result.names[1]} for each {result.names[0]}, so this run will not "
+                    "replace it. Write somewhere else, or delete it first."
+                )
             figures = change.Figures.of_earlier(earlier, result.k, result.names)
-            if figures is not None and job.skip_empty_lists and not earlier.report:
+            if job.skip_empty_lists and not earlier.report:
                 # Its rows cannot tell how many users had none.
                 figures = replace(figures, users=None, empty_lists=None)
-            is_alike = change.has_lists(earlier.rows, result.names)
-            return Before(figures, _sampled_lists(earlier.rows if is_alike else None, figures, result), earlier.nights)
+            before = Before(figures, {}, earlier.nights)
+            return replace(before, lists=change.sampled_lists(earlier.rows, before.most_users(result), result.names))
     except Exception as error:
-        if is_outage(error):
+        if is_outage(error) or isinstance(error, OutputError):
             raise
         # A damaged result must not keep a sound one from replacing it.
-        warn(
+        note(
             "unreadable-last-result",
             f"the last result cannot be read, so this one is not compared with it: {error_summary(error)}",
         )
         return Before()
-
-
-def _sampled_lists(rows: DataFrame | None, before: change.Figures | None, result: Finished) -> dict[str, set[str]]:
-    if rows is None or before is None:
-        return {}
-    return change.sampled_lists(rows, max(before.users or 0, result.owners.rows), result.names)
 
 
 def _write_copies(report: dict[str, Any], job: RecommendJob) -> None:
@@ -127,7 +132,7 @@ def _write_copies(report: dict[str, Any], job: RecommendJob) -> None:
             if path:
                 Path(path).write_text(render(report), encoding="utf-8")
         except OSError as error:
-            warn("report-not-written", f"report: {path} could not be written: {error.strerror}.")
+            log.warning("note: report: %s could not be written: %s. [report-not-written]", path, error.strerror)
 
 
 def _as_json(report: dict[str, Any]) -> str:

@@ -3,13 +3,15 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-from pyspark.sql import DataFrame
+from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from alsh_spark.core import kernel
+from alsh_spark.findings import Findings
 from alsh_spark.inputs.arrow_tables import to_frame
 from alsh_spark.inputs.checks.counts import PartitionCounts
 from alsh_spark.inputs.checks.users import CheckedUsers
+from alsh_spark.inputs.columns.pairs import EARLIER_LISTS
 from alsh_spark.inputs.readings import Readings
 from alsh_spark.inputs.request import Request
 from alsh_spark.inputs.rules.several import user_of
@@ -23,7 +25,8 @@ from alsh_spark.job.kernels import executor_kernels
 from alsh_spark.job.seen_fit import seen_fit
 from alsh_spark.job.shaping import Shaping
 from alsh_spark.job.tonight import Evidence
-from alsh_spark.log import Stages, Warnings
+from alsh_spark.log import Stages
+from alsh_spark.masking import masked
 from alsh_spark.pipeline.lists import ListSpec
 from alsh_spark.plans.placed import BuiltIndex
 from alsh_spark.report.page import Report
@@ -51,7 +54,7 @@ class Result(Finished):
         audit: Audit,
         request: Request,
         stages: Stages,
-        warnings: Warnings,
+        findings: Findings,
         readings: Readings,
     ) -> "Result":
         """Put a run's parts together. With several vectors, the `owners` are fewer than the rows of `users`."""
@@ -66,7 +69,7 @@ class Result(Finished):
             k=request.asked.k,
             catalogue=index.items.count,
             stages=stages,
-            warnings=warnings,
+            findings=findings,
             readings=readings,
         )
 
@@ -101,7 +104,7 @@ class Result(Finished):
     def some_lists(self, count: int) -> DataFrame:
         rows = self.users.vectors.frame
         drawn = to_frame(rows.sparkSession, self.users.sample.first(count).select(["id"]))
-        owner = user_of("id", self.request.owner_type) if self.request.shape.has_several_vectors else F.col("id")
+        owner = self._owner()
         rows = rows.withColumn("owner", owner).join(
             F.broadcast(drawn.select(owner.alias("owner"))), "owner", "left_semi"
         )
@@ -110,9 +113,18 @@ class Result(Finished):
             self, users=replace(self.users, vectors=vectors, counts=PartitionCounts((count,), True, 0))
         ).lists()
 
+    def owner_ids(self) -> DataFrame:
+        return self.users.vectors.frame.select(self._owner().alias("id"))
+
+    def _owner(self) -> Column:
+        return user_of("id", self.request.owner_type) if self.request.shape.has_several_vectors else F.col("id")
+
     def evidence(self) -> Evidence:
         items = self.index.items
-        return Evidence(fingerprints(self.users, items, self.request.rule_inputs), seen_fit(self.users, items))
+        # Earlier lists are the model's own choice, and so say nothing of how well it fits.
+        excludes_lists = any(facts.get("holds") == EARLIER_LISTS for facts in self.readings.values())
+        fit = None if excludes_lists else seen_fit(self.users, items)
+        return Evidence(fingerprints(self.users, items, self.request.rule_inputs), fit, self.request.is_one_model)
 
     def workload(self) -> Workload:
         return workload_of(self.index, self.users, self.audit, self.request.shape)
@@ -125,8 +137,8 @@ class Result(Finished):
     def report(self) -> dict[str, Any]:
         """Return the settings, the counts, the measured recall and the times so far, as values that JSON can hold."""
         items, given = self.index.items, self.request.index
-        return {
-            **header(self.spark, self.request.invalid, self.stages, self.warnings),
+        report = {
+            **header(self.spark, self.request.invalid, self.stages, self.findings),
             "settings": self.request.asked.as_dict(),
             "plan": {
                 "name": items.nodes.name,
@@ -143,3 +155,4 @@ class Result(Finished):
             "updates": audited_updates_section(given, self.audit) if given and given.changed_items else None,
             **self.outcome,
         }
+        return dict(masked(report))

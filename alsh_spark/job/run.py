@@ -5,17 +5,18 @@ from contextlib import ExitStack
 from dataclasses import replace
 
 from alsh_spark.config.settings import MAX_DIMENSIONS, Settings
+from alsh_spark.findings import current_findings
 from alsh_spark.inputs.readings import collecting_readings, reading_lines
 from alsh_spark.inputs.rules.several import count_users
 from alsh_spark.inputs.sources import Sources
 from alsh_spark.job.accounts import rule_accounts
 from alsh_spark.job.check import check
 from alsh_spark.job.effects import rule_effects
-from alsh_spark.job.health import warn_of_a_tight_cap, warn_of_odd_inputs, warn_of_rounding
+from alsh_spark.job.health import check_for_a_tight_cap, check_for_odd_inputs, check_recall
 from alsh_spark.job.read import read
 from alsh_spark.job.result import Result
 from alsh_spark.job.tune import tuned_and_audited
-from alsh_spark.log import Stages, collecting_warnings, log
+from alsh_spark.log import Stages, log
 from alsh_spark.report.summary import recall_lines
 from alsh_spark.spark.batch_sizes import BatchSizes, small_arrow_batches
 from alsh_spark.spark.failures import unwrap_task_errors
@@ -28,10 +29,10 @@ def run(
     """Read and check the inputs, tune an index, measure its recall, and hand the result to `publish`.
 
     The search itself is lazy: Spark runs it when `Result.lists` are used. `keeps_index` says that the caller wants the
-    index for later queries, and has given these users only to tune it.
+    index for later queries, and has given these users only to tune it. The caller's `gated` block judges the findings.
     """
     stages = Stages()
-    with unwrap_task_errors(), collecting_warnings() as warnings, ExitStack() as held:
+    with unwrap_task_errors(), ExitStack() as held:
         if publish is not None:
             held.enter_context(running_to_the_end())
             held.enter_context(small_arrow_batches(sources.session()))
@@ -44,16 +45,16 @@ def run(
             log.info("%s", line)
         items, users = check(request, batch_sizes, stages, keeps_index)
         owners = count_users(users.vectors, request.owner_type) if request.shape.has_several_vectors else users.counts
-        warn_of_a_tight_cap(request.shape, items.count, owners.rows)
+        check_for_a_tight_cap(request.shape, items.count, owners.rows)
         request.matches.update(rule_accounts(request, items, users, owners))
         index, audit = tuned_and_audited(items, users, request.settings, request.index, keeps_index, stages)
         request.matches.update(rule_effects(request, index.items, users, audit))
         if request.index is None:
             tuning = replace(index.tuning, scored_share=audit.pairs_per_user / items.count)
             index = replace(index, tuning=tuning, settings=request.asked)
-        warn_of_odd_inputs(users, audit, items.space, expects_empty_lists=request.settings.min_score is not None)
-        warn_of_rounding(audit)
-        result = Result.of(index, users, owners, audit, request, stages, warnings, readings)
+        check_for_odd_inputs(users, audit, items.space, expects_empty_lists=request.settings.min_score is not None)
+        check_recall(audit, request.settings)
+        result = Result.of(index, users, owners, audit, request, stages, current_findings(), readings)
         for line in recall_lines(result.report()):
             log.info("%s", line)
         if publish is not None:

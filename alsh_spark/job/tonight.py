@@ -15,6 +15,8 @@ class Evidence:
 
     fingerprints: dict[str, str]
     seen_fit: float | None = None
+    is_one_model: bool = False
+    """Whether the users and the items are known to be from one training run."""
 
 
 def night_of(report: dict[str, Any], evidence: Evidence) -> Night:

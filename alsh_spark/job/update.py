@@ -4,16 +4,20 @@ from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from alsh_spark.config.settings import Settings
+from alsh_spark.core.search.node import VectorSpace
 from alsh_spark.errors import InputError, SettingsError
+from alsh_spark.findings import current_findings, stop
 from alsh_spark.index_format.edition import Edition
 from alsh_spark.inputs.arrow_tables import pinned
 from alsh_spark.inputs.changes import as_changes, checked, new_items
 from alsh_spark.inputs.checks.faults import InvalidRows, json_id
 from alsh_spark.inputs.checks.vectors import Vectors
+from alsh_spark.inputs.columns.doubts import FIRST_ROWS
 from alsh_spark.inputs.columns.roles import Side
 from alsh_spark.inputs.files.readers import Reader
 from alsh_spark.inputs.readings import collecting_readings
@@ -21,8 +25,10 @@ from alsh_spark.inputs.rules.references import References
 from alsh_spark.inputs.sources import Sources
 from alsh_spark.job.centring import centred
 from alsh_spark.job.drift import updates_section
-from alsh_spark.log import Stages, collecting_warnings
+from alsh_spark.job.health import check_for_flat_vectors
+from alsh_spark.log import Stages
 from alsh_spark.pipeline.held import IS_REMOVED
+from alsh_spark.publishing.gates import check_size
 from alsh_spark.report.summary import header
 from alsh_spark.spark.failures import unwrap_task_errors
 
@@ -35,12 +41,7 @@ def update(index: Edition, report: Report, sources: Sources, asked: Settings) ->
         raise SettingsError("an update needs items, ids to remove, or both.")
     space, settings = index.outline.space, index.outline.settings.for_update(asked)
     stages, invalid = Stages(), InvalidRows(settings.on_invalid)
-    with (
-        unwrap_task_errors(),
-        collecting_warnings() as warnings,
-        collecting_readings() as readings,
-        ExitStack() as texts,
-    ):
+    with unwrap_task_errors(), collecting_readings() as readings, ExitStack() as texts:
         with stages("update"):
             reader, held = Reader(index.spark, invalid, texts), index.held_ids()
             items = removed = None
@@ -49,6 +50,7 @@ def update(index: Edition, report: Report, sources: Sources, asked: Settings) ->
                 items = centred(new_items(sources, space, settings, held), space)
                 # The index must not change when its input does.
                 items = checked(replace(items, frame=pinned(items.frame)), space, invalid)
+                _check_new_vectors(items, index.outline.space, is_only_change=sources.remove is None)
             matches = dict(sources.matches)
             if (listed := sources.opened_ids("remove", reader, settings)) is not None:
                 known = Vectors(Side.of("item", settings), held.select("id"), space.collation)
@@ -59,14 +61,24 @@ def update(index: Edition, report: Report, sources: Sources, asked: Settings) ->
         count = index.outline.count + counts["added"] - counts["removed"]
         if not count:
             raise InputError(f"remove: none of the index's {index.outline.count:,} items would be left.")
+        check_size("items", index.outline.count, count)
         index = index.after(changes, count, sum(counts.values()))
         return index, report | {
-            **header(index.spark, invalid, stages, warnings),
+            **header(index.spark, invalid, stages, current_findings()),
             "input": report.get("input", {}) | {"catalogue": count},
             "readings": readings,
             "matches": matches,
             "updates": counts | updates_section(index.outline.changed_items, count),
         }
+
+
+def _check_new_vectors(items: Vectors, space: VectorSpace, is_only_change: bool) -> None:
+    """Stop an update whose items are none, or look like the output of a failed training job."""
+    some = [vector for (vector,) in items.frame.select("features").head(FIRST_ROWS)]
+    if not some:
+        stop("empty-input", "items: there are no rows. Check the job that writes them.", unless=not is_only_change)
+    elif not space.distance_unit:
+        check_for_flat_vectors(np.array(some), items.name)
 
 
 def _counted(changes: DataFrame, held: DataFrame) -> dict[str, int]:

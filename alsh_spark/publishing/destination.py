@@ -43,6 +43,15 @@ class Destination(ABC):
     def earlier(self) -> Earlier | None:
         """Return the result that readers see now, or None if there is none."""
 
+    def earlier_report(self) -> dict[str, Any]:
+        """Return what is known of the report of that result, which need not be one of lists."""
+        earlier = self.earlier()
+        return {} if earlier is None else {"input": {"catalogue": earlier.catalogue}}
+
+    def fitted(self, frame: DataFrame) -> DataFrame:
+        """Return rows in the output's own columns and types, or raise `OutputError` if those cannot hold them."""
+        return frame
+
     @abstractmethod
     def stage(self, frame: DataFrame, catalogue: int = 0) -> DataFrame:
         """Write rows out of readers' sight, and return them as they read back.
@@ -61,6 +70,19 @@ class Destination(ABC):
     def restore_point(self) -> dict[str, Any] | None:
         """Return the `version` that readers see now and the `sql` that brings it back, if the format has versions."""
         return None
+
+
+class Nowhere(Destination):
+    """The output of a dry run that names none."""
+
+    def earlier(self) -> None:
+        return None
+
+    def stage(self, frame: DataFrame, catalogue: int = 0) -> DataFrame:
+        raise OutputError("output: none is named.")
+
+    def commit(self, report: dict[str, Any]) -> None:
+        raise OutputError("output: none is named.")
 
 
 @contextmanager

@@ -39,7 +39,7 @@ class ResultColumns:
 
 def fitted(frame: DataFrame, target: T.StructType, table: str) -> DataFrame:
     """Return the rows in the target's order and types, or raise `OutputError` if a column's type cannot hold them."""
-    for misfit in misfits(frame.schema, target):
+    for misfit in _misfits(frame.schema, target):
         raise OutputError(
             f"output: {misfit} in table {table}, which cannot hold its values. Change the column, or drop the table."
         )
@@ -58,7 +58,7 @@ def converted(frame: DataFrame, target: T.StructType) -> DataFrame:
     return numbered.select(columns)
 
 
-def misfits(result: T.StructType, target: T.StructType) -> Iterator[str]:
+def _misfits(result: T.StructType, target: T.StructType) -> Iterator[str]:
     """Yield, in words, each column of a result whose type the target cannot hold."""
     target_types = _types_by_name(target)
     for field in result:
@@ -91,7 +91,7 @@ def _holds(target: T.DataType, value: T.DataType) -> bool:
     if isinstance(target, T.ArrayType) and isinstance(value, T.ArrayType):
         return _holds(target.elementType, value.elementType)
     if isinstance(target, T.StructType) and isinstance(value, T.StructType):
-        return _same_names(target.names, value.names) and not any(misfits(value, target))
+        return _same_names(target.names, value.names) and not any(_misfits(value, target))
     if isinstance(value, T.IntegralType):
         return isinstance(target, T.IntegralType | T.StringType)
     if isinstance(value, T.FloatType) and isinstance(target, T.DoubleType):

@@ -40,6 +40,7 @@ class Tally:
     id_sum: int
     """The sum of the hashes of the lists' owners, which is the same for the same set of ids."""
     is_sound: bool
+    longest: int
 
 
 def output_columns(layout: str, direction: str, settings: Settings) -> ResultColumns:
@@ -91,18 +92,19 @@ def tally(result: DataFrame, k: int, names: tuple[str, str], needs_scores: bool 
         lists = result.groupBy(F.col(owner).alias("id")).agg(F.count("rank").alias("length"))
     length = F.col("length")
     is_misshapen = length.isNull() | ~length.between(0, k)
-    per_list = lists.agg(F.count("*"), id_sum(), _count(length < k), _count(length == 0), _count(is_misshapen))
+    counts = map(_count, (length < k, length == 0, is_misshapen))
+    per_list = lists.agg(F.count("*"), id_sum(), F.max(length), *counts)
     has_score = F.col(IS_FALLBACK) | F.lit(not needs_scores) | (F.abs("score") < float("inf"))
     is_sound = F.coalesce(F.col(item).isNotNull() & has_score, F.lit(False))
     per_item = pairs.groupBy(item).agg(F.count("*").alias("times"), _count(~is_sound).alias("unsound"))
-    (count, owners, short, empty, misshapen), (distinct, total, unsound) = run_concurrently(
+    (count, owners, longest, short, empty, misshapen), (distinct, total, unsound) = run_concurrently(
         result.sparkSession,
         _only_row(per_list),
         _only_row(per_item.agg(F.count("*"), F.sum("times"), F.sum("unsound"))),
     )
     rows = count if is_nested(result) else (total or 0) + empty
     written = Written(rows, total or 0, short, empty, distinct)
-    return Tally(written, count, int(owners or 0), not (misshapen or unsound))
+    return Tally(written, count, int(owners or 0), not (misshapen or unsound), longest or 0)
 
 
 def verify(

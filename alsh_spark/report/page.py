@@ -84,7 +84,7 @@ def _body(report: dict[str, Any]) -> str:
     }
     return f"""<style>{_STYLE}</style><div class="alsh">
 {_heading(report)}<p>alsh-spark, {escape(report["created"])}: {escape("; ".join(recall_lines(report)))}.</p>
-{"".join(f'<p class="warning"><b>Warning:</b> {escape(text)}</p>' for text in warning_lines(report))}
+{"".join(f'<p class="warning"><b>Finding:</b> {escape(text)}</p>' for text in warning_lines(report))}
 {_remarks(report)}
 <div class="tiles">{"".join(f"<div><b>{value}</b>{name}</div>" for name, value in tiles.items())}</div>
 <div class="sections">{_showcase(report.get("showcase") or {})}</div>

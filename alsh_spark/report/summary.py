@@ -10,8 +10,9 @@ import pyarrow as pa
 from pyspark.sql import SparkSession
 
 from alsh_spark.config.version import VERSION
+from alsh_spark.findings import Findings
 from alsh_spark.inputs.checks.faults import InvalidRows
-from alsh_spark.log import Stages, Warnings
+from alsh_spark.log import Stages
 from alsh_spark.spark.meter import in_words
 
 PRODUCT = "alsh-spark"
@@ -19,7 +20,7 @@ REPORT_VERSION = 1
 
 
 def header(
-    spark: SparkSession, invalid: InvalidRows, stages: Stages, warnings: Warnings | None = None
+    spark: SparkSession, invalid: InvalidRows, stages: Stages, findings: Findings | None = None
 ) -> dict[str, Any]:
     """Return the entries that the reports of all commands have."""
     return {
@@ -33,7 +34,7 @@ def header(
             "numpy": np.__version__,
             "pyarrow": pa.__version__,
         },
-        **(warnings or Warnings()).section(),
+        **(findings or Findings()).section(),
         "skipped": [asdict(fault) for fault in invalid.skipped],
         "seconds": dict(stages.seconds),
     }

@@ -1,5 +1,7 @@
 """The few file operations that publishing needs, on a local disk, through Hadoop, and over Spark Connect."""
 
+import ctypes
+import errno
 import os
 import re
 import shutil
@@ -14,6 +16,9 @@ from pyspark.sql import DataFrame, SparkSession
 from alsh_spark.spark.capabilities import hadoop_settings, spark_context
 
 _ATOMIC_RENAMES = ("file", "hdfs", "viewfs", "webhdfs", "swebhdfs")
+_AT_FDCWD = -100
+# Linux calls it RENAME_EXCHANGE, and macOS RENAME_SWAP.
+_EXCHANGE = 2
 
 
 class Store(ABC):
@@ -25,6 +30,8 @@ class Store(ABC):
     can_rename = True
     can_swap = False
     """Whether a folder is renamed in one atomic step."""
+    can_exchange = False
+    """Whether two folders can change places in one atomic step, so that a reader finds one at each at all times."""
 
     def resolve(self, path: str) -> str:
         """Return the canonical spelling of a path."""
@@ -46,6 +53,22 @@ class Store(ABC):
         """Rename to a path at which nothing exists. Only a store with `can_rename` has this."""
         raise NotImplementedError
 
+    def exchange(self, first: str, second: str) -> None:
+        """Let two folders change places. Only a store with `can_exchange` has this."""
+        raise NotImplementedError
+
+    def replace_text(self, path: str, text: str) -> None:
+        """Write a small file anew. Where the store allows, readers see the old text or the new, and never a part."""
+        self.write_text(path, text)
+
+    def make_like(self, path: str, model: str) -> None:
+        """Make a folder unless it is there, and give it the permissions of the folder `model`, if that is there."""
+        return None
+
+    def require_writable(self, path: str) -> None:
+        """Raise `OSError` if the store can tell, without a write, that nothing can be made at a path."""
+        return None
+
     @abstractmethod
     def delete(self, path: str) -> None:
         """Remove a file, or a folder with all in it, if it is there."""
@@ -59,7 +82,7 @@ class LocalStore(Store):
     """A disk that both this process and Spark see."""
 
     def __init__(self, can_swap: bool = True) -> None:
-        self.can_swap = can_swap
+        self.can_swap = self.can_exchange = can_swap
 
     def resolve(self, path: str) -> str:
         # Without its scheme, Spark would look for the path on its default file system.
@@ -83,6 +106,39 @@ class LocalStore(Store):
 
     def rename(self, source: str, target: str) -> None:
         (os.rename if self.can_swap else shutil.move)(local_path(source), local_path(target))
+
+    def exchange(self, first: str, second: str) -> None:
+        library, paths = ctypes.CDLL(None, use_errno=True), [os.fsencode(local_path(own)) for own in (first, second)]
+        if hasattr(library, "renameat2"):
+            failed = library.renameat2(_AT_FDCWD, paths[0], _AT_FDCWD, paths[1], _EXCHANGE)
+        elif hasattr(library, "renamex_np"):
+            failed = library.renamex_np(*paths, _EXCHANGE)
+        else:
+            raise OSError(errno.ENOSYS, os.strerror(errno.ENOSYS))
+        if failed:
+            raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
+
+    def replace_text(self, path: str, text: str) -> None:
+        self.write_text(f"{path}.new", text)
+        shutil.copymode(local_path(path), local_path(f"{path}.new"))
+        os.replace(local_path(f"{path}.new"), local_path(path))
+
+    def make_like(self, path: str, model: str) -> None:
+        path, model = local_path(path), local_path(model)
+        # Hadoop would not heed the umask.
+        os.makedirs(path, exist_ok=True)
+        if os.path.isdir(model) and self.can_swap:
+            wanted = os.stat(model)
+            if wanted.st_gid != os.stat(path).st_gid or os.geteuid() == 0:
+                os.chown(path, wanted.st_uid if os.geteuid() == 0 else -1, wanted.st_gid)
+            # This takes the access control lists too.
+            shutil.copystat(model, path)
+            os.utime(path)
+
+    def require_writable(self, path: str) -> None:
+        nearest = next(folder for folder in Path(local_path(path)).parents if folder.exists())
+        if not (nearest.is_dir() and os.access(nearest, os.W_OK | os.X_OK)):
+            raise OSError(f"{nearest} is no folder that this user may write")
 
     def delete(self, path: str) -> None:
         shutil.rmtree(local_path(path), ignore_errors=True)
@@ -134,6 +190,18 @@ class HadoopStore(Store):
         # Hadoop would move the source into a folder that is already there.
         if self.names(target) is not None or not self._files.rename(self._path(source), self._path(target)):
             raise OSError(f"could not rename {source} to {target}")
+
+    def make_like(self, path: str, model: str) -> None:
+        folder = self._path(path)
+        if self.can_swap and self._files.exists(self._path(model)):
+            wanted = self._files.getFileStatus(self._path(model))
+            self._files.mkdirs(folder)
+            if wanted.getGroup() != self._files.getFileStatus(folder).getGroup():
+                self._files.setOwner(folder, None, wanted.getGroup())
+            self._files.setPermission(folder, wanted.getPermission())
+            if wanted.hasAcl():
+                self._files.modifyAclEntries(folder, self._files.getAclStatus(self._path(model)).getEntries())
+                self._files.setPermission(folder, wanted.getPermission())
 
     def delete(self, path: str) -> None:
         self._files.delete(self._path(path), True)

@@ -13,7 +13,7 @@ from pyspark.sql import functions as F
 
 import alsh_spark
 from alsh_spark import InputError, OutputError, SettingsError, StrictError, UnusualError
-from alsh_spark.config.warning_names import NAMES
+from alsh_spark.config.gates import NAMES
 from alsh_spark.publishing.folders.dated import DatedRuns
 from alsh_spark.spark import meter
 from alsh_spark.storage.stores import LocalStore

@@ -10,10 +10,13 @@ from pyspark.sql import DataFrame, Window
 from pyspark.sql import functions as F
 
 from alsh_spark.errors import InputError
-from alsh_spark.log import collecting_warnings, notice, warn
+from alsh_spark.findings import current_findings, stop
+from alsh_spark.log import notice
 
 _EXAMPLES = 3
 _LARGE_SHARE = 0.05
+# In a small input, even these are a large share.
+_FEW_ROWS = 4
 
 
 @dataclass(frozen=True)
@@ -71,23 +74,25 @@ class InvalidRows:
         if not faults:
             return
         sentences = " ".join(fault.sentence(total) for fault in faults)
-        if total is not None and sum(fault.rows for fault in faults) >= total:
+        invalid = sum(fault.rows for fault in faults)
+        if total is not None and invalid >= total:
             raise InputError(f"{sentences} No valid row is left.")
         if self.on_invalid != "skip":
             raise InputError(f"{sentences} Fix them, or pass --on-invalid skip (on_invalid='skip' in Python).")
-        if total and sum(fault.rows for fault in faults) > _LARGE_SHARE * total:
-            warn("rows-set-aside", f"a large share of rows was set aside: {sentences}")
+        if total and invalid > _LARGE_SHARE * total:
+            text = f"a large share of rows was set aside: {sentences} Mend the input."
+            stop("rows-set-aside", text, unless=invalid <= min(_FEW_ROWS, total / 2))
         else:
             notice(f"set aside: {sentences}")
         self.skipped += faults
 
     @contextmanager
     def undone_on_error(self) -> Iterator[None]:
-        """Forget the faults and the warnings of a block that raises, so that the work can be done again."""
-        with collecting_warnings() as warnings:
-            skipped, warned = len(self.skipped), len(warnings.found)
-            try:
-                yield
-            except Exception:
-                del self.skipped[skipped:], warnings.found[warned:]
-                raise
+        """Forget the faults and the findings of a block that raises, so that the work can be done again."""
+        findings = current_findings().found
+        skipped, found = len(self.skipped), len(findings)
+        try:
+            yield
+        except Exception:
+            del self.skipped[skipped:], findings[found:]
+            raise

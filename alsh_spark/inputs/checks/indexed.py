@@ -1,4 +1,4 @@
-"""Items that come beside an index only lend their other columns. This warns where their vectors were meant too."""
+"""Items that come beside an index only lend their other columns. A run stops where their vectors were meant too."""
 
 import numpy as np
 import pyarrow as pa
@@ -8,11 +8,11 @@ from pyspark.sql.types import ArrayType, NumericType
 
 from alsh_spark.core.data.lookup import places_in
 from alsh_spark.core.search.node import Node
+from alsh_spark.findings import stop
 from alsh_spark.inputs.checks.faults import json_id
 from alsh_spark.inputs.columns import ids
 from alsh_spark.inputs.columns.picking import Columns
 from alsh_spark.inputs.columns.roles import Side
-from alsh_spark.log import warn
 from alsh_spark.plans.placed import PlacedItems
 from alsh_spark.spark.capabilities import collect_arrow
 
@@ -22,10 +22,10 @@ _ROUNDING = 2e-3
 _WAY_OUT = "Only the index is searched. Build it again, or pass these rows as item_details."
 
 
-def warn_of_other_vectors(
+def check_for_other_vectors(
     items: DataFrame, side: Side, indexed: PlacedItems, allow: DataFrame | None, deny: DataFrame | None
 ) -> None:
-    """Warn if `items` has vectors that the index lacks. Those that this query rules out do not count."""
+    """Stop the run if `items` has vectors that the index lacks. Those that this query rules out do not count."""
     given = Columns(items, side.name)
     features = side.find_features(given.names)
     if not features or not side.find_id(given.names):
@@ -43,12 +43,12 @@ def warn_of_other_vectors(
     new = new if deny is None else new.join(deny, "id", "left_anti")
     count, example = new.agg(F.count("*"), F.min("id")).collect()[0]
     if count:
-        warn(
+        stop(
             "stale-index",
             f"items: {count:,} have vectors that the index lacks, such as {json_id(example)!r}. {_WAY_OUT}",
         )
     elif is_array and (changed := _changed_ids(rows, indexed)):
-        warn(
+        stop(
             "stale-index",
             f"items: some have other vectors than in the index, such as {json_id(changed[0])!r}. {_WAY_OUT}",
         )

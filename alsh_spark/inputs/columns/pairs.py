@@ -8,11 +8,13 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql.types import StructType
 
-from alsh_spark.inputs.columns.doubts import warn_of_raw_ids
+from alsh_spark.inputs.columns.doubts import check_for_raw_ids
 from alsh_spark.inputs.columns.picking import Columns
 from alsh_spark.inputs.columns.roles import OUTPUT_NAMES, pair_columns
 from alsh_spark.inputs.readings import record_reading
 from alsh_spark.storage.catalog import quoted
+
+EARLIER_LISTS = "an earlier result"
 
 Named = tuple[str | None, str | None]
 """The user and the item column as the settings name them."""
@@ -24,12 +26,14 @@ def pair_names(present: Sequence[str], name: str, named: Named, model: Sequence[
     record_reading(name, user=found[0], item=found[1])
     for column, wanted, model_column in zip(found, named, model, strict=False):
         if wanted in (None, "user_id", "item_id"):
-            warn_of_raw_ids(name, column, model_column)
+            check_for_raw_ids(name, column, model_column)
     return found
 
 
 def pick_pairs(frame: DataFrame, name: str, named: Named, model: Sequence[str] = ()) -> DataFrame:
     """Return the user and the item column of a frame, as `user` and `item`. The items may be lists."""
+    if is_result(frame.columns):
+        record_reading(name, holds=EARLIER_LISTS)
     given = Columns(as_rows_of_pairs(frame), name)
     user, item = (given.find(column)[0] for column in pair_names(given.names, name, named, model))
     return given.frame.selectExpr(f"{user} as `user`", f"{item} as item")

@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 
 from alsh_spark.config.settings import Settings
 from alsh_spark.errors import InputError
+from alsh_spark.findings import stop
 from alsh_spark.inputs.columns.names import find_name, format_names, matching, naming_hint, normalized
 from alsh_spark.inputs.where.syntax import ITEM, USER, columns_named
-from alsh_spark.log import warn
 
 ALIASES = {
     "user_id": ("userid", "user", "uid", "customerid", "customer"),
@@ -149,14 +149,14 @@ def pair_columns(
 
 
 def _usual_column(role: str, present: Sequence[str], name: str, setting: str) -> str | None:
-    """Return the column with a usual name for a role, and warn if another has as good a claim.
+    """Return the column with a usual name for a role, and stop the run if another has as good a claim.
 
     `userId` has a better one than `customer`, and `movie_id` than `movie`.
     """
     first, *others = usual_columns(ALIASES[role], present) or [""]
     rivals = [other for other in others if normalized(other) + "id" != normalized(first)]
     if rivals and normalized(first) != normalized(role):
-        warn(
+        stop(
             "ambiguous-column",
             f"{name}: both {first!r} and {rivals[0]!r} could be the {role.removesuffix('_id')}.{naming_hint(setting)}",
         )
@@ -202,13 +202,13 @@ def list_column(present: Sequence[str], name: str, settings: Settings, model: Se
             + naming_hint("exclude_item_col")
         )
     if len(found) > 1:
-        warn(
+        stop(
             "ambiguous-id",
             f"{name}: both {format_names(found)} could hold the item ids. {found[0]!r} is used; pass just one column.",
         )
     users = [*matching(settings.exclude_user_col, present), *usual_columns(ALIASES["user_id"], present)]
     if users := [*users, *(matching(model[0], present) if model else [])]:
-        warn(
+        stop(
             "unused-column",
             f"{name} applies to every user, and its column {users[0]!r} is ignored. Pairs go in exclude or candidates.",
         )

@@ -16,7 +16,6 @@ from alsh_spark.inputs.columns.picking import Columns
 from alsh_spark.inputs.columns.roles import Side
 from alsh_spark.inputs.files.listing import Listing
 from alsh_spark.inputs.files.whole import opened, read_whole, reading
-from alsh_spark.log import warn
 from alsh_spark.spark.capabilities import spark_context
 from alsh_spark.spark.failures import error_summary, is_outage
 from alsh_spark.storage.binary_files import open_binary
@@ -72,7 +71,7 @@ def read_parquet(
         try:
             return read_whole(spark, files, "parquet", name, side)
         except InputError as error:
-            warn("unused-column", f"{error} So the columns {format_names(sorted(unusual))} are left out.")
+            raise InputError(f"{error} Spark lacks the types of the columns {format_names(sorted(unusual))}.") from None
     if unusual:
         usable = pa.schema([(field.name, portable_type(field.type)) for field in schema if field.name not in unusual])
         frame = listing.read(spark.read.schema(from_arrow_schema(usable)).format("parquet"))

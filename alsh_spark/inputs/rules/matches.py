@@ -4,14 +4,14 @@ A list of ids is counted in full. Pairs and the users' own columns are judged on
 in `job/accounts.py`.
 """
 
-from functools import partial
 from typing import Any
 
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from alsh_spark.findings import stop
 from alsh_spark.inputs.checks.faults import Fault, InvalidRows, json_id
-from alsh_spark.log import notice, warn
+from alsh_spark.log import notice
 
 Account = dict[str, Any]
 """One rule's entry in the report's section `matches`."""
@@ -34,8 +34,12 @@ def list_account(name: str, rows: DataFrame, items: DataFrame, invalid: InvalidR
     examples = list(dict.fromkeys(json_id(example) for example in examples if example is not None))
     if not values:
         # On most nights nothing may be withdrawn.
-        say = notice if name in ("deny", "remove") else partial(warn, "empty-input")
-        say(f"{name} holds no id.")
+        if name.startswith(("deny", "remove")):
+            notice(f"{name} holds no id.")
+        else:
+            stop("empty-input", f"{name} holds no id. Check the job that writes it.")
     elif matched < ALMOST_NONE * values:
-        warn("unmatched-ids", f"{name}: only {matched:,} of its {values:,} ids name an item. {examples[0]!r} is none.")
+        text = f"{name}: only {matched:,} of its {values:,} ids name an item. {examples[0]!r} is none."
+        # A list may keep the ids of any number of retired items.
+        stop("unmatched-ids", f"{text} Is it the right list, with the right column?", unless=matched > 0)
     return {"values": values, "matched": matched, "unmatched_examples": examples}

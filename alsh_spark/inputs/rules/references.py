@@ -13,7 +13,7 @@ from alsh_spark.config.settings import Settings
 from alsh_spark.inputs.checks.faults import InvalidRows, find_faults
 from alsh_spark.inputs.checks.vectors import Vectors
 from alsh_spark.inputs.columns import cells, ids, roles
-from alsh_spark.inputs.columns.doubts import warn_of_raw_ids
+from alsh_spark.inputs.columns.doubts import check_for_raw_ids
 from alsh_spark.inputs.columns.names import matching
 from alsh_spark.inputs.columns.picking import Columns
 from alsh_spark.inputs.files.local_parquet import LocalColumns
@@ -54,7 +54,7 @@ class References:
         column = roles.list_column(frame.columns, name, self.settings, self.model_columns)
         record_reading(name, item=column)
         if self.model_columns and column != self.settings.exclude_item_col:
-            warn_of_raw_ids(name, column, self.model_columns[1])
+            check_for_raw_ids(name, column, self.model_columns[1])
         order = [given.find(found)[0] for found in matching("rank", frame.columns)]
         order += [f"-{given.find(found)[0]}" for found in matching("score", frame.columns)]
         rows = given.frame.selectExpr(f"{self._single_items(given, column)} as id", f"{(*order, 0)[0]} as place")

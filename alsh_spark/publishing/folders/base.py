@@ -7,10 +7,12 @@ readers skip it.
 import fnmatch
 import json
 import re
+import uuid
 from abc import abstractmethod
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
+from pathlib import PurePosixPath
 from typing import Any, TypeVar
 
 from pyspark.sql import DataFrame, SparkSession
@@ -18,6 +20,7 @@ from pyspark.sql import DataFrame, SparkSession
 from alsh_spark.errors import OutputError
 from alsh_spark.history.nights import nights_of_report
 from alsh_spark.publishing.destination import Destination, Earlier
+from alsh_spark.publishing.kinds import Kind, require_kind
 from alsh_spark.publishing.lease import FileEntries, Lease
 from alsh_spark.spark.capabilities import parallelism, setting
 from alsh_spark.storage.locations import resolve_input
@@ -39,6 +42,8 @@ class Folder(Destination):
     store: Store
     path: str
     overwrite: bool = False
+    kind: Kind | None = field(default=None, kw_only=True)
+    """That of the run's result. A run that only moves pointers has none."""
     is_json: bool = field(default=False, kw_only=True)
     """Whether rows are written as JSON Lines, and not as Parquet."""
     _json_schema: dict[str, str] = field(default_factory=dict, init=False)
@@ -53,7 +58,7 @@ class Folder(Destination):
             self._require_free()
         with Lease.take(self._entries, self.path) as self._lease:
             self._recover()
-            self._require_free()
+            self._require_usable()
             self.staging = self._new_staging()
             try:
                 yield self
@@ -62,12 +67,32 @@ class Folder(Destination):
                     self._abandon()
                 raise
 
+    @contextmanager
+    def inspected(self: Self) -> Iterator[Self]:
+        """Refuse all that `claimed` would, for a dry run. It takes no lease, and leaves nothing behind."""
+        try:
+            self.store.require_writable(self.path)
+        except OSError as error:
+            raise OutputError(f"output: {self.path} cannot be written: {error}") from None
+        self.work = self._work_folder()
+        self._require_usable()
+        yield self
+
     def earlier(self) -> Earlier | None:
-        return self._result_at(self.path)
+        folder = self._current()
+        if folder is None:
+            return None
+        report = read_report(self.store, folder)
+        catalogue = report.get("input", {}).get("catalogue")
+        return Earlier(read_result(self.spark, folder), catalogue, report, nights_of_report(report))
+
+    def earlier_report(self) -> dict[str, Any]:
+        folder = self._current()
+        return {} if folder is None else read_report(self.store, folder)
 
     def write(self, frame: DataFrame, below: str = "", partition_by: tuple[str, ...] = ()) -> None:
         """Write rows out of readers' sight. `below` is a subfolder, with its leading slash."""
-        self._require_shared()
+        self._take_permissions()
         writer = frame.write.mode("append")
         if partition_by:
             writer = writer.partitionBy(*partition_by)
@@ -96,6 +121,24 @@ class Folder(Destination):
         self._lease.confirm()
         if not files or self._staged_files() != files:
             raise OutputError(f"output: the new result is no longer at {self.staging}, so nothing was published.")
+
+    def _take_permissions(self) -> None:
+        """Make the staging folder, and let nobody read it who may not read the output."""
+        try:
+            self.store.make_like(self.staging, self.path)
+        except PermissionError as error:
+            raise OutputError(
+                f"output: the new result cannot be given the group and the permissions of {self.path}: "
+                f"{error.strerror}. Run as a member of that group, or use --keep-runs."
+            ) from None
+
+    def _require_usable(self) -> None:
+        """Raise unless this run's result can be put at the path, and may replace what is there."""
+        self._require_free()
+        if self.kind is not None:
+            if current := self._current():
+                require_kind(self.store, current, self.kind)
+            self._require_shared()
 
     @abstractmethod
     def _require_free(self) -> None:
@@ -141,25 +184,32 @@ class Folder(Destination):
         """Clear what this run wrote, after it has failed."""
         self.store.delete(self.staging)
 
-    def _result_at(self, folder: str) -> Earlier | None:
-        if not has_data(self.store, folder):
-            return None
-        report = read_report(self.store, folder)
-        catalogue = report.get("input", {}).get("catalogue")
-        return Earlier(read_result(self.spark, folder), catalogue, report, nights_of_report(report))
+    def _current(self) -> str | None:
+        """Return the folder of the result that readers see now, if there is one."""
+        return self.path if has_data(self.store, self.path) else None
+
+    @contextmanager
+    def _probe(self) -> Iterator[str]:
+        """Provide a path in the work folder at which to try out what the store can do."""
+        probe = f"{self.work}/probe-{uuid.uuid4().hex[:8]}"
+        folders = (str(own) for own in PurePosixPath(probe).parents) if isinstance(self.store, LocalStore) else ()
+        made = [folder for folder in folders if self.store.names(folder) is None] or [self.work]
+        try:
+            yield probe
+        finally:
+            self.store.delete(probe)
+            for folder in made:
+                self.store.prune(folder)
 
     def _require_shared(self) -> None:
         """Refuse a folder on the driver's own disk if the executors would write to theirs."""
         if not isinstance(self.store, LocalStore) or setting(self.spark, "spark.master", "local").startswith("local"):
             return
-        probe = f"{self.work}/probe-{self._lease.run}"
         tasks = 2 * parallelism(self.spark)
-        self.store.write_text(f"{probe}/driver", "")
-        try:
+        with self._probe() as probe:
+            self.store.write_text(f"{probe}/driver", "")
             self.spark.range(0, tasks, 1, tasks).write.mode("append").parquet(probe)
             arrived = sum(name.startswith("part-") for name in self.store.names(probe) or [])
-        finally:
-            self.store.delete(probe)
         if arrived < tasks:
             raise OutputError(
                 f"output: the executors do not see {self.path} on the driver's disk. "

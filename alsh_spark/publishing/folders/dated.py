@@ -1,5 +1,6 @@
 """Dated runs under one folder. They need no rename, and so work on every store."""
 
+import json
 import re
 from contextlib import suppress
 from dataclasses import dataclass
@@ -8,9 +9,8 @@ from typing import Any, ClassVar
 from alsh_spark.config.run_names import HIDDEN, POINTERS, RUN_NAME, STANDS_ON
 from alsh_spark.errors import OutputError
 from alsh_spark.log import notice
-from alsh_spark.publishing.destination import Earlier
 from alsh_spark.publishing.folders.base import SPARKS_OWN, Folder
-from alsh_spark.storage.results import read_report
+from alsh_spark.storage.results import REPORT, read_report
 from alsh_spark.storage.runs import has_data, hidden_runs, next_run_name, published_runs
 
 _WRITTEN_BY_A_RUN = re.compile(rf"part[-=].*|users|items|_report\.json|_temporary|__magic.*|{SPARKS_OWN.pattern}")
@@ -26,10 +26,6 @@ class DatedRuns(Folder):
 
     keeps_stopped_runs: ClassVar[bool] = True
     keep: int = 2
-
-    def earlier(self) -> Earlier | None:
-        runs = self._whole_runs()
-        return self._result_at(f"{self.path}/{runs[-1]}") if runs else None
 
     def keep_hidden(self, report: dict[str, Any]) -> None:
         self._add_report(report)
@@ -68,9 +64,16 @@ class DatedRuns(Folder):
                 "readers see. `alsh-spark runs` lists them, and `alsh-spark rollback` goes back."
             )
         self._lease.confirm()
+        self._report_as_published(f"{self.path}/{newer[-1]}")
         self._mark(POINTERS, newer[-1])
         self.store.delete(f"{self.path}/{HIDDEN}/{newer[-1]}")
         return newer[-1]
+
+    def _report_as_published(self, folder: str) -> None:
+        report = read_report(self.store, folder)
+        if reason := report.pop("stopped_because", None):
+            report |= {"published": True, "promoted_despite": reason}
+            self.store.replace_text(f"{folder}/{REPORT}", json.dumps(report, indent=2) + "\n")
 
     def _mark(self, folder: str, name: str) -> None:
         self.store.write_text(f"{self.path}/{folder}/{name}", "")
@@ -109,6 +112,10 @@ class DatedRuns(Folder):
             for folder in (POINTERS, HIDDEN):
                 self.store.delete(f"{self.path}/{folder}/{self._name}")
             super()._abandon()
+
+    def _current(self) -> str | None:
+        runs = self._whole_runs()
+        return f"{self.path}/{runs[-1]}" if runs else None
 
     def _whole_runs(self) -> list[str]:
         return [name for name in published_runs(self.store, self.path) if has_data(self.store, f"{self.path}/{name}")]

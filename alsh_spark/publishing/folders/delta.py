@@ -9,7 +9,7 @@ from pyspark.sql import DataFrame
 from alsh_spark.errors import OutputError
 from alsh_spark.history.nights import nights_of_report
 from alsh_spark.publishing import delta
-from alsh_spark.publishing.destination import Earlier
+from alsh_spark.publishing.destination import Destination, Earlier
 from alsh_spark.publishing.folders.base import SPARKS_OWN, Folder
 from alsh_spark.publishing.schema import ResultColumns, converted, fitted
 from alsh_spark.spark.failures import error_summary
@@ -31,21 +31,29 @@ class DeltaFolder(Folder):
         catalogue, nights = delta.recorded(self.spark, quoted_text(self.path))
         return Earlier(self._table(), catalogue, nights=nights)
 
+    def earlier_report(self) -> dict[str, Any]:
+        return Destination.earlier_report(self)
+
     def restore_point(self) -> dict[str, Any] | None:
         if not self._exists():
             return None
         return delta.restore_point(self.spark, quoted_text(self.path), f"delta.{quoted(self.path)}")
 
+    def fitted(self, frame: DataFrame) -> DataFrame:
+        return fitted(frame, self._table().schema, self.path) if self._exists() else frame
+
     def stage(self, frame: DataFrame, catalogue: int = 0, below: str = "") -> DataFrame:
         self._catalogue = catalogue
-        target = self._table().schema if self._exists() else frame.schema
-        self._written = super().stage(fitted(frame, target, self.path))
+        self._written = super().stage(self.fitted(frame))
         return converted(self._written, frame.schema)
 
     def commit(self, report: dict[str, Any]) -> None:
         self._nights = nights_of_report(report)
         self._lease.confirm()
         self._make_visible()
+
+    def _current(self) -> None:
+        """Return nothing: the table's columns have shown its kind."""
 
     def _work_folder(self) -> str:
         """Work beside the table, or inside it for a role that may write nowhere else.
@@ -56,6 +64,7 @@ class DeltaFolder(Folder):
         try:
             self.store.write_text(probe, "")
             self.store.delete(probe)
+            self.store.prune(self._folder_beside())
         except Exception:
             return super()._work_folder()
         return self._folder_beside()
@@ -93,11 +102,8 @@ class DeltaFolder(Folder):
             names = [name for name in names if not name.startswith(("_delta_log", "part-"))]
         if foreign := [name for name in names if not SPARKS_OWN.fullmatch(name)]:
             raise OutputError(f"output: {self.path} holds {foreign[0]!r}, and is no Delta table. Write somewhere else.")
-        probe = f"{self.work}/probe-{uuid.uuid4().hex[:8]}"
-        try:
+        with self._probe() as probe:
             self.spark.range(0).write.format("delta").save(probe)
-        finally:
-            self.store.delete(probe)
 
     def _exists(self) -> bool:
         return bool(matches(self.spark, f"{escape_glob(self.path)}/_delta_log/*.json"))

@@ -1,6 +1,7 @@
 """A result as plain files at a fixed path. How it gets there depends on what the store can do."""
 
 import json
+import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 
@@ -10,15 +11,21 @@ from alsh_spark.publishing.folders.base import SPARKS_OWN, Folder
 from alsh_spark.report.summary import PRODUCT
 from alsh_spark.storage.results import REPORT, read_report
 
+SAFE_OUTPUTS = (
+    "For a result that is replaced each night, pass --keep-runs N with an empty folder, or write Delta or Iceberg."
+)
+
+# A reader that opened the earlier folder just before the exchange must not list it while it is half deleted.
+_SECONDS_TO_LIST = 0.1
 _MOVING = "moving"
 _MOVES_AT_ONCE = 16
 
 
 class SwappedFolder(Folder):
-    """For stores with atomic renames: the earlier result is renamed into the work folder, and the new one into its
-    place.
+    """For stores with atomic renames. On a disk, the new result and the earlier one change places in one step.
 
-    A run that dies between the two renames leaves the earlier result whole, and the next run puts it back.
+    HDFS has no such step. There the earlier result is renamed into the work folder, and the new one into its place. A
+    run that dies between the two leaves the earlier result whole, and the next run puts it back.
     """
 
     def _work_folder(self) -> str:
@@ -39,13 +46,36 @@ class SwappedFolder(Folder):
                 "result, so it will not be replaced. Move it away, or write somewhere else."
             )
 
+    def _require_usable(self) -> None:
+        super()._require_usable()
+        if not (self.store.can_exchange and self._contents()):
+            return
+        with self._probe() as probe:
+            for name in "ab":
+                self.store.write_text(f"{probe}/{name}/probe", "")
+            try:
+                self.store.exchange(f"{probe}/a", f"{probe}/b")
+            except OSError as error:
+                raise OutputError(
+                    f"output: {self.path} cannot be replaced safely, since its file system cannot exchange two folders "
+                    f"in one step ({error.strerror}). {SAFE_OUTPUTS}"
+                ) from None
+
     def _make_visible(self) -> None:
         self._require_free()
         previous = f"{self.work}/previous-{self._lease.run}"
+        for name in set(self._contents()).intersection(self._staged_files()):
+            if self.store.names(f"{self.staging}/{name}") != [name]:
+                self.store.make_like(f"{self.staging}/{name}", f"{self.path}/{name}")
         try:
-            if self.store.names(self.path) is not None:
-                self.store.rename(self.path, previous)
-            self.store.rename(self.staging, self.path)
+            if self.store.can_exchange and self._contents():
+                self.store.exchange(self.staging, self.path)
+                previous = self.staging
+                time.sleep(_SECONDS_TO_LIST)
+            else:
+                if self.store.names(self.path) is not None:
+                    self.store.rename(self.path, previous)
+                self.store.rename(self.staging, self.path)
         except OSError:
             self._lease.confirm()
             raise
@@ -83,10 +113,7 @@ class FilledFolder(Folder):
         if not self._contents():
             return
         why = "cannot be replaced safely, since renames there are not atomic" if self.overwrite else "already exists"
-        raise OutputError(
-            f"output: {self.path} {why}. For a result that is replaced each night, pass --keep-runs N or "
-            "--output-format delta with an empty folder, or use --output-table."
-        )
+        raise OutputError(f"output: {self.path} {why}. {SAFE_OUTPUTS}")
 
     def _new_staging(self) -> str:
         return super()._new_staging() if self.store.can_rename else self.path

@@ -15,7 +15,7 @@ from alsh_spark.publishing.destination import Destination, Earlier
 from alsh_spark.publishing.lease import Lease
 from alsh_spark.publishing.schema import converted, fitted
 from alsh_spark.publishing.tables.properties import CATALOGUE, history_properties, is_ours, nights_in_properties
-from alsh_spark.publishing.tables.work_tables import NOTE, OUTPUT, WorkTables
+from alsh_spark.publishing.tables.work_tables import OUTPUT, WorkTables
 from alsh_spark.spark.capabilities import refresh_table
 from alsh_spark.spark.failures import error_summary
 from alsh_spark.storage.catalog import Description, set_table_properties, table_properties
@@ -49,6 +49,11 @@ class Table(Destination):
             with suppress(Exception):
                 self._tidy()
 
+    @contextmanager
+    def inspected(self: Self) -> Iterator[Self]:
+        """Refuse all that `claimed` would, for a dry run, and change nothing."""
+        yield self
+
     def earlier(self) -> Earlier | None:
         if self.description is None:
             return None
@@ -63,7 +68,7 @@ class Table(Destination):
 
     def stage(self, frame: DataFrame, catalogue: int = 0) -> DataFrame:
         self._catalogue = catalogue
-        self._write_staged(self._fitted(frame))
+        self._write_staged(self.fitted(frame))
         return converted(self._staged(), frame.schema)
 
     def commit(self, report: dict[str, Any]) -> None:
@@ -71,7 +76,7 @@ class Table(Destination):
         self.lease.confirm()
         if self.description is None:
             set_table_properties(self.spark, self.tables.name(self.role), self._properties())
-            make_output_of(self.tables, self.role)
+            _make_output_of(self.tables, self.role)
         else:
             self._replace()
         refresh_table(self.spark, self.name)
@@ -83,7 +88,7 @@ class Table(Destination):
     def _properties(self) -> dict[str, str]:
         return {CATALOGUE: str(self._catalogue)} | history_properties(self._nights)
 
-    def _fitted(self, frame: DataFrame) -> DataFrame:
+    def fitted(self, frame: DataFrame) -> DataFrame:
         return frame if self.description is None else fitted(frame, self.spark.table(self.name).schema, self.name)
 
     def _write_staged(self, rows: DataFrame) -> None:
@@ -101,7 +106,7 @@ class Table(Destination):
         self._staged().writeTo(self.name).options(**options).overwrite(F.lit(True))
 
     def _recover(self) -> None:
-        if roles := self.tables.roles("new(_[0-9a-f]{8})?"):
+        if roles := self.tables.roles("previous|new(_[0-9a-f]{8})?"):
             self.lease.confirm()
         for role in roles:
             self.tables.drop(role)
@@ -115,31 +120,16 @@ class Table(Destination):
         self.tables.drop(self.role)
 
 
-def make_output_of(tables: WorkTables, role: str) -> None:
+def _make_output_of(tables: WorkTables, role: str) -> None:
     """Turn a work table into the output, which must not exist: by a rename, or else by a copy."""
     spark = tables.spark
-    found = Description.of(spark, tables.name(role))
-    properties = table_properties(spark, tables.name(role))
     # A renamed Iceberg table would stay in the work table's folder.
-    if found.provider != "iceberg":
+    if Description.of(spark, tables.name(role)).provider != "iceberg":
         try:
             tables.rename(role, OUTPUT)
+            return
         except Exception as error:
             log.info("copying the result, since the catalog did not rename it: %s", error_summary(error))
-        else:
-            if NOTE in properties:
-                spark.sql(f"ALTER TABLE {tables.name()} UNSET TBLPROPERTIES ('{NOTE}')")
-            return
-    tables.create(OUTPUT, spark.table(tables.name(role)), found.partitions)
-    if found.provider in ("delta", "iceberg"):
-        properties = {key: value for key, value in properties.items() if is_ours(key)}
-    copy_properties(tables, OUTPUT, properties, found.comment)
-
-
-def copy_properties(tables: WorkTables, role: str, properties: dict[str, str], comment: str) -> None:
-    """Give a table another's properties and comment, without those that only describe that other table."""
-    kept = {key: value for key, value in properties.items() if key not in (NOTE, "transient_lastDdlTime")}
-    if comment:
-        kept["comment"] = comment
-    if kept:
-        set_table_properties(tables.spark, tables.name(role), kept)
+    tables.create(OUTPUT, spark.table(tables.name(role)))
+    properties = table_properties(spark, tables.name(role))
+    set_table_properties(spark, tables.name(), {key: value for key, value in properties.items() if is_ours(key)})

@@ -1,7 +1,6 @@
 """The tables that runs keep beside an output table: a lease's entries, and the staged copy of a result."""
 
 import re
-from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -57,11 +56,9 @@ class WorkTables:
         roles = (row[1].lower().removeprefix(prefix) for row in rows if row[1].lower().startswith(prefix))
         return [role for role in roles if re.fullmatch(pattern, role)]
 
-    def create(self, role: str, frame: DataFrame, partitions: Sequence[str] = (), is_external: bool = False) -> None:
+    def create(self, role: str, frame: DataFrame, is_external: bool = False) -> None:
         """Write a new table. It is managed, or else it lies beside the output's folder."""
         writer = frame.write.format(self.provider) if self.provider else frame.write
-        if partitions:
-            writer = writer.partitionBy(*partitions)
         if is_external:
             writer = writer.option("path", f"{self.output_location.rstrip('/').rpartition('/')[0]}/{self._table(role)}")
         writer.saveAsTable(self.name(role))

@@ -8,6 +8,7 @@ from pyspark.sql import functions as F
 from alsh_spark.config.options import flag
 from alsh_spark.config.settings import RatingColumns
 from alsh_spark.errors import InputError
+from alsh_spark.findings import stop
 from alsh_spark.inputs.arrow_tables import require_no_rival
 from alsh_spark.inputs.columns import dates, doubts
 from alsh_spark.inputs.columns.names import find_name, matching, normalized
@@ -15,7 +16,7 @@ from alsh_spark.inputs.columns.roles import NO_RATING, Side
 from alsh_spark.inputs.files.text.dialect import Dialect, is_fraction, is_number
 from alsh_spark.inputs.files.text.values import ColumnSpec
 from alsh_spark.inputs.ratings import USUAL_NAMES, distinct_names, rating_names
-from alsh_spark.log import notice, warn
+from alsh_spark.log import notice
 from alsh_spark.spark.failures import unwrap_task_errors
 
 _LARGEST_RATING = 1e8
@@ -100,7 +101,7 @@ def vector_fields(dialect: Dialect, side: Side, taken: Sequence[int], name: str)
 def describe_vectors(
     rows: DataFrame, dialect: Dialect, side: Side, id_at: int | None, vector_at: Sequence[int]
 ) -> None:
-    """Record which fields are the ids and the vectors, and warn if others could have been meant."""
+    """Record which fields are the ids and the vectors, and stop if others could have been meant."""
     names = dialect.names if dialect.has_header else [f"field {place + 1}" for place in range(len(dialect.names))]
     examples = dict(enumerate(dialect.example))
     unexplained = side.unexplained(names)
@@ -113,7 +114,7 @@ def describe_vectors(
     doubts.describe_vectors(side, rows, id_name, [names[place] for place in vector_at], spare)
     is_whole = id_at == 0 and len(vector_at) > 1 and not dialect.has_header and str(examples[1]).isdigit()
     if is_whole and _has_point(examples[vector_at[-1]]) and holds_distinct_numbers(first_rows(rows), 1):
-        warn(
+        stop(
             "ambiguous-id",
             f"{side.name}: the file has no header, and its second field looks like an id, yet is read as a dimension. "
             "If the first is only pandas' index, save the file with index=False, or add a header.",
@@ -138,7 +139,7 @@ def pair_places(rows: DataFrame, dialect: Dialect, name: str, known: Sequence[Da
     """Return the places of the user and the item in a file with no header.
 
     They are the first two, unless pandas has put its index in front. The `known` users and items, as frames of `id`,
-    show which is meant. Without them, or where both readings fit, there is a warning.
+    show which is meant. Without them, or where both readings fit, the run stops.
     """
     first = first_rows(rows) if len(dialect.names) > 2 else []
     if not holds_distinct_numbers(first, 0):
@@ -148,7 +149,7 @@ def pair_places(rows: DataFrame, dialect: Dialect, name: str, known: Sequence[Da
         notice(f"{name}: the first field is taken for pandas' index, since the next two are the known ids.")
         return [1, 2]
     if plain < shifted + _CLEAR_LEAD:
-        warn(
+        stop(
             "ambiguous-id",
             f"{name}: the file has no header, and its first field, which is read as the user, never repeats. If it is "
             "pandas' index, save the file with index=False. A header settles it.",
@@ -212,7 +213,7 @@ def unnamed_places(dialect: Dialect, rating_col: str | None, name: str) -> list[
     """Return the places of the user, the item and any rating in a file with no header, as in MovieLens."""
     third = dialect.example[2] if len(dialect.example) > 2 else None
     if len(dialect.example) > 4:
-        warn(
+        stop(
             "unused-column",
             f"{name}: only the first fields of a line are used. If all are items, pass {flag(f'{name}_layout')} lists.",
         )

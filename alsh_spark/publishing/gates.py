@@ -1,0 +1,85 @@
+"""The last steps of every result: compare its size with that of the one it replaces, judge the run, and show it."""
+
+from typing import Any
+
+from alsh_spark.errors import AlshError
+from alsh_spark.findings import current_findings, note, stop
+from alsh_spark.masking import masked
+from alsh_spark.publishing.destination import Destination
+
+Report = dict[str, Any]
+
+_USUAL_MAX_SHRINK = 0.2
+_LARGE_GROWTH = 2
+# A small result may lose this many rows, though they are a large share of it.
+_FEW_ROWS = 2
+
+
+def check_size(name: str, before: int | None, now: int | None, scale: float = 1, per_row: int = 1) -> None:
+    """Stop the run if a count fell by more than `max_shrink`, and note any other large change.
+
+    Args:
+        name: what is counted.
+        before: the count in the last result.
+        now: the count in this one.
+        scale: the share of `before` that the settings leave room for, as a smaller k does.
+        per_row: how many of the counted things one row holds.
+    """
+    if not before or now is None:
+        return
+    limit, lost = current_findings().gates.max_shrink, before * scale - now
+    share = lost / (before * scale)
+    fall = f"the {name} fell from {before:,} to {now:,} since the last result, which is {1 - now / before:.1%}"
+    if limit is not None and share > limit:
+        stop("over-max-shrink", f"{fall} and more than --max-shrink {limit}. Is an input incomplete?")
+    elif share > _USUAL_MAX_SHRINK:
+        is_small = now > 0 and lost <= _FEW_ROWS * per_row
+        stop("count-changed", f"{fall}. Is an input incomplete?", unless=limit is not None or is_small)
+    elif now > _LARGE_GROWTH * before:
+        note("count-changed", f"the {name} grew from {before:,} to {now:,} since the last result.")
+
+
+def check_sizes(destination: Destination, report: Report) -> None:
+    """Compare the counts of a result that is no set of lists with those of the result that it replaces."""
+    before = _sizes(destination.earlier_report())
+    for name, count in _sizes(report).items():
+        check_size(name, before.get(name), count)
+
+
+def stop_early(destination: Destination, report: Report) -> None:
+    """Spare a run its main work if a gate is sure to stop it, unless the result would be kept for `promote`."""
+    if not destination.keeps_stopped_runs:
+        require_sound(report)
+
+
+def commit_if_sound(destination: Destination, report: Report) -> Report:
+    """Show the staged result to readers and return its report, or raise if a gate stops the run."""
+    try:
+        require_sound(report)
+    except AlshError as error:
+        destination.keep_hidden(error.report or {})
+        raise
+    report = masked(report | current_findings().section() | {"published": True})
+    destination.commit(report)
+    return report
+
+
+def require_sound(report: Report) -> None:
+    """Raise, with the report attached, if a finding stops the run."""
+    findings = current_findings()
+    try:
+        findings.require_sound()
+    except AlshError as error:
+        error.report = masked(report | findings.section() | {"published": False, "stopped_because": str(error)})
+        raise
+
+
+def _sizes(report: Report) -> dict[str, int | None]:
+    """Return the counts in the report of an index, of vectors, of a split or of similar pairs."""
+    counts = report.get("input") or {}
+    return {
+        "users": counts.get("users"),
+        "items": counts.get("catalogue", counts.get("items")),
+        "ratings": counts["train"] + counts["held_out"] if "train" in counts else counts.get("ratings"),
+        f"pairs with a score of {report.get('settings', {}).get('min_score')} or more": report.get("pairs"),
+    }
