@@ -50,7 +50,7 @@ def split_ratings(
         time_col: The column of times, if it has no usual name such as `timestamp`.
         seed: The seed of the random choice.
         time_format: How dates are written, where they leave doubt: such as "dd/MM/yyyy" or "%d/%m/%Y".
-        on_invalid: "error" refuses a row with no time, and "skip" leaves it out.
+        on_invalid: "error" refuses a row that lacks an id, a rating or a time, and "skip" leaves it out.
         strict: Whether to stop at notes too.
         ignore_warnings: The names of findings that are to stop nothing.
 
@@ -131,8 +131,8 @@ def fold_in(
     ratings: Rows,
     items: Rows,
     *,
-    model: Literal["puresvd", "als", "implicit-als"] = "puresvd",
-    reg_param: float = 0.1,
+    model: Literal["puresvd", "als", "implicit-als"] | None = None,
+    reg_param: float | None = None,
     implicit_prefs: bool = False,
     alpha: float = 1.0,
     user_col: str | None = None,
@@ -149,8 +149,8 @@ def fold_in(
         ratings: One row per rating or pair.
         items: One row per item, with an `id` and a vector in `features`, such as an `ALSModel`'s `itemFactors`.
         model: What made the items' vectors: "puresvd" for `factorize`, "als" for MLlib, or "implicit-als" for the
-            ALS of the `implicit` library.
-        reg_param: The `regParam` or the `regularization` that ALS was fitted with.
+            ALS of the `implicit` library. Only vectors from `factorize` need no word.
+        reg_param: The `regParam` or the `regularization` that ALS was fitted with. By default, its library's own.
         implicit_prefs: The `implicitPrefs` that ALS was fitted with.
         alpha: The `alpha` that ALS was fitted with.
         user_col: The user column, if it has no usual name.
@@ -166,11 +166,11 @@ def fold_in(
         `cold_users` decides.
 
     Raises:
-        SettingsError: If a setting is out of range.
+        SettingsError: If a setting is out of range, or `model` is needed.
         InputError: If a column is missing, or a row is invalid.
 
     Example:
-        >>> alsh_spark.fold_in([("new", 10, 2.0)], items).collect()
+        >>> alsh_spark.fold_in([("new", 10, 2.0)], items, model="puresvd").collect()
         [Row(id='new', features=[6.0, 0.0])]
     """
     settings = FoldInSettings(

@@ -23,6 +23,7 @@ from alsh_spark.inputs.config_file import read_config
 
 # Up to this many options are listed with no subjects.
 _FEW_OPTIONS = 24
+_ADDING_UP = ("exclude", "deny", "where")
 _ON_DATED_RUNS = ("runs", "rollback", "promote")
 _READING = ("k", "seed", "on_invalid", "user_id_col", "user_features_col", "item_id_col", "item_features_col")
 
@@ -59,8 +60,8 @@ def option_names(command: str) -> list[str]:
 def parse(argv: Sequence[str]) -> tuple[str, jobs.Job, dict[str, Any]]:
     """Return the command, its job, and the values of the settings that were given. A flag wins over the config file."""
     namespace, unknown = _parser().parse_known_args(argv)
-    given = vars(namespace)
-    command = given.pop("command")
+    command = vars(namespace).pop("command")
+    given = {name: _as_one_value(name, values) for name, values in vars(namespace).items()}
     job_type, settings = COMMANDS[command]
     own = [declared.name for declared in job_type.declared()]
     known = own + [declared.name for declared in settings]
@@ -90,7 +91,9 @@ def _parser() -> argparse.ArgumentParser:
             argument_default=argparse.SUPPRESS,
             allow_abbrev=False,
         )
-        sub.add_argument("--config", metavar="FILE", help="TOML file with any of these options as keys")
+        sub.add_argument(
+            "--config", action="append", metavar="FILE", help="TOML file with any of these options as keys"
+        )
         options = [*sorted(job_type.declared(), key=lambda declared: declared.name in jobs.Job.names()), *settings]
         for subject, own in (by_subject(options) if len(options) > _FEW_OPTIONS else {OTHERS: options}).items():
             group = sub if subject == OTHERS else sub.add_argument_group(subject)
@@ -103,12 +106,28 @@ def _add(parser: Any, declared: Field[Any]) -> None:
     names = ["-k", "--k"] if declared.name == "k" else [flag(declared.name)]
     doc = declared.metadata["doc"]
     kind = value_type(declared)
-    choices = declared.metadata["choices"]
     if kind is bool:
-        parser.add_argument(*names, action="store_true", help=doc)
+        parser.add_argument(*names, action=_OnOrOff, help=doc)
         return
-    shown = "|".join(choices) or {int: "N", float: "X"}.get(kind)
+    shown = "|".join(declared.metadata["choices"]) or {int: "N", float: "X"}.get(kind)
     if declared.name.endswith(("_col", "_cols", "_columns", "_table")):
         shown = "NAME"
+    doc += ". It may be given several times" if declared.name in _ADDING_UP else ""
     default = "" if declared.default in (None, ()) else f" (default {declared.default})"
-    parser.add_argument(*names, type=kind, metavar=shown, help=doc + default)
+    parser.add_argument(*names, action="append", type=kind, metavar=shown, help=doc + default)
+
+
+class _OnOrOff(argparse.BooleanOptionalAction):
+    """A flag with a `--no-` form, of which each use is recorded."""
+
+    def __call__(self, parser: Any, namespace: argparse.Namespace, values: Any, option_string: Any = None) -> None:
+        vars(namespace).setdefault(self.dest, []).append(option_string == self.option_strings[0])
+
+
+def _as_one_value(name: str, values: list[Any]) -> Any:
+    """Return what all uses of a flag mean together. No value is ever dropped."""
+    if len(values) == 1:
+        return values[0]
+    if name not in _ADDING_UP:
+        raise SettingsError(f"{flag(name)} is given {len(values)} times, and takes only one value.")
+    return " AND ".join(f"({term})" for term in values) if name == "where" else values

@@ -11,6 +11,7 @@ from alsh_spark.config.settings import SplitSettings
 from alsh_spark.errors import OutputError
 from alsh_spark.findings import gated
 from alsh_spark.inputs.checks.faults import InvalidRows
+from alsh_spark.inputs.columns.roles import NO_RATING
 from alsh_spark.inputs.files.readers import Reader
 from alsh_spark.log import Stages
 from alsh_spark.publishing.claim import claim_folder
@@ -27,7 +28,10 @@ def command(job: SplitJob, values: dict[str, Any]) -> None:
         reader = Reader(spark, InvalidRows(settings.on_invalid), held)
         ratings = reader.whole_ratings(str(job.ratings), settings, job.ratings_layout)
         # The columns have their usual names now.
-        renamed = replace(settings, user_col=None, item_col=None, time_col=settings.time_col and "timestamp")
+        rating_col = NO_RATING if settings.rating_col == NO_RATING or "rating" not in ratings.columns else "rating"
+        renamed = replace(
+            settings, user_col=None, item_col=None, rating_col=rating_col, time_col=settings.time_col and "timestamp"
+        )
         parts = split(ratings, renamed, reader.invalid)
         check_sizes(folder, {"input": parts.counts})
         stop_early(folder, {})

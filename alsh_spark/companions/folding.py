@@ -11,6 +11,7 @@ where c = alpha |r| is the diagonal of C, and G is the Gram matrix of all items.
 With `nonnegative`, x is the best solution that has no negative value.
 """
 
+from dataclasses import replace
 from functools import partial
 from importlib.util import find_spec
 from itertools import pairwise
@@ -31,7 +32,7 @@ from alsh_spark.inputs.checks.faults import InvalidRows
 from alsh_spark.inputs.checks.vectors import Vectors
 from alsh_spark.inputs.columns import ids
 from alsh_spark.inputs.columns.roles import Side
-from alsh_spark.inputs.stamps import stamp_metadata, stamp_of
+from alsh_spark.inputs.stamps import side_of, stamp_metadata, stamp_of
 from alsh_spark.log import notice
 from alsh_spark.pipeline.transform import transform_items
 from alsh_spark.puresvd.ratings import checked
@@ -40,6 +41,8 @@ from alsh_spark.spark.failures import input_changed
 from alsh_spark.spark.transport.shipping import map_with_value
 
 _ITEMS_AT_ONCE = 2**16
+_ORTHONORMAL = 1e-2
+_USUAL_REG_PARAM = {"als": 0.1, "implicit-als": 0.01}
 # `factorize` takes the mean, and a sparse matrix adds up. MLlib counts each rating by itself.
 _FOR_A_REPEATED_PAIR = {"puresvd": F.avg, "implicit-als": F.sum}
 
@@ -55,16 +58,29 @@ def folded_in(ratings: DataFrame, items: DataFrame, settings: FoldInSettings, in
     ratings, _, _ = checked(ratings, 1, invalid)
     ratings = ratings.withColumn("item_id", ids.as_known_type(ratings, "item_id", "ratings", vectors.frame, "items"))
     _say_what_is_unknown(ratings, vectors.frame)
-    if settings.model == "implicit-als" and settings.reg_param == FoldInSettings.reg_param:
-        notice(f"reg_param is {settings.reg_param}, which is MLlib's default. That of the implicit library is 0.01.")
-    if combine := _FOR_A_REPEATED_PAIR.get(settings.model):
+    model = settings.model or _recognised_model(items, node.catalogue.vectors)
+    if side_of(items, "features") == "users":
+        stop("swapped-sides", "items: these are the users of factorize. Pass its items.")
+    reg_param = _USUAL_REG_PARAM.get(model) if settings.reg_param is None else settings.reg_param
+    settings = replace(settings, model=model, reg_param=reg_param)
+    if combine := _FOR_A_REPEATED_PAIR.get(model):
         ratings = ratings.groupBy("user_id", "item_id").agg(combine("rating").alias("rating"))
     per_user = ratings.groupBy("user_id").agg(F.collect_list(F.struct("item_id", "rating")).alias("rated"))
     schema = StructType().add("id", ratings.schema["user_id"].dataType)
-    schema.add("features", ArrayType(FloatType()), metadata=stamp_metadata(stamp_of(items, "features")))
+    schema.add("features", ArrayType(FloatType()), metadata=stamp_metadata(stamp_of(items, "features"), "users"))
     is_implicit = settings.implicit_prefs or settings.model == "implicit-als"
     held = (node.ids, node.catalogue.vectors, _gram(node.catalogue.vectors) if is_implicit else None)
     return map_with_value(held, per_user, partial(_solve_users, settings=settings), schema)
+
+
+def _recognised_model(items: DataFrame, vectors: Matrix) -> str:
+    """Return "puresvd" for items that bear the stamp of `factorize` or have orthonormal columns, and refuse others."""
+    if stamp_of(items, "features") or np.allclose(_gram(vectors), np.eye(vectors.shape[1]), atol=_ORTHONORMAL):
+        return "puresvd"
+    raise SettingsError(
+        "items: these vectors are not from factorize, and each model has its own formula for a user. Say what made "
+        "them with --model als, --model implicit-als or --model puresvd (model in Python)."
+    )
 
 
 def _held_items(vectors: Vectors, invalid: InvalidRows) -> Node:
@@ -127,10 +143,11 @@ def _solve(rated: Matrix, ratings: Array, gram: Matrix | None, settings: FoldInS
         normal = gram + (rated.T * confidence) @ rated
         target = ((1 + confidence) * (ratings > 0)) @ rated
         count = int((ratings > 0).sum())
-    normal = normal + settings.reg_param * count * np.eye(len(normal))
+    ridge = (settings.reg_param or 0) * count
+    normal = normal + ridge * np.eye(len(normal))
     if settings.nonnegative:
         return _nonnegative_solution(normal, target)
-    if settings.reg_param * count > 0:
+    if ridge > 0:
         return np.linalg.solve(normal, target)
     return np.linalg.lstsq(normal, target, rcond=None)[0]
 

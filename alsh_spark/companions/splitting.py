@@ -13,6 +13,7 @@ from alsh_spark.inputs.columns import roles
 from alsh_spark.inputs.columns.names import naming_hint
 from alsh_spark.inputs.columns.picking import Columns
 from alsh_spark.inputs.columns.times import Times
+from alsh_spark.inputs.ratings import pair_in_words, picked_ratings, rating_names, rating_problem
 
 # A part is far from its share if it is this many times too large or too small.
 _FAR = 2
@@ -32,6 +33,7 @@ def split(ratings: DataFrame, settings: SplitSettings, invalid: InvalidRows) -> 
     given = Columns(ratings, "ratings")
     if not ratings.head(1):
         raise InputError("ratings: there are no rows.")
+    given.frame = _with_valid_ratings(given, settings, invalid)
     marked = _by_time(given, settings, invalid) if settings.by == "time" else _by_user(given, settings)
     rows, held = marked.agg(F.count("*"), F.count_if("is_held")).collect()[0]
     cause = "too many ratings share one time"
@@ -45,6 +47,17 @@ def split(ratings: DataFrame, settings: SplitSettings, invalid: InvalidRows) -> 
     own = given.frame.columns[: len(ratings.columns)]
     train, held_out = (marked.where(test).select(own).toDF(*ratings.columns) for test in ("not is_held", "is_held"))
     return Split(train, held_out, {"train": rows - held, "held_out": held})
+
+
+def _with_valid_ratings(given: Columns, settings: SplitSettings, invalid: InvalidRows) -> DataFrame:
+    """Refuse or set aside the rows that no model could be trained on."""
+    names = rating_names([name for name in given.names if name != settings.time_col], settings, is_optional=True)
+    user, item, *rating = picked_ratings(given, names)
+    problem = rating_problem(user, item, next(iter(rating), F.lit(1.0)))
+    rows = given.frame.select(problem.alias("problem"), pair_in_words(user, item).alias("example"))
+    faults = find_faults(rows, "ratings", "user and item")
+    invalid.refuse_or_skip(faults, given.frame.count() if faults else None)
+    return given.frame.where(problem.isNull()) if faults else given.frame
 
 
 def _is_far(found: float, asked: float) -> bool:

@@ -3,10 +3,11 @@
 A class's docstring is the command's line in `--help`.
 """
 
+import os
 from dataclasses import dataclass
 
 from alsh_spark.config.gates import Gates
-from alsh_spark.config.options import Options, flag, option
+from alsh_spark.config.options import Locations, Options, flag, option
 from alsh_spark.config.settings import RULE_INPUTS
 from alsh_spark.errors import SettingsError
 
@@ -62,10 +63,12 @@ class VectorsJob(Job, Gates):
 class SearchJob(VectorsJob):
     """The options of the commands that tune a search and write something."""
 
-    exclude: str | None = option(None, "(user, item) pairs that must not be recommended. A ratings file will do")
+    exclude: str | Locations | None = option(
+        None, "(user, item) pairs that must not be recommended. A ratings file will do"
+    )
     exclude_layout: str = option("auto", _LINE_FORMAT % "exclude", choices=_LINE_FORMATS)
     allow: str | None = option(None, "The ids of the only items that may be recommended")
-    deny: str | None = option(None, "The ids of items that must not be recommended")
+    deny: str | Locations | None = option(None, "The ids of items that must not be recommended")
     output: str | None = option(None, "The folder to write")
     overwrite: bool = option(False, _OVERWRITE)
     keep_runs: int | None = option(None, _KEEP_RUNS, within=_RUNS)
@@ -155,7 +158,7 @@ class PairsJob(Job, Gates):
     items: str | None = option(None, "The items' vectors: Parquet, ORC, Arrow, NumPy, text, or table:NAME")
     item_details: str | None = option(None, "A table that is joined to the items by id, for `group_col`")
     allow: str | None = option(None, "The ids of the only items that may be in a pair")
-    deny: str | None = option(None, "The ids of items that must not be in any pair")
+    deny: str | Locations | None = option(None, "The ids of items that must not be in any pair")
     output: str | None = option(None, "The folder to write")
     output_table: str | None = option(None, "The catalog table to write, in place of `output`")
     output_format: str | None = option(None, _OUTPUT_FORMAT, choices=_OUTPUT_FORMATS)
@@ -262,5 +265,19 @@ def input_tables(job: Job) -> list[str]:
     return [name.removeprefix(TABLE_PREFIX) for name in _locations(job) if name.startswith(TABLE_PREFIX)]
 
 
+def each_location(given: str | Locations | None) -> list[str]:
+    """Return the locations in an option's value."""
+    return [location for location in ([given] if isinstance(given, str) else given or ()) if location != IN_MEMORY]
+
+
+def is_own_output(job: Job, location: str) -> bool:
+    """Return whether a job's `exclude` names its own dated runs, and so means the lists that it published last."""
+    output = getattr(job, "output", None)
+    if not (isinstance(job, RecommendJob) and job.keep_runs and output and location in each_location(job.exclude)):
+        return False
+    return os.path.realpath(location) == os.path.realpath(output)
+
+
 def _locations(job: Job) -> list[str]:
-    return [location for name in _INPUTS if (location := getattr(job, name, None)) and location != IN_MEMORY]
+    named = [(name, location) for name in _INPUTS for location in each_location(getattr(job, name, None))]
+    return [location for name, location in named if not (name == "exclude" and is_own_output(job, location))]

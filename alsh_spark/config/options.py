@@ -20,6 +20,10 @@ _ACCEPTED: dict[type, tuple[type, str]] = {
 }
 
 
+class Locations(tuple[str, ...]):
+    """Several locations whose rows add up to one input."""
+
+
 def option(default: Any, doc: str, *, choices: tuple[str, ...] = (), within: tuple[float, float] | None = None) -> Any:
     """Declare a field as an option, with its help text and either its choices or its smallest and largest value."""
     return field(default=default, metadata={"doc": doc, "choices": choices, "within": within})
@@ -75,6 +79,11 @@ class Options:
         require_known(values, cls.names())
         return cls(**values, given=frozenset(values))
 
+    def chosen(self, name: str) -> Any:
+        """Return an option's value if the caller has set it, and None if it only has its default."""
+        value = getattr(self, name)
+        return value if name in self.given or value != getattr(type(self), name) else None
+
     def as_dict(self) -> dict[str, Any]:
         """Return every option's value, as JSON can hold it."""
         values = {name: getattr(self, name) for name in self.names()}
@@ -84,6 +93,10 @@ class Options:
 def _checked(declared: Field[Any], value: Any) -> Any:
     """Return a value in its option's own type, or raise `SettingsError`."""
     name = declared.name
+    if Locations in get_args(declared.type) and isinstance(value, list | tuple):
+        if not value or not all(isinstance(location, str) for location in value):
+            raise SettingsError(f"{name} must be a location or a list of them, not {value!r}.")
+        return Locations(value)
     if get_origin(declared.type) is tuple:
         return _checked_names(name, value)
     wanted = value_type(declared)

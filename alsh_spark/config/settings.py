@@ -228,6 +228,11 @@ class Settings(Options):
             raise SettingsError("a distance has no bias, so similarity euclidean goes without biases and global_mean.")
         if self.similarity == "euclidean" and self.item_weight_col:
             raise SettingsError("a weight is a factor on an inner product, so it goes without similarity euclidean.")
+        if self.similarity == "euclidean" and max(self.min_score or 0, self.max_score or 0) > 0:
+            raise SettingsError(
+                "under similarity euclidean a score is minus the distance, so min_score and max_score cannot be above "
+                "0. For the items within a distance of 0.5, pass min_score -0.5."
+            )
         if self.min_score is not None and self.max_score is not None and self.min_score > self.max_score:
             raise SettingsError(f"min_score {self.min_score} is above max_score {self.max_score}, so no item fits.")
         if self.several_vectors and self.max_score is not None:
@@ -293,12 +298,15 @@ class QualitySettings(Options):
 class FoldInSettings(RatingColumns):
     """How to find users' vectors for items that stay fixed."""
 
-    model: str = option(
-        "puresvd",
-        "What made the items' vectors: `factorize`, MLlib's ALS, or the ALS of the `implicit` library",
+    model: str | None = option(
+        None,
+        "What made the items' vectors: `factorize`, MLlib's ALS, or the ALS of the `implicit` library. "
+        "Only those of `factorize` need no word",
         choices=("puresvd", "als", "implicit-als"),
     )
-    reg_param: float = option(0.1, "MLlib's `regParam`, or `implicit`'s `regularization`", within=(0, 1e9))
+    reg_param: float | None = option(
+        None, "MLlib's `regParam`, or `implicit`'s `regularization`. If unset, that library's default", within=(0, 1e9)
+    )
     implicit_prefs: bool = option(False, "MLlib's `implicitPrefs`")
     alpha: float = option(1.0, "ALS's `alpha`, for implicit preferences", within=(0, 1e9))
     on_invalid: str = option("error", _ON_INVALID, choices=("error", "skip"))
@@ -306,7 +314,7 @@ class FoldInSettings(RatingColumns):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.model == "puresvd" and (self.reg_param, self.implicit_prefs, self.alpha) != (0.1, False, 1.0):
+        if self.model in (None, "puresvd") and (self.reg_param, self.implicit_prefs, self.alpha) != (None, False, 1.0):
             raise SettingsError("reg_param, implicit_prefs and alpha belong to model als, not puresvd.")
         if self.nonnegative and self.model != "als":
-            raise SettingsError(f"nonnegative belongs to model als, not {self.model}.")
+            raise SettingsError(f"nonnegative belongs to model als, not {self.model or 'puresvd'}.")

@@ -23,7 +23,7 @@ from alsh_spark.core.routing.router import Router
 from alsh_spark.core.search.node import Node, checksum
 from alsh_spark.core.search.tables import Tables
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 
 COLUMNS = {
     "items": ["item_id", "features", "groups", "category", "is_guest", "remainders"],
@@ -51,6 +51,7 @@ SPACE = {
     "distance_unit": "distance_unit",
     "has_weights": "has_weights",
     "training_run": "training_run",
+    "dimension_names": "dimension_names",
 }
 TERM = {
     "name": "name",

@@ -36,7 +36,7 @@ def new_items(sources: Sources, space: VectorSpace, settings: Settings, held: Da
         and (lists := given.category_lists(settings.quota_col, are_lists=True)) is not None
     ):
         columns[item_column(len(space.terms) - 1)] = lists
-    items = Vectors.of(sources.items, side, settings, False, **columns)
+    items = Vectors.of(sources.items, side, settings, False, **columns).in_order_of(space.dimension_names)
     ids.refuse_collation(items.collation or space.collation, items.name)
     return replace(items, frame=_with_ids_like(items.frame, held))
 

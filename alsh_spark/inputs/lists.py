@@ -151,7 +151,8 @@ def _of_flat(rows: DataFrame, names: tuple[str, str], finder: _IdFinder) -> Data
     if rank is not None and not isinstance(rows.schema[rank].dataType, T.NumericType):
         raise InputError(f"lists: column {rank!r} is {rows.schema[rank].dataType.simpleString()}, and not a number.")
     record_reading("lists", layout="flat", owner=owner, order=rank or "falling score")
-    place = -pair["score"] if rank is None else F.col(quoted(rank))
+    # Not the pair's own score: in float32, large ones would tie.
+    place = -F.col(quoted(usual_columns(_SCORES, fields.names)[0])) if rank is None else F.col(quoted(rank))
     flags = [F.max(IS_FALLBACK).alias(IS_FALLBACK)] if IS_FALLBACK in rows.columns else []
     # A row with neither a place nor an item stands for an empty list.
     entry = F.when(place.isNotNull() | pair[names[1]].isNotNull(), F.struct(place.alias("place"), pair.alias("pair")))

@@ -13,6 +13,7 @@ from alsh_spark.inputs.columns.doubts import FIRST_ROWS
 from alsh_spark.inputs.columns.picking import Columns
 from alsh_spark.inputs.readings import record_reading
 
+LARGEST_RATING = 1e9
 USUAL_NAMES = ("user_id", "item_id", "rating")
 
 # Such as "1 2" or "N1,N2". A title has words with no digit.
@@ -39,14 +40,14 @@ def pick_ratings(frame: DataFrame, named: RatingColumns) -> DataFrame:
     if named.rating_col is None and any(_ARE_PAIRS in (field.metadata or {}) for field in frame.schema):
         named = RatingColumns(named.user_col, named.item_col, roles.NO_RATING)
     given = Columns(frame, "ratings")
-    return without_lists(given.frame.select(_picked(given, rating_names(frame.columns, named))))
+    return without_lists(given.frame.select(picked_ratings(given, rating_names(frame.columns, named))))
 
 
 def with_usual_names(frame: DataFrame, settings: SplitSettings) -> DataFrame:
     """Return the columns of `pick_ratings` and then all others. A named column of times becomes `timestamp`."""
     given = Columns(frame, "ratings")
     names = rating_names([name for name in frame.columns if name != settings.time_col], settings, is_optional=True)
-    picked = _picked(given, names)
+    picked = picked_ratings(given, names)
     if settings.rating_col == roles.NO_RATING:
         picked[1] = given.ids(names[1]).alias("item_id", metadata={_ARE_PAIRS: True})
     others = {f"_c{place}": name for place, name in enumerate(frame.columns) if name not in names}
@@ -78,10 +79,24 @@ def without_lists(ratings: DataFrame) -> DataFrame:
     return ratings
 
 
-def _picked(given: Columns, names: Sequence[str]) -> list[Column]:
+def picked_ratings(given: Columns, names: Sequence[str]) -> list[Column]:
+    """Return the columns that `rating_names` has found, under their usual names."""
     record_reading("ratings", **dict(zip(("user", "item", "rating"), names, strict=False)))
     columns = [*map(given.ids, names[:2]), *(_numbers(given, name) for name in names[2:])]
     return [column.alias(name) for column, name in zip(columns, USUAL_NAMES, strict=False)]
+
+
+def rating_problem(user: Column, item: Column, rating: Column) -> Column:
+    """Return a column with each row's problem in words, which is null for a valid row."""
+    return F.when(user.isNull() | item.isNull(), "have a null id").when(
+        ~F.coalesce(F.abs(rating) <= LARGEST_RATING, F.lit(False)),
+        f"have a rating that is missing, not a number, or beyond {LARGEST_RATING:g}",
+    )
+
+
+def pair_in_words(user: Column, item: Column) -> Column:
+    """Return a column that names a rating in a message."""
+    return F.concat_ws(", ", user.cast("string"), item.cast("string"))
 
 
 def _numbers(given: Columns, name: str) -> Column:

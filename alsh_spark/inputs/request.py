@@ -5,6 +5,7 @@ the two inputs are therefore swapped, and for `similar_items` both are the items
 """
 
 from dataclasses import dataclass, replace
+from functools import reduce
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
@@ -14,10 +15,12 @@ from alsh_spark.config.settings import MAX_K, RULE_INPUTS, Settings
 from alsh_spark.core.data.terms import user_column
 from alsh_spark.core.shaping.shape import Shape
 from alsh_spark.errors import SettingsError
+from alsh_spark.findings import stop
 from alsh_spark.inputs.checks.faults import InvalidRows
 from alsh_spark.inputs.checks.indexed import check_for_other_vectors
 from alsh_spark.inputs.checks.vectors import Vectors, has_vector
 from alsh_spark.inputs.columns import ids
+from alsh_spark.inputs.columns.dimensions import Dimensions
 from alsh_spark.inputs.columns.picking import Columns
 from alsh_spark.inputs.columns.roles import OUTPUT_NAMES, Side
 from alsh_spark.inputs.rules.kept import Kept
@@ -26,7 +29,7 @@ from alsh_spark.inputs.rules.references import References, with_blocked
 from alsh_spark.inputs.rules.several import as_rows_of_their_own
 from alsh_spark.inputs.rules.shaping import shape_of, with_category_lists
 from alsh_spark.inputs.sources import Sources
-from alsh_spark.inputs.stamps import check_for_two_runs, stamp_of
+from alsh_spark.inputs.stamps import check_for_two_runs, side_of, stamp_of
 from alsh_spark.inputs.where.syntax import ITEM, USER
 from alsh_spark.inputs.where.tables import Table
 from alsh_spark.inputs.where.terms import Where
@@ -49,7 +52,10 @@ class Request:
     index: BuiltIndex | None
     kept: Kept
     pairs: dict[str, DataFrame]
-    """The rules `exclude` and `candidates`, if they are given, as rows of `user` and `item`."""
+    """The rules `exclude` and `candidates`, if they are given, as rows of `user` and `item`.
+
+    Exclusions that come in several parts are also there under each part's name, so that each is judged by itself.
+    """
     id_lists: dict[str, DataFrame]
     """The rules `allow` and `deny`, if they are given. Without an index, the items are already marked by them."""
     fallback: DataFrame | None
@@ -57,7 +63,7 @@ class Request:
     """For the report: how much of each list of ids and each table of details matched."""
     where: Where
     rule_inputs: dict[str, DataFrame]
-    """Each input beside the vectors, as it was opened."""
+    """Each input beside the vectors, from which its fingerprint is taken."""
     training_run: str | None
     """The stamp on the items."""
     is_one_model: bool
@@ -93,16 +99,19 @@ class Request:
         shape = shape_of(settings, where, direction)
         searched = replace(settings, quota=None, quota_col=None) if shape.list_quota else settings
         items = _items(sources, index, searched, where.columns[ITEM])
-        users = _users(sources, items, searched, where.columns[USER])
+        users = _users(sources, items, searched, where.columns[USER]).in_order_of(items.columns.names)
+        users.columns.require_clear_beside(items.columns)
         stamp = index.items.space.training_run if index else stamp_of(sources.items, settings.item_features_col)
         users_stamp = stamp_of(sources.users, settings.user_features_col)
         if direction != "similar":
             check_for_two_runs(users_stamp, stamp)
+        sides = (side_of(sources.users, settings.user_features_col), side_of(sources.items, settings.item_features_col))
+        if sides == ("items", "users"):
+            stop("swapped-sides", "the users are the items of factorize, and the items are its users. Swap the two.")
         references = References(users, items, settings, invalid, sources.model_columns)
-        pairs = {name: references.pairs(frame, name) for name, frame in _present(sources, "exclude", "candidates")}
-        lists = {}
-        for name, frame in _present(sources, "allow", "deny"):
-            lists[name], matches[name] = references.item_list(frame, name)
+        pairs, lists = _rules_on_ids(sources, references, matches)
+        rule_inputs = dict(_present(sources, "fallback", "user_details", "item_details"))
+        rule_inputs |= {name: rows for name, rows in (pairs | lists).items() if name in RULE_INPUTS}
         if index is None:
             items = with_blocked(items, lists.get("allow"), lists.get("deny"))
         elif sources.items is not None:
@@ -149,8 +158,32 @@ class Request:
             where=where,
             training_run=stamp,
             is_one_model=bool(sources.model_columns or (stamp and stamp == users_stamp)),
-            rule_inputs=dict(_present(sources, *RULE_INPUTS)),
+            rule_inputs=rule_inputs,
         )
+
+
+def _rules_on_ids(
+    sources: Sources, references: References, matches: dict[str, Account]
+) -> tuple[dict[str, DataFrame], dict[str, DataFrame]]:
+    """Return a request's `pairs` and `id_lists`, and add to `matches` how much of each list matched."""
+    pairs = {name: references.pairs(rows, name) for name, rows in sources.exclude.items()}
+    if pairs:
+        pairs["exclude"] = reduce(_union, pairs.values())
+    if sources.candidates is not None:
+        pairs["candidates"] = references.pairs(sources.candidates, "candidates")
+    lists, denied = {}, []
+    if sources.allow is not None:
+        lists["allow"], matches["allow"] = references.item_list(sources.allow, "allow")
+    for name, rows in sources.deny.items():
+        listed, matches[name] = references.item_list(rows, name)
+        denied.append(listed.select("id"))
+    if denied:
+        lists["deny"] = reduce(_union, denied).distinct()
+    return pairs, lists
+
+
+def _union(first: DataFrame, second: DataFrame) -> DataFrame:
+    return first.union(second)
 
 
 def _present(sources: Sources, *names: str) -> list[tuple[str, DataFrame]]:
@@ -172,8 +205,11 @@ def _items(sources: Sources, index: BuiltIndex | None, settings: Settings, colum
     if index is None:
         return Vectors.of(sources.items, side, settings, is_in_lists=sources.direction != "users", **columns)
     # Asking the nodes for their ids ships the index once more, which a query with no rule is spared.
-    has_rules = settings.seen_col is not None or _present(sources, "exclude", "candidates", "allow", "deny", "fallback")
-    return Vectors(side, index.items.held_ids() if has_rules else index.items.ids, index.items.space.collation)
+    has_rules = (
+        settings.seen_col or sources.exclude or sources.deny or _present(sources, "candidates", "allow", "fallback")
+    )
+    space, held = index.items.space, index.items.held_ids() if has_rules else index.items.ids
+    return Vectors(side, held, space.collation, columns=Dimensions(space.dimension_names))
 
 
 def _users(sources: Sources, items: Vectors, settings: Settings, more: dict[str, Column]) -> Vectors:

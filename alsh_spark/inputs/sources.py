@@ -6,6 +6,7 @@ from typing import Any
 
 from pyspark.sql import DataFrame, SparkSession
 
+from alsh_spark.config.options import Locations
 from alsh_spark.config.settings import RULE_INPUTS, Settings
 from alsh_spark.inputs import als, in_memory
 from alsh_spark.inputs.checks.faults import InvalidRows
@@ -26,7 +27,7 @@ class Sources:
     """A run's inputs, in the caller's own columns.
 
     Each input in `FRAMES` is a Python object or, if there is a `spark` to read it with, a location. After `opened`,
-    each one that was given is a Spark DataFrame.
+    each one that was given is a Spark DataFrame, but `exclude` and `deny` map the name of each part to its rows.
     """
 
     users: Any = None
@@ -91,25 +92,24 @@ class Sources:
         """Return the inputs with just the items opened, and joined to their details."""
         return self._with_side("item", reader, settings, needs_vectors=True)
 
-    def opened_ids(self, name: str, reader: Reader, settings: Settings) -> DataFrame | None:
+    def opened_ids(self, given: Any, name: str, reader: Reader, settings: Settings) -> DataFrame | None:
         """Return one of the lists of ids as a DataFrame, if it was given."""
-        given = getattr(self, name)
-        if self._is_location(name):
+        if self._is_location(given):
             return reader.item_ids(given, name, settings, self.model_columns, name == "fallback")
         return None if given is None else in_memory.ids_frame(reader.spark, given, name)
 
     def _with(self, name: str, rows: Any) -> "Sources":
         return replace(self, **{name: rows})
 
-    def _is_location(self, name: str) -> bool:
-        return self.spark is not None and isinstance(getattr(self, name), str)
+    def _is_location(self, given: Any) -> bool:
+        return self.spark is not None and isinstance(given, str)
 
     def _with_side(self, which: str, reader: Reader, settings: Settings, needs_vectors: bool) -> "Sources":
         """Open the users or the items, and join their details. Beside an index, the details stand in for the items."""
         side = Side.of(which, settings)
         details_name = f"{which}_details"
         details = getattr(self, details_name)
-        if self._is_location(details_name):
+        if self._is_location(details):
             details = reader.details(details, details_name, side, settings)
         elif details is not None:
             details = in_memory.ids_frame(reader.spark, details, details_name)
@@ -119,7 +119,7 @@ class Sources:
         rows = getattr(self, side.name)
         if rows is None and not needs_vectors:
             return sources._with(side.name, None if details is None else as_items(details, side))
-        if not self._is_location(side.name):
+        if not self._is_location(rows):
             rows = in_memory.vectors_frame(reader.spark, rows, side)
         elif needs_vectors:
             joined = [] if details is None else details.columns
@@ -143,16 +143,29 @@ class Sources:
             return [users, index.items.held_ids() if index else _ids_of(self.items, Side.of("item", settings))]
 
         model = self.model_columns
-        named = (settings.exclude_user_col, settings.exclude_item_col)
-        frames: dict[str, Any] = {}
-        for name, line_format in (("exclude", self.exclude_layout), ("candidates", self.candidates_layout)):
-            if self._is_location(name):
-                pairs = reader.pairs(getattr(self, name), name, *named, line_format, model, known_ids)
-                frames[name] = pairs.toDF("user", "item")
-            elif (given := getattr(self, name)) is not None:
-                frames[name] = pick_pairs(in_memory.pairs_frame(reader.spark, given, name), name, named, model)
-        frames |= {name: self.opened_ids(name, reader, settings) for name in ("allow", "deny", "fallback")}
-        return replace(self, **frames)
+        named = (settings.chosen("exclude_user_col"), settings.chosen("exclude_item_col"))
+
+        def pairs(given: Any, name: str, line_format: str) -> DataFrame:
+            if self._is_location(given):
+                return reader.pairs(given, name, *named, line_format, model, known_ids).toDF("user", "item")
+            return pick_pairs(in_memory.pairs_frame(reader.spark, given, name), name, named, model, known_ids)
+
+        return replace(
+            self,
+            exclude={name: pairs(given, name, self.exclude_layout) for name, given in _parts(self.exclude, "exclude")},
+            candidates=None
+            if self.candidates is None
+            else pairs(self.candidates, "candidates", self.candidates_layout),
+            deny={name: self.opened_ids(given, name, reader, settings) for name, given in _parts(self.deny, "deny")},
+            allow=self.opened_ids(self.allow, "allow", reader, settings),
+            fallback=self.opened_ids(self.fallback, "fallback", reader, settings),
+        )
+
+
+def _parts(given: Any, name: str) -> list[tuple[str, Any]]:
+    """Return each part of an input that may be given several times, with the name that messages have for it."""
+    parts = list(given) if isinstance(given, Locations) else [] if given is None else [given]
+    return [(name if len(parts) == 1 else f"{name} {number}", part) for number, part in enumerate(parts, 1)]
 
 
 def _ids_of(rows: DataFrame, side: Side) -> DataFrame:

@@ -8,17 +8,27 @@ from pyspark.sql import DataFrame
 from alsh_spark.findings import stop
 
 _KEY = "alsh.training_run"
+_SIDE = "alsh.side"
 
 
-def stamp_metadata(stamp: str | None) -> dict[str, str]:
-    """Return the metadata for a column of vectors from this training run."""
-    return {} if stamp is None else {_KEY: stamp}
+def stamp_metadata(stamp: str | None, side: str) -> dict[str, str]:
+    """Return the metadata for a column of vectors from this training run. `side` is "users" or "items"."""
+    return {} if stamp is None else {_KEY: stamp, _SIDE: side}
 
 
 def stamp_of(rows: DataFrame | None, column: str) -> str | None:
     """Return the stamp on a column of vectors, if it has one."""
+    return _metadata(rows, column).get(_KEY)
+
+
+def side_of(rows: DataFrame | None, column: str) -> str | None:
+    """Return whether `factorize` made a column of vectors for "users" or for "items", if it says so."""
+    return _metadata(rows, column).get(_SIDE)
+
+
+def _metadata(rows: DataFrame | None, column: str) -> dict[str, str]:
     named = [] if rows is None else [field for field in rows.schema if field.name.lower() == column.lower()]
-    return (named[0].metadata or {}).get(_KEY) if named else None
+    return (named[0].metadata or {}) if named else {}
 
 
 def check_for_two_runs(others: str | None, items: str | None, others_name: str = "users") -> None:

@@ -142,6 +142,7 @@ def _space_of(request: Request, dimensions: int) -> VectorSpace:
         has_weights=settings.item_weight_col is not None,
         terms=request.where.terms,
         training_run=request.training_run,
+        dimension_names=(request.users if request.direction == "users" else request.items).columns.names,
     )
 
 

@@ -73,5 +73,6 @@ def estimate_section(index: BuiltIndex, users: CheckedUsers, work: Workload, sec
 def _shuffled_pairs(users: CheckedUsers) -> float:
     """Return the number of exclusions and candidates that Spark has to group by user."""
     is_packed = isinstance(users.exclusions, PackedPairs)
-    drawn = [pairs for name, pairs in users.drawn_pairs.items() if name != "exclude" or not is_packed]
+    grouped = ("candidates",) if is_packed else ("exclude", "candidates")
+    drawn = [pairs for name, pairs in users.drawn_pairs.items() if name in grouped]
     return sum(float(pairs["weight"].to_numpy().sum()) for pairs in drawn) / users.drawn_share

@@ -10,8 +10,8 @@ from typing import Any
 
 from pyspark.sql import SparkSession
 
-from alsh_spark.config.jobs import PairsJob, RecommendJob, input_paths
-from alsh_spark.config.options import flag
+from alsh_spark.config.jobs import PairsJob, RecommendJob, each_location, input_paths, is_own_output
+from alsh_spark.config.options import Locations, flag
 from alsh_spark.config.settings import Settings
 from alsh_spark.errors import OutputError, SettingsError
 from alsh_spark.findings import gated
@@ -23,7 +23,10 @@ from alsh_spark.job.run import run
 from alsh_spark.publishing.claim import claim_for_lists
 from alsh_spark.publishing.folders.base import overlap
 from alsh_spark.publishing.verify import output_columns
+from alsh_spark.report.copies import is_replaceable
 from alsh_spark.report.plotting import can_plot
+from alsh_spark.storage.locations import resolve_input
+from alsh_spark.storage.runs import newest_run
 from alsh_spark.storage.stores import LocalStore
 
 
@@ -41,10 +44,17 @@ def publish_job(
     """
     if job.lists is not None:
         return publish_given(spark, job, in_memory.get("lists", job.lists), settings)
-    sources = replace(Sources.named_by(job, spark), **in_memory)
     columns = output_columns(job.layout, job.direction, settings.with_fallback_list() if job.fallback else settings)
     with gated(job), claim_for_lists(spark, job, columns) as destination:
+        sources = replace(Sources.named_by(_with_known_exclusions(job, spark), spark), **in_memory)
         return run(sources, settings, partial(publish_lists, destination=destination, job=job)).report()
+
+
+def _with_known_exclusions(job: RecommendJob, spark: SparkSession) -> RecommendJob:
+    """Return the job without its own output among the exclusions, if that has no published run yet."""
+    locations = each_location(job.exclude)
+    known = [own for own in locations if not is_own_output(job, own) or newest_run(spark, resolve_input(spark, own))]
+    return job if known == locations else replace(job, exclude=Locations(known) or None)
 
 
 def check_output(job: RecommendJob | PairsJob) -> None:
@@ -93,5 +103,7 @@ def check_job(job: RecommendJob, settings: Settings) -> None:
             raise OutputError(f"report: {path} overlaps an input or the output. Write it somewhere else.")
         if os.path.isdir(path) or "://" in path:
             raise OutputError(f"report: {path} must be a local file.")
+        if not is_replaceable(path):
+            raise OutputError(f"report: {path} is there, and is no report of alsh-spark. Name another file.")
         if not job.dry_run:
             Path(path).parent.mkdir(parents=True, exist_ok=True)

@@ -1,10 +1,8 @@
 """Publish, the last stage of a run: write the lists, read them back, pass the gates, and only then commit."""
 
-import json
 from dataclasses import asdict, replace
 from functools import partial
-from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
@@ -21,12 +19,11 @@ from alsh_spark.job.finished import Finished
 from alsh_spark.job.health import check_for_an_empty_result
 from alsh_spark.job.result import Result
 from alsh_spark.job.showcase import showcase
-from alsh_spark.log import log
 from alsh_spark.publishing.destination import Destination
 from alsh_spark.publishing.folders.base import Folder
 from alsh_spark.publishing.gates import commit_if_sound, stop_early
 from alsh_spark.publishing.verify import flattened, pair_fields, verify
-from alsh_spark.report import page
+from alsh_spark.report.copies import write_copies
 from alsh_spark.spark.capabilities import run_concurrently
 from alsh_spark.spark.failures import error_summary, is_outage
 from alsh_spark.spark.meter import showing_progress
@@ -51,10 +48,10 @@ def publish_lists(result: Lists, destination: Destination, job: RecommendJob) ->
         report = commit_if_sound(destination, result.report() | {"restore": destination.restore_point()})
     except AlshError as error:
         if error.report is not None:
-            _write_copies(error.report, job)
+            write_copies(error.report, job.report, job.html)
         raise
     result.outcome.update(published=True, restore=report["restore"])
-    _write_copies(report, job)
+    write_copies(report, job.report, job.html)
     return result
 
 
@@ -123,17 +120,3 @@ def _earlier_result(result: Finished, destination: Destination, job: RecommendJo
             f"the last result cannot be read, so this one is not compared with it: {error_summary(error)}",
         )
         return Before()
-
-
-def _write_copies(report: dict[str, Any], job: RecommendJob) -> None:
-    """Write the report's local copies. The run's outcome is settled by now, so a copy that fails cannot change it."""
-    for path, render in ((job.report, _as_json), (job.html, page.render)):
-        try:
-            if path:
-                Path(path).write_text(render(report), encoding="utf-8")
-        except OSError as error:
-            log.warning("note: report: %s could not be written: %s. [report-not-written]", path, error.strerror)
-
-
-def _as_json(report: dict[str, Any]) -> str:
-    return json.dumps(report, indent=2) + "\n"

@@ -52,7 +52,7 @@ def update(index: Edition, report: Report, sources: Sources, asked: Settings) ->
                 items = checked(replace(items, frame=pinned(items.frame)), space, invalid)
                 _check_new_vectors(items, index.outline.space, is_only_change=sources.remove is None)
             matches = dict(sources.matches)
-            if (listed := sources.opened_ids("remove", reader, settings)) is not None:
+            if (listed := sources.opened_ids(sources.remove, "remove", reader, settings)) is not None:
                 known = Vectors(Side.of("item", settings), held.select("id"), space.collation)
                 removed, matches["remove"] = References(known, known, settings, invalid).item_list(listed, "remove")
                 removed = pinned(removed.select("id"))

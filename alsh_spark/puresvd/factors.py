@@ -32,7 +32,7 @@ def vector_schema(ratings: DataFrame, column: str, item_vectors: Matrix) -> Stru
 
     The stamp is a checksum of the items' vectors, so the same ratings and seed give the same one.
     """
-    stamp = stamp_metadata(f"{checksum([item_vectors]):08x}")
+    stamp = stamp_metadata(f"{checksum([item_vectors]):08x}", column.replace("_id", "s"))
     return StructType().add("id", ratings.schema[column].dataType).add("features", ArrayType(FloatType()), True, stamp)
 
 

@@ -14,10 +14,11 @@ from pyspark.sql import functions as F
 from alsh_spark.config.settings import SvdSettings
 from alsh_spark.core.data.arrays import Array, Matrix
 from alsh_spark.inputs.checks.faults import InvalidRows
+from alsh_spark.inputs.ratings import LARGEST_RATING
 from alsh_spark.log import Stages
 from alsh_spark.puresvd.factors import Factors, vector_rows, vector_schema, with_signs_of
 from alsh_spark.puresvd.krylov import most_columns, top_singular_vectors_by_krylov
-from alsh_spark.puresvd.ratings import LARGEST_RATING, checked, require_few_items, require_room_for
+from alsh_spark.puresvd.ratings import checked, require_few_items, require_room_for
 from alsh_spark.puresvd.sparse import SparseRows
 from alsh_spark.spark.arrow import Batches
 from alsh_spark.spark.capabilities import collect_arrow, parallelism

@@ -8,17 +8,13 @@ from pyspark.sql import functions as F
 from alsh_spark.config.settings import MAX_ITEMS_TIMES_RANK
 from alsh_spark.errors import InputError
 from alsh_spark.inputs.checks.faults import InvalidRows, find_faults
+from alsh_spark.inputs.ratings import USUAL_NAMES, pair_in_words, rating_problem
 from alsh_spark.spark.capabilities import collect_arrow
-
-LARGEST_RATING = 1e9
 
 
 def checked(ratings: DataFrame, rank: int, invalid_rows: InvalidRows) -> tuple[DataFrame, pa.Array, int]:
     """Refuse or set aside invalid ratings. Return the valid ones, their sorted item ids, and their number."""
-    problem = F.when(F.col("user_id").isNull() | F.col("item_id").isNull(), "have a null id").when(
-        ~F.coalesce(F.abs("rating") <= LARGEST_RATING, F.lit(False)),
-        f"have a rating that is missing, not a number, or beyond {LARGEST_RATING:g}",
-    )
+    problem = rating_problem(*map(F.col, USUAL_NAMES))
     most = MAX_ITEMS_TIMES_RANK // rank
     counts = ratings.groupBy("item_id").agg(F.count("*").alias("all"), F.count(problem).alias("invalid"))
     per_item = collect_arrow(counts.limit(most + 1))
@@ -28,7 +24,7 @@ def checked(ratings: DataFrame, rank: int, invalid_rows: InvalidRows) -> tuple[D
     if not total:
         raise InputError("ratings: there are no rows.")
     if invalid:
-        pair = F.concat_ws(", ", F.col("user_id").cast("string"), F.col("item_id").cast("string"))
+        pair = pair_in_words(F.col("user_id"), F.col("item_id"))
         rows = ratings.select(problem.alias("problem"), pair.alias("example"))
         invalid_rows.refuse_or_skip(find_faults(rows, "ratings", "user and item"), total)
         ratings = ratings.where(problem.isNull())

@@ -47,6 +47,8 @@ class VectorSpace:
     """What the rule `where` compares between a user and an item."""
     training_run: str | None = None
     """The stamp that `factorize` gave the items."""
+    dimension_names: Sequence[str] = ()
+    """The items' columns, if each dimension had one with a name of its own."""
 
     def moved(self, vectors: Matrix) -> Matrix:
         """Return the caller's (n, dimensions) vectors as they are multiplied: of length 1, or centred and scaled."""

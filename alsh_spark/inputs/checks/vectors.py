@@ -1,8 +1,9 @@
 """The users' or the items' vectors in the pipeline's columns, and the checks on them."""
 
 from collections import Counter
+from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pyarrow as pa
@@ -16,6 +17,7 @@ from alsh_spark.core.data.arrays import is_bounded
 from alsh_spark.errors import InputError
 from alsh_spark.inputs.checks.counts import PartitionCounts, value_counts
 from alsh_spark.inputs.checks.faults import InvalidRows, find_faults
+from alsh_spark.inputs.columns.dimensions import Dimensions
 from alsh_spark.inputs.columns.ids import collation_of
 from alsh_spark.inputs.columns.picking import Columns
 from alsh_spark.inputs.columns.roles import Side
@@ -50,6 +52,7 @@ class Vectors:
     """The type in which the pipeline takes the vectors' values. True Euclidean distances need doubles."""
     holders: tuple[tuple[str, str], ...] = ()
     """For each problem of a bias or a weight, the input that holds that column."""
+    columns: Dimensions = field(default_factory=Dimensions)
 
     @classmethod
     def of(
@@ -76,11 +79,11 @@ class Vectors:
             picked["groups"] = given.groups(settings.group_col)
         if is_in_lists and settings.quota_col is not None:
             picked["category"] = given.category(settings.quota_col, picked["id"])
-        given.describe_vectors(side)
+        columns = given.describe_vectors(side)
         frame = given.frame.select([column.alias(alias) for alias, column in picked.items()])
         named = {_BAD_BIAS: getattr(settings, bias_option), _BAD_WEIGHT: settings.item_weight_col}
         holders = tuple((problem, input_holding(column, side.name)) for problem, column in named.items() if column)
-        return cls(side, frame, collation_of(given.find(id_col)[1]), holders=holders)
+        return cls(side, frame, collation_of(given.find(id_col)[1]), holders=holders, columns=columns)
 
     @property
     def name(self) -> str:
@@ -95,6 +98,10 @@ class Vectors:
     def for_pipeline(self) -> DataFrame:
         """Return the rows with their vectors in `value_type`."""
         return self.frame.withColumn("features", F.col("features").cast(f"array<{self.value_type}>"))
+
+    def in_order_of(self, names: Sequence[str]) -> "Vectors":
+        """Return the vectors with their dimensions in the order of the items' columns, which have these names."""
+        return replace(self, frame=self.columns.in_order_of(names, self.frame, self.name))
 
     def with_cold(self, dimensions: int) -> "Vectors":
         """Make the rows with no vector valid: they get a zero vector, and are `blocked` from the search.

@@ -5,9 +5,11 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
 
 from alsh_spark.config.options import flag
-from alsh_spark.findings import stop
+from alsh_spark.findings import FEW, stop
+from alsh_spark.inputs.columns.dimensions import Dimensions
 from alsh_spark.inputs.columns.names import format_names, normalized
 from alsh_spark.inputs.columns.roles import ALIASES, Side, is_pandas_index
 from alsh_spark.inputs.readings import record_reading, shortened
@@ -30,37 +32,73 @@ class SpareColumn:
 
 
 def describe_vectors(
-    side: Side, rows: DataFrame, id_name: str, vector_names: Sequence[str], spare: Mapping[str, SpareColumn]
-) -> None:
-    """Record how the users or the items are read, and stop the run if a `spare` column suggests another reading."""
+    side: Side,
+    rows: DataFrame,
+    id_column: tuple[str, str],
+    vector_names: Sequence[str],
+    spare: Mapping[str, SpareColumn],
+) -> Dimensions:
+    """Record how the users or the items are read, and stop the run if a `spare` column suggests another reading.
+
+    `id_column` has the name of the ids, and SQL for them in `rows`.
+    """
+    id_name = id_column[0]
     left_out = [name for name, column in spare.items() if column.is_numeric]
     record_reading(side.name, id=id_name, vectors=shortened(vector_names), numbers_left_out=shortened(left_out))
-    if "id" not in side.decided:
-        is_stand_in = is_pandas_index(id_name) or id_name == ROW_NUMBER
-        rivals = {
-            name: column.sql
-            for name, column in spare.items()
-            if not column.is_fractional and (is_stand_in or is_named_like_an_id(name, side))
-        }
-        if distinct := _with_distinct_values(rows, rivals):
-            stop(
-                "ambiguous-id",
-                f"{side.name}: the id is taken from {id_name!r}, but {format_names(distinct)} could be the id too. "
-                f"Name the right one with {flag(f'{side.side}_id_col')}.",
-            )
+    if "id" not in side.decided and (rivals := _rival_ids(side, rows, id_column, spare)):
+        stop(
+            "ambiguous-id",
+            f"{side.name}: the id is taken from {id_name!r}, but {format_names(rivals)} could be the id too. "
+            f"Name the right one with {flag(f'{side.side}_id_col')}.",
+        )
     biases = [name for name in left_out if "bias" in name.lower()]
-    if biases and "bias" not in side.decided:
-        stop(
-            "unused-column",
-            f"{side.name}: {biases[0]!r} is not added to the scores. If it is a bias, pass --{side.side}-bias-col.",
-        )
+    for name in biases if "bias" not in side.decided else ():
+        if rows.where(f"not cast({spare[name].sql} as string) rlike r'^-?0*[.,]?0*$'").head(1):
+            stop(
+                "unused-column",
+                f"{side.name}: {name!r} is not added to the scores. If it is a bias, pass --{side.side}-bias-col.",
+            )
     fractional = [name for name in left_out if spare[name].is_fractional and name not in biases]
-    if len(vector_names) > 1 and fractional and "features" not in side.decided:
-        stop(
-            "unused-column",
-            f"{side.name}: the vectors are {format_names(shortened(vector_names))}, not {format_names(fractional)}. "
-            f"If that is right, give their names' common start with {flag(f'{side.side}_features_col')}.",
-        )
+    if len(vector_names) == 1:
+        return Dimensions()
+    return Dimensions.of(vector_names, [] if "features" in side.decided else fractional)
+
+
+def _rival_ids(side: Side, rows: DataFrame, id_column: tuple[str, str], spare: Mapping[str, SpareColumn]) -> list[str]:
+    """Return the columns that could be meant as the id, and would give other ids.
+
+    One with a usual name always could. One such as `sku` could where the ids are just the rows' numbers.
+    """
+    id_name, id_sql = id_column
+    is_stand_in = is_pandas_index(id_name) or id_name == ROW_NUMBER
+    names = [
+        name
+        for name, column in spare.items()
+        if not column.is_fractional and (is_stand_in or is_named_like_an_id(name, side))
+    ]
+    texts = (f"cast({sql} as string)" for sql in (id_sql, *(spare[name].sql for name in names)))
+    first = rows.selectExpr(*texts).head(FIRST_ROWS) if names else []
+    ids, *columns = list(zip(*first, strict=True)) or [()]
+    numbers = sorted(int(id_) for id_ in ids if id_ and id_.isdecimal())
+    are_row_numbers = len(numbers) == len(ids) >= FEW and numbers[-1] - numbers[0] == len(ids) - 1 and numbers[0] <= 1
+    return [
+        name
+        for name, values in zip(names, columns, strict=False)
+        if len(set(filter(None, values))) == len(first)
+        and values != ids
+        and (is_stand_in or are_row_numbers or normalized(name) in ALIASES[f"{side.side}_id"])
+    ]
+
+
+def share_known(rows: Sequence[Sequence[str | None]], known: Sequence[DataFrame]) -> float:
+    """Return the share of rows whose first text is an `id` of the first of the `known` frames, and so on."""
+    fits = [bool(known)] * len(rows)
+    for place, ids in enumerate(known):
+        values = [(row[place] or "").removesuffix(".0") for row in rows]
+        texts = ids.select(F.regexp_replace(F.col("id").cast("string"), r"\.0$", "").alias("id"))
+        found = {id_ for (id_,) in texts.where(F.col("id").isin(list(set(values)))).collect()}
+        fits = [so_far and value in found for so_far, value in zip(fits, values, strict=True)]
+    return sum(fits) / max(1, len(rows))
 
 
 def check_for_raw_ids(name: str, column: str, model_column: str) -> None:
@@ -77,10 +115,3 @@ def check_for_raw_ids(name: str, column: str, model_column: str) -> None:
 def is_named_like_an_id(name: str, side: Side) -> bool:
     """Return whether a column's name is a usual one for this side's ids, or ends as such names do."""
     return normalized(name) in ALIASES[f"{side.side}_id"] or bool(_ENDS_LIKE_AN_ID.search(name))
-
-
-def _with_distinct_values(rows: DataFrame, columns: Mapping[str, str]) -> list[str]:
-    """Return the names of the columns whose first values are all there, and all differ."""
-    first = rows.selectExpr(*(f"cast({sql} as string)" for sql in columns.values())).head(FIRST_ROWS) if columns else []
-    values = zip(*first, strict=True)
-    return [name for name, own in zip(columns, values, strict=False) if len(set(filter(None, own))) == len(first)]

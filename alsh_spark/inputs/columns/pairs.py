@@ -1,6 +1,6 @@
 """Picking the user and the item from an input of pairs, which may also be an earlier result of this package."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import reduce
 from operator import and_
 
@@ -8,9 +8,11 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql.types import StructType
 
-from alsh_spark.inputs.columns.doubts import check_for_raw_ids
+from alsh_spark.findings import stop
+from alsh_spark.inputs.columns.doubts import FIRST_ROWS, check_for_raw_ids, share_known
+from alsh_spark.inputs.columns.names import naming_hint
 from alsh_spark.inputs.columns.picking import Columns
-from alsh_spark.inputs.columns.roles import OUTPUT_NAMES, pair_columns
+from alsh_spark.inputs.columns.roles import ALIASES, OUTPUT_NAMES, pair_columns, usual_columns
 from alsh_spark.inputs.readings import record_reading
 from alsh_spark.storage.catalog import quoted
 
@@ -18,6 +20,9 @@ EARLIER_LISTS = "an earlier result"
 
 Named = tuple[str | None, str | None]
 """The user and the item column as the settings name them."""
+
+Known = Callable[[], Sequence[DataFrame]]
+"""Gives the `id` of all users and of all items, where there are any to compare with."""
 
 
 def pair_names(present: Sequence[str], name: str, named: Named, model: Sequence[str]) -> list[str]:
@@ -30,13 +35,32 @@ def pair_names(present: Sequence[str], name: str, named: Named, model: Sequence[
     return found
 
 
-def pick_pairs(frame: DataFrame, name: str, named: Named, model: Sequence[str] = ()) -> DataFrame:
+def pick_pairs(frame: DataFrame, name: str, named: Named, model: Sequence[str] = (), known: Known = tuple) -> DataFrame:
     """Return the user and the item column of a frame, as `user` and `item`. The items may be lists."""
     if is_result(frame.columns):
         record_reading(name, holds=EARLIER_LISTS)
     given = Columns(as_rows_of_pairs(frame), name)
-    user, item = (given.find(column)[0] for column in pair_names(given.names, name, named, model))
+    chosen = pair_names(given.names, name, named, model)
+    columns = {column: f"_c{place}" for place, column in enumerate(given.names)}
+    check_for_rival_columns(given.frame, columns, chosen, name, named, known)
+    user, item = (given.find(column)[0] for column in chosen)
     return given.frame.selectExpr(f"{user} as `user`", f"{item} as item")
+
+
+def check_for_rival_columns(
+    rows: DataFrame, columns: Mapping[str, str], chosen: Sequence[str], name: str, named: Named, known: Known
+) -> None:
+    """Stop the run if a second column with a usual name also holds known ids, and other ones than the `chosen` one.
+
+    `columns` has SQL for each column of the `rows`.
+    """
+    for side, (role, column) in enumerate(zip(("user", "item"), chosen, strict=True)):
+        rivals = [other for other in usual_columns(ALIASES[f"{role}_id"], list(columns)) if other not in chosen]
+        for rival in rivals if named[side] is None else ():
+            first = rows.selectExpr(*(f"cast({columns[own]} as string)" for own in (rival, column))).head(FIRST_ROWS)
+            if any(ours != theirs for theirs, ours in first) and share_known(first, known()[side : side + 1]) > 0.5:
+                text = f"{name}: both {column!r} and {rival!r} could be the {role}."
+                stop("ambiguous-column", text + naming_hint(f"exclude_{role}_col"))
 
 
 def is_result(columns: Sequence[str]) -> bool:

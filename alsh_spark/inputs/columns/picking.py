@@ -8,6 +8,7 @@ from pyspark.sql import types as T
 
 from alsh_spark.errors import InputError
 from alsh_spark.inputs.columns import cells, doubts, ids
+from alsh_spark.inputs.columns.dimensions import Dimensions
 from alsh_spark.inputs.columns.names import find_name, matching, normalized
 from alsh_spark.inputs.columns.roles import Side
 from alsh_spark.inputs.readings import input_holding, record_reading
@@ -77,8 +78,8 @@ class Columns:
             raise self._wrong_type(wanted[0], kind, "vectors must be arrays of numbers or ML vectors")
         return F.expr(path) if isinstance(kind.elementType, T.FloatType) else F.expr(path).cast("array<double>")
 
-    def describe_vectors(self, side: Side) -> None:
-        """Record which columns are the ids and the vectors, and warn if others could have been meant."""
+    def describe_vectors(self, side: Side) -> Dimensions:
+        """Record which columns are the ids and the vectors, and stop the run if others could have been meant."""
         id_name = side.id(self.names)
         spare = {}
         for name in side.unexplained(self.names):
@@ -86,7 +87,9 @@ class Columns:
             if name != id_name and isinstance(kind := self._types[place], ids.ID_TYPES):
                 is_fractional = kind in ids.LARGEST_FLOAT_ID
                 spare[name] = doubts.SpareColumn(f"_c{place}", isinstance(kind, T.NumericType), is_fractional)
-        doubts.describe_vectors(side, self.frame, id_name, side.features(self.names), spare)
+        vectors = side.features(self.names)
+        found = doubts.describe_vectors(side, self.frame, (id_name, self.find(id_name)[0]), vectors, spare)
+        return found if len(vectors) > 1 else Dimensions.in_field(self.frame.schema[self.find(vectors[0])[0]])
 
     def first_values(self, sql: str, count: int = doubts.FIRST_ROWS) -> list[Any]:
         """Return the values of an expression in the first rows, without the nulls."""

@@ -140,7 +140,7 @@ def pair_columns(
         return list(OUTPUT_NAMES["similar"])
     found = []
     for place, (role, wanted) in enumerate(zip(ALIASES, named, strict=False)):
-        setting = "exclude_" * (name in ("exclude", "candidates")) + role.replace("_id", "_col")
+        setting = "exclude_" * name.startswith(("exclude", "candidates")) + role.replace("_id", "_col")
         if wanted in (None, role):
             by_name = [*(matching(model[place], present) if model else []), *matching(role, present)]
             wanted = by_name[0] if by_name else _usual_column(role, present, name, setting) or role

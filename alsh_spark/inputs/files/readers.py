@@ -1,6 +1,6 @@
 """Inputs by location, under the column names that the settings give."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Collection, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -11,11 +11,19 @@ from pyspark.sql import functions as F
 from alsh_spark.config.options import flag
 from alsh_spark.config.settings import RatingColumns, Settings, SplitSettings
 from alsh_spark.errors import InputError
+from alsh_spark.findings import stop
 from alsh_spark.inputs import details
 from alsh_spark.inputs.checks.faults import InvalidRows
 from alsh_spark.inputs.columns import cells, roles
 from alsh_spark.inputs.columns.names import matching, normalized
-from alsh_spark.inputs.columns.pairs import is_result, pair_names, pick_pairs
+from alsh_spark.inputs.columns.pairs import (
+    EARLIER_LISTS,
+    Known,
+    check_for_rival_columns,
+    is_result,
+    pair_names,
+    pick_pairs,
+)
 from alsh_spark.inputs.columns.roles import Side
 from alsh_spark.inputs.files.opening import Opened, open_location
 from alsh_spark.inputs.files.parquet import ALL_COLUMNS
@@ -29,6 +37,7 @@ from alsh_spark.inputs.readings import record_reading
 from alsh_spark.inputs.where.syntax import columns_named
 from alsh_spark.spark.capabilities import cached
 from alsh_spark.spark.failures import naming_unreadable_files, unwrap_task_errors
+from alsh_spark.storage.catalog import quoted
 from alsh_spark.storage.results import read_json_result
 from alsh_spark.storage.stores import escape_glob
 
@@ -81,11 +90,13 @@ class Reader:
             if vector.kind == "vector":
                 first = [dialect.example] if dialect.example else positions.first_rows(rows)[:1]
                 cells.require_readable_vectors([fields[vector.places[0]] for fields in first], name)
-            positions.describe_vectors(rows, dialect, side, id_place, vector.places)
+            dimensions = positions.describe_vectors(rows, dialect, side, id_place, vector.places)
         if id_place is None:
             rows = positions.numbered(rows, found.files, name)
             dialect = replace(dialect, names=(*dialect.names, ""))
-        return self._typed(rows, dialect, wanted, name)
+        vectors = F.col(quoted(side.features_col)).alias(side.features_col, metadata=dimensions.metadata)
+        columns = (vectors if column == side.features_col else F.col(quoted(column)) for column in wanted)
+        return self._typed(rows, dialect, wanted, name).select(*columns)
 
     def details(self, location: str, name: str, side: Side, settings: Settings) -> DataFrame:
         """Read a table with one row for each id, and no need of vectors. Text keeps the columns that are named."""
@@ -121,7 +132,7 @@ class Reader:
         item_col: str | None,
         line_format: str = "auto",
         model: Sequence[str] = (),
-        known: Callable[[], Sequence[DataFrame]] = tuple,
+        known: Known = tuple,
     ) -> DataFrame:
         """Read exclusions or candidates, as two columns: the user and the item.
 
@@ -133,18 +144,22 @@ class Reader:
         if dialect is None:
             if not found.rows.columns:
                 return self._nothing(_PAIR_TYPES)
-            return pick_pairs(found.rows, name, (user_col, item_col), model)
+            return pick_pairs(found.rows, name, (user_col, item_col), model, known)
         if dialect.kind == "json" and is_result(dialect.names):
             return pick_pairs(self._json_result(found.files), name, (user_col, item_col), model)
         if dialect.has_header:
-            places = [
-                dialect.names.index(column) for column in pair_names(dialect.names, name, (user_col, item_col), model)
-            ]
+            chosen = pair_names(dialect.names, name, (user_col, item_col), model)
+            places = list(map(dialect.names.index, chosen))
+            columns = {column: f"fields[{place}]" for place, column in enumerate(dialect.names)}
+            with unwrap_task_errors():
+                check_for_rival_columns(found.rows, columns, chosen, name, (user_col, item_col), known)
+            if is_result(dialect.names):
+                record_reading(name, holds=EARLIER_LISTS)
         else:
-            places = positions.unnamed_places(dialect, roles.NO_RATING, name)
+            places = [0, 1]
             if len(dialect.names) > 2:
                 with unwrap_task_errors():
-                    places = positions.pair_places(found.rows, dialect, name, known())
+                    places = positions.pair_places(found.rows, dialect, name, known(), line_format == "auto")
             record_reading(name, user=f"field {places[0] + 1}", item=f"field {places[1] + 1}")
         return self._typed(found.rows, dialect, _rating_specs(places), name)
 
@@ -154,7 +169,7 @@ class Reader:
         dialect = found.dialect
         if dialect is None:
             return pick_ratings(found.rows, named) if found.rows.columns else self._nothing(_PAIR_TYPES)
-        places = positions.rating_places(found.rows, dialect, named)
+        places = positions.rating_places(found.rows, dialect, named, line_format == "auto")
         fields = [dialect.names[place] or f"field {place + 1}" for place in places]
         record_reading("ratings", **dict(zip(("user", "item", "rating"), fields, strict=False)))
         return without_lists(self._typed(found.rows, dialect, _rating_specs(places), "ratings"))
@@ -228,6 +243,10 @@ class Reader:
         rows = found.rows
         dialect = found.dialect
         if dialect is None:
+            if not rows.columns:
+                stop(
+                    "empty-input", f"{name}: {location} is blank, as a failed export is. A list of no ids has a header."
+                )
             return rows if rows.columns else self._nothing({"item_id": "long"})
         column = roles.list_column(dialect.names, name, settings, model)
         record_reading(name, item=column or "field 1")

@@ -109,7 +109,7 @@ def without_null_ids(pairs: DataFrame, name: str, invalid: InvalidRows) -> DataF
     lacking = F.col("user").isNull() | F.col("item").isNull()
     example = F.coalesce(F.col("user").cast("string"), F.col("item").cast("string"))
     rows = pairs.select(F.when(lacking, "have a null id").alias("problem"), example.alias("example"))
-    invalid.refuse_or_skip(find_faults(rows, name, "beside ids"))
+    invalid.refuse_or_skip(find_faults(rows, name, "beside ids"), pairs.count())
     return pairs.where(~lacking)
 
 

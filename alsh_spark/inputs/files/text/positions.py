@@ -11,6 +11,8 @@ from alsh_spark.errors import InputError
 from alsh_spark.findings import stop
 from alsh_spark.inputs.arrow_tables import require_no_rival
 from alsh_spark.inputs.columns import dates, doubts
+from alsh_spark.inputs.columns.dimensions import Dimensions
+from alsh_spark.inputs.columns.doubts import share_known
 from alsh_spark.inputs.columns.names import find_name, matching, normalized
 from alsh_spark.inputs.columns.roles import NO_RATING, Side
 from alsh_spark.inputs.files.text.dialect import Dialect, is_fraction, is_number
@@ -100,7 +102,7 @@ def vector_fields(dialect: Dialect, side: Side, taken: Sequence[int], name: str)
 
 def describe_vectors(
     rows: DataFrame, dialect: Dialect, side: Side, id_at: int | None, vector_at: Sequence[int]
-) -> None:
+) -> Dimensions:
     """Record which fields are the ids and the vectors, and stop if others could have been meant."""
     names = dialect.names if dialect.has_header else [f"field {place + 1}" for place in range(len(dialect.names))]
     examples = dict(enumerate(dialect.example))
@@ -111,7 +113,8 @@ def describe_vectors(
         if name in unexplained and place != id_at and place not in vector_at
     }
     id_name = doubts.ROW_NUMBER if id_at is None else names[id_at] or "Unnamed: 0"
-    doubts.describe_vectors(side, rows, id_name, [names[place] for place in vector_at], spare)
+    id_sql = "null" if id_at is None else f"fields[{id_at}]"
+    found = doubts.describe_vectors(side, rows, (id_name, id_sql), [names[place] for place in vector_at], spare)
     is_whole = id_at == 0 and len(vector_at) > 1 and not dialect.has_header and str(examples[1]).isdigit()
     if is_whole and _has_point(examples[vector_at[-1]]) and holds_distinct_numbers(first_rows(rows), 1):
         stop(
@@ -119,6 +122,7 @@ def describe_vectors(
             f"{side.name}: the file has no header, and its second field looks like an id, yet is read as a dimension. "
             "If the first is only pandas' index, save the file with index=False, or add a header.",
         )
+    return found
 
 
 def _has_point(field: str | None) -> bool:
@@ -135,7 +139,9 @@ def holds_distinct_numbers(rows: list[list[str]], place: int) -> bool:
     return len(rows) > 1 and len({row[place] for row in rows if row[place].isdigit()}) == len(rows)
 
 
-def pair_places(rows: DataFrame, dialect: Dialect, name: str, known: Sequence[DataFrame]) -> list[int]:
+def pair_places(
+    rows: DataFrame, dialect: Dialect, name: str, known: Sequence[DataFrame], may_be_lists: bool = False
+) -> list[int]:
     """Return the places of the user and the item in a file with no header.
 
     They are the first two, unless pandas has put its index in front. The `known` users and items, as frames of `id`,
@@ -143,8 +149,12 @@ def pair_places(rows: DataFrame, dialect: Dialect, name: str, known: Sequence[Da
     """
     first = first_rows(rows) if len(dialect.names) > 2 else []
     if not holds_distinct_numbers(first, 0):
+        if may_be_lists:
+            _require_no_lists(first, name, known)
         return [0, 1]
-    plain, shifted = (_share_known(first, start, known) for start in (0, 1))
+    plain, shifted = (share_known([row[start : start + 2] for row in first], known) for start in (0, 1))
+    if may_be_lists and shifted <= plain + _CLEAR_LEAD:
+        _require_no_lists(first, name, known)
     if shifted > plain + _CLEAR_LEAD:
         notice(f"{name}: the first field is taken for pandas' index, since the next two are the known ids.")
         return [1, 2]
@@ -157,22 +167,28 @@ def pair_places(rows: DataFrame, dialect: Dialect, name: str, known: Sequence[Da
     return [0, 1]
 
 
-def _share_known(rows: list[list[str]], start: int, known: Sequence[DataFrame]) -> float:
-    """Return the share of rows that have a known user at `start`, and a known item after it."""
-    fits = [bool(known)] * len(rows)
-    for place, ids in enumerate(known, start):
-        values = [row[place].removesuffix(".0") for row in rows]
-        texts = ids.select(F.regexp_replace(F.col("id").cast("string"), r"\.0$", "").alias("id"))
-        found = {id_ for (id_,) in texts.where(F.col("id").isin(list(set(values)))).collect()}
-        fits = [so_far and value in found for so_far, value in zip(fits, values, strict=True)]
-    return sum(fits) / len(rows)
+def _require_no_lists(rows: list[list[str]], name: str, known: Sequence[DataFrame]) -> None:
+    """Refuse lines that could each be a user and all its items: users seldom repeat, and all other fields are items."""
+    if not (rows and known) or 2 * len({row[0] for row in rows}) <= len(rows):
+        return
+    if all(share_known([[row[place]] for row in rows], known[1:]) >= 0.5 for place in range(2, len(rows[0]))):
+        layout = flag(f"{name.split()[0]}_layout")
+        raise InputError(
+            f"{name}: the line {' '.join(rows[0])[:60]!r} could be a user with its items, or a user, an item and a "
+            f"rating. Say which with {layout} lists or {layout} pairs."
+        )
 
 
-def rating_places(rows: DataFrame, dialect: Dialect, named: RatingColumns) -> list[int]:
+def rating_places(rows: DataFrame, dialect: Dialect, named: RatingColumns, may_be_lists: bool) -> list[int]:
     """Return the places of the user, the item and any rating."""
     if dialect.has_header:
         return [dialect.names.index(name) for name in rating_names(dialect.names, named)]
-    places = unnamed_places(dialect, named.rating_col, "ratings")
+    if may_be_lists and len(dialect.names) > len(("user", "item", "rating", "time")):
+        stop(
+            "unused-column",
+            "ratings: only the first fields of a line are used. If all are items, pass --ratings-layout lists.",
+        )
+    places = _unnamed_places(dialect, named.rating_col)
     with unwrap_task_errors():
         pair_places(rows, dialect, "ratings", known=())
     return places
@@ -209,19 +225,14 @@ def filled_names(rows: DataFrame, dialect: Dialect) -> dict[str, int]:
     return {name: place for place, name in enumerate(distinct_names(names)) if place not in empty}
 
 
-def unnamed_places(dialect: Dialect, rating_col: str | None, name: str) -> list[int]:
+def _unnamed_places(dialect: Dialect, rating_col: str | None) -> list[int]:
     """Return the places of the user, the item and any rating in a file with no header, as in MovieLens."""
     third = dialect.example[2] if len(dialect.example) > 2 else None
-    if len(dialect.example) > 4:
-        stop(
-            "unused-column",
-            f"{name}: only the first fields of a line are used. If all are items, pass {flag(f'{name}_layout')} lists.",
-        )
     if rating_col == NO_RATING or third is None:
         return [0, 1]
     if is_number(third) and float(third.replace(",", ".")) >= _LARGEST_RATING:
         raise InputError(
-            f"{name}: the file has no header, and its third column ({third}) may be a time rather than a "
+            f"ratings: the file has no header, and its third column ({third}) may be a time rather than a "
             f"rating. Add a header, or pass --rating-col {NO_RATING} to count every pair as 1."
         )
     return [0, 1, 2]
