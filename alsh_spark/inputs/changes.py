@@ -48,7 +48,7 @@ def checked(items: Vectors, space: VectorSpace, invalid: InvalidRows) -> Vectors
 
 def as_changes(items: Vectors | None, removed: DataFrame | None, space: VectorSpace, held: DataFrame) -> DataFrame:
     """Return new items and the `id` of those to remove as one DataFrame. An item that `where` blocks is removed."""
-    types = {"features": "array<double>" if space.distance_unit else "array<float>"}
+    types = {"features": "array<double>" if space.centre else "array<float>"}
     optional = (
         ("bias", "double", space.has_item_bias),
         ("weight", "double", space.has_weights),

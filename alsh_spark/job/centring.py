@@ -1,6 +1,8 @@
-"""For Euclidean distance, moving and scaling all vectors alike, so that the items lie around 0 at a length near 1.
+"""Taking out what all items have in common, so that float32 is spent on what tells them apart.
 
-Spark does this in double precision. Distances only change by the scale.
+For Euclidean distance, Spark moves and scales all vectors alike in double precision, so that the items lie around 0 at
+a length near 1. Distances only change by the scale. For inner products only the items are moved, by c, which takes
+q . c from all scores of a user q. That part is added again at the end, as a user's bias is.
 """
 
 from dataclasses import replace
@@ -10,8 +12,12 @@ from pyspark.sql import functions as F
 
 from alsh_spark.core.search.node import VectorSpace
 from alsh_spark.inputs.checks.vectors import Vectors
+from alsh_spark.job.audit import Audit
+from alsh_spark.pipeline.transform import user_vectors
 
 _SAMPLED_ITEMS = 500
+# In multiples of the spread of a user's scores.
+_LARGE_COMMON_PART = 100
 
 
 def with_centre(space: VectorSpace, items: Vectors) -> VectorSpace:
@@ -27,10 +33,20 @@ def with_centre(space: VectorSpace, items: Vectors) -> VectorSpace:
     return replace(space, centre=tuple(centre.tolist()), distance_unit=2.0 ** round(np.log2(spread)))
 
 
+def large_common_part(audit: Audit, space: VectorSpace) -> tuple[float, ...]:
+    """Return the items' median if an exact search has missed answers, and the scores' common part is the cause."""
+    if space.centre or not (audit.is_exact and (audit.recalls < 1).any()):
+        return ()
+    centre = np.median(audit.some_items.astype(np.float64), axis=0)
+    users = user_vectors(audit.rows, space)[audit.recalls < 1].astype(np.float64)
+    spreads = np.median(np.abs(users @ (audit.some_items - centre).T), axis=1)
+    return tuple(centre.tolist()) if (np.abs(users @ centre) > _LARGE_COMMON_PART * spreads).any() else ()
+
+
 def centred(vectors: Vectors, space: VectorSpace) -> Vectors:
     """Return vectors as a space with a centre needs them. One of a wrong length keeps it, and is refused later."""
     if not space.distance_unit:
-        return vectors
+        return replace(vectors, value_type="double") if space.centre else vectors
     centre = F.array(*map(F.lit, space.centre))
     moved = F.transform(
         "features", lambda value, at: (value - F.coalesce(F.get(centre, at), F.lit(0))) / space.distance_unit

@@ -41,9 +41,11 @@ class _InvalidItem(Exception):
 
 
 def check(
-    request: Request, batch_sizes: BatchSizes, stages: Stages, is_kept: bool = False
+    request: Request, batch_sizes: BatchSizes, stages: Stages, is_kept: bool = False, centre: tuple[float, ...] = ()
 ) -> tuple[PlacedItems, CheckedUsers]:
     """Return both sides, ready for tuning. `is_kept` says that the index will serve other users later.
+
+    `centre` is a part that all items have in common, and that is to be taken out of them.
 
     The items are first taken on trust: their first rows tell the dimensions, and the pass that places them checks
     them. Only if something is then wrong are they read again, to name the invalid rows or to set them aside.
@@ -60,10 +62,10 @@ def check(
             request.items.usual_dimensions if is_euclidean else request.items.first_dimensions,
             partial(PartitionCounts.of, request.users.frame),
         )
-        space = _space_of(request, dimensions)
+        space = replace(_space_of(request, dimensions), centre=centre)
         if is_euclidean:
             space = with_centre(space, request.items)
-            request = replace(request, users=centred(request.users, space), items=centred(request.items, space))
+        request = replace(request, users=centred(request.users, space), items=centred(request.items, space))
 
     def both_sides(items: Vectors, space: VectorSpace) -> tuple[PlacedItems, CheckedUsers]:
         with stages(_STAGE):

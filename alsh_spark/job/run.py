@@ -10,6 +10,7 @@ from alsh_spark.inputs.readings import collecting_readings, reading_lines
 from alsh_spark.inputs.rules.several import count_users
 from alsh_spark.inputs.sources import Sources
 from alsh_spark.job.accounts import rule_accounts
+from alsh_spark.job.centring import large_common_part
 from alsh_spark.job.check import check
 from alsh_spark.job.effects import rule_effects
 from alsh_spark.job.health import check_for_a_tight_cap, check_for_odd_inputs, check_recall
@@ -43,11 +44,17 @@ def run(
             request = read(sources, settings, held)
         for line in reading_lines(readings):
             log.info("%s", line)
+        skipped = list(request.invalid.skipped)
         items, users = check(request, batch_sizes, stages, keeps_index)
         owners = count_users(users.vectors, request.owner_type) if request.shape.has_several_vectors else users.counts
         check_for_a_tight_cap(request.shape, items.count, owners.rows)
         request.matches.update(rule_accounts(request, items, users, owners))
         index, audit = tuned_and_audited(items, users, request.settings, request.index, keeps_index, stages)
+        if request.index is None and (centre := large_common_part(audit, items.space)):
+            log.info("building again without the items' common part, beside which float32 cannot tell them apart")
+            request.invalid.skipped[:] = skipped
+            items, users = check(request, batch_sizes, stages, keeps_index, centre)
+            index, audit = tuned_and_audited(items, users, request.settings, None, keeps_index, stages)
         request.matches.update(rule_effects(request, index.items, users, audit))
         if request.index is None:
             tuning = replace(index.tuning, scored_share=audit.pairs_per_user / items.count)

@@ -108,6 +108,8 @@ def _rescored(parts: list[Ranked], is_wanted: Array, users: Matrix, items: Place
             vectors[:, : space.dimensions] = _in_float64(rows, space)
             if space.has_item_bias:
                 vectors[:, -1] = rows["bias"].to_numpy()
+            if space.common_part is not None:
+                vectors -= space.common_part
             scored = score(places_in(rows["id"], wanted).to_numpy(), vectors)
             yield pa.record_batch([[pickle.dumps(scored)]], names=["scored"])
 
@@ -115,7 +117,7 @@ def _rescored(parts: list[Ranked], is_wanted: Array, users: Matrix, items: Place
         held = places_in(pa.chunked_array([wanted]), node.ids)
         return score(np.flatnonzero(held.is_valid()), node.catalogue.in_float64(held.drop_null().to_numpy()))
 
-    are_as_given = not (space.cosine or space.has_item_bias or space.has_weights)
+    are_as_given = not (space.cosine or space.has_item_bias or space.has_weights or space.centre)
     if items.given is None or (are_as_given and _has_floats(items.given)):
         scored = items.nodes.collect(score_node)
     else:

@@ -50,7 +50,7 @@ def update(index: Edition, report: Report, sources: Sources, asked: Settings) ->
                 items = centred(new_items(sources, space, settings, held), space)
                 # The index must not change when its input does.
                 items = checked(replace(items, frame=pinned(items.frame)), space, invalid)
-                _check_new_vectors(items, index.outline.space, is_only_change=sources.remove is None)
+                _check_new_vectors(items, space, is_only_change=sources.remove is None)
             matches = dict(sources.matches)
             if (listed := sources.opened_ids(sources.remove, "remove", reader, settings)) is not None:
                 known = Vectors(Side.of("item", settings), held.select("id"), space.collation)
@@ -77,7 +77,7 @@ def _check_new_vectors(items: Vectors, space: VectorSpace, is_only_change: bool)
     some = [vector for (vector,) in items.frame.select("features").head(FIRST_ROWS)]
     if not some:
         stop("empty-input", "items: there are no rows. Check the job that writes them.", unless=not is_only_change)
-    elif not space.distance_unit:
+    elif not space.centre:
         check_for_flat_vectors(np.array(some), items.name)
 
 

@@ -74,9 +74,8 @@ class RowSearch:
             faults["has a value for where that the index's type cannot hold"] = ~_mask(given["is_comparable"])
         is_invalid = self._refused_or_skipped(faults, given.get("label"))
         vectors[is_invalid] = 0
-        columns["features"] = vector_column(
-            node.space.moved(vectors) if node.space.distance_unit else vectors.astype(np.float32)
-        )
+        vectors = node.space.moved(vectors) if node.space.distance_unit else vectors
+        columns["features"] = vector_column(vectors.astype(np.float64 if node.space.centre else np.float32))
         columns["blocked"] = is_invalid | _mask(given["blocked"]) if "blocked" in given else is_invalid
         if "seen" in given:
             columns["seen"] = _as_ids(given["seen"], node)

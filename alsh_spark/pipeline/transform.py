@@ -110,11 +110,11 @@ def with_exclusions(batches: Batches, pairs: PackedPairs, numbers: pa.Array) -> 
 
 def item_vectors(rows: pa.Table, space: VectorSpace) -> Matrix:
     """Return the items' (n, width) vectors."""
-    vectors = np.empty((len(rows), space.width), np.float32)
+    vectors, common = np.empty((len(rows), space.width), np.float32), space.common_part
     for part, block in _blocks(rows, space, space.items_name):
-        vectors[part, : space.dimensions] = block
+        vectors[part, : space.dimensions] = block if common is None else block - common[: space.dimensions]
     if space.has_item_bias:
-        vectors[:, -1] = _biases(rows, space.items_name)
+        vectors[:, -1] = _biases(rows, space.items_name) - (0 if common is None else common[-1])
     elif space.distance_unit:
         halves = np.einsum("ij,ij->i", vectors[:, :-1], vectors[:, :-1], dtype=np.float64) / 2
         if halves.max(initial=0) > MAX_VALUE:
@@ -133,10 +133,14 @@ def user_vectors(rows: pa.Table, space: VectorSpace, out: Matrix | None = None) 
 
 
 def _user_offsets(rows: pa.Table, space: VectorSpace) -> Array | None:
-    """Return each user's bias plus the global mean, or None if there is neither."""
+    """Return what all of a user's scores share: its bias, the global mean, and the items' common part."""
+    parts = [np.full(len(rows), space.global_mean)] if space.global_mean else []
     if "bias" in rows.column_names:
-        return _biases(rows, space.users_name) + space.global_mean
-    return np.full(len(rows), space.global_mean) if space.global_mean else None
+        parts.append(_biases(rows, space.users_name))
+    if (common := space.common_part) is not None:
+        users = _points(rows, space, space.users_name)
+        parts.append(users @ common[: space.dimensions] + common[space.dimensions :].sum())
+    return np.sum(parts, axis=0) if parts else None
 
 
 def queries(rows: pa.Table, node: Node, vectors: Matrix | None = None) -> Queries:
@@ -209,7 +213,7 @@ def _blocks(rows: pa.Table, space: VectorSpace, name: str) -> Iterator[tuple[sli
         block = values.to_numpy().reshape(len(chunk), space.dimensions)
         _require_bounded(block, name)
         part = slice(start, start + len(chunk))
-        block = unit_rows(block) if space.cosine else block
+        block = unit_rows(block, np.float64 if space.centre else np.float32) if space.cosine else block
         yield part, _weighted(block, rows["weight"][part].to_numpy(), name) if "weight" in rows.column_names else block
         start += len(chunk)
 

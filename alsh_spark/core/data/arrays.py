@@ -38,11 +38,11 @@ def is_bounded(values: Array, limit: float) -> bool:
     return bool(values.max(initial=0) <= limit and values.min(initial=0) >= -limit)
 
 
-def unit_rows(vectors: Matrix) -> Matrix:
-    """Return (n, d) vectors divided by their lengths, in float32. A zero vector stays zero."""
+def unit_rows(vectors: Matrix, dtype: type = np.float32) -> Matrix:
+    """Return (n, d) vectors divided by their lengths. A zero vector stays zero."""
     norms = row_norms(vectors)
     divisors = np.where(norms > 0, norms, 1)[:, None]
-    return np.divide(vectors, divisors, out=np.empty(vectors.shape, np.float32), casting="same_kind")
+    return np.divide(vectors, divisors, out=np.empty(vectors.shape, dtype), casting="same_kind")
 
 
 def whole_rows(vectors: Matrix, bits: int) -> tuple[Matrix, Array]:

@@ -38,7 +38,11 @@ class VectorSpace:
     """Whether the users and the items are one input, as they are for similar items."""
 
     centre: Sequence[float] = ()
-    """For Euclidean distance, the point that has been subtracted from every vector."""
+    """The point that has been subtracted, so that float32 is spent on what tells the items apart.
+
+    For Euclidean distance it is taken from every vector. For other scores it is taken from the items alone, only
+    where their scores have a large common part, and it has `width` values.
+    """
     distance_unit: float = 0.0
     """For Euclidean distance, the length that every vector has then been divided by. It is 0 for other scores."""
     has_weights: bool = False
@@ -57,9 +61,14 @@ class VectorSpace:
         return unit_rows(vectors) if self.cosine else vectors
 
     @property
+    def common_part(self) -> Array | None:
+        """For inner products, the (width,) vector that has been taken from every item, if any."""
+        return np.array(self.centre) if self.centre and not self.distance_unit else None
+
+    @property
     def gives_cosines(self) -> bool:
         """Whether the inner products are plain cosines, and so lie from -1 to 1."""
-        return self.cosine and not (self.has_item_bias or self.has_weights)
+        return self.cosine and not (self.has_item_bias or self.has_weights or self.centre)
 
     def index_bytes(self, items: int) -> int:
         """Estimate the memory of a node with this many items: float32 vectors, 8-bit codes, ids and buckets."""
@@ -96,17 +105,22 @@ class Node:
 
     def directions_of(self, numbers: Array) -> Matrix:
         """Return the unit vectors of some items, in the caller's own coordinates."""
-        vectors = self.catalogue.vectors[numbers, : self.space.dimensions]
+        vectors = self._moved_vectors(numbers)
         if self.space.distance_unit:
             vectors = vectors * self.space.distance_unit + np.array(self.space.centre)
         return unit_rows(vectors)
 
     def differ(self, vectors: Matrix, numbers: Array, share: float) -> Array:
         """Return whether each of some `moved` vectors is more than this share off its item. Weights do not count."""
-        held, lengths = self.catalogue.vectors[numbers, : self.space.dimensions], self.catalogue.norms[numbers]
+        held = self._moved_vectors(numbers)
+        lengths = np.maximum(self.catalogue.norms[numbers], row_norms(held))
         if self.space.has_weights:
             vectors, held, lengths = unit_rows(vectors), unit_rows(held), np.ones(len(held))
         return row_norms(vectors - held) > share * lengths
+
+    def _moved_vectors(self, numbers: Array) -> Matrix:
+        vectors, common = self.catalogue.vectors[numbers], self.space.common_part
+        return (vectors if common is None else vectors + common)[:, : self.space.dimensions]
 
     def top_k(self, queries: Queries, k: int, heavy_history: float) -> Found:
         """Find each user's top k here. Under Euclidean distance, the scores are minus the distances."""
