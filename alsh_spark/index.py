@@ -33,6 +33,7 @@ from alsh_spark.publishing.kinds import Kind
 from alsh_spark.report.summary import header
 from alsh_spark.spark.batch_sizes import BatchSizes
 from alsh_spark.spark.failures import unwrap_task_errors
+from alsh_spark.spark.session import active_session
 from alsh_spark.storage.locations import store_for_reading
 from alsh_spark.storage.results import read_report
 
@@ -318,7 +319,7 @@ def load_index(path: Location, spark: SparkSession | None = None) -> Index:
         >>> alsh_spark.load_index(folder / "saved").recommend(users).columns
         ['user_id', 'recommendations']
     """
-    spark = spark or SparkSession.builder.getOrCreate()
+    spark = spark or active_session()
     saved = SavedIndex.at(spark, os.fspath(path))
     edition = Edition.of(saved)
     edition.built()

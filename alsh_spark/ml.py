@@ -8,7 +8,7 @@ from pyspark.errors import IllegalArgumentException
 from pyspark.ml import Estimator, Model
 from pyspark.ml.param import Param, Params, TypeConverters
 from pyspark.ml.util import DefaultParamsReadable, DefaultParamsReader, DefaultParamsWritable, DefaultParamsWriter
-from pyspark.sql import DataFrame
+from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from alsh_spark.api import recommend
@@ -16,13 +16,13 @@ from alsh_spark.config.gates import CALL_GATES, split_gates
 from alsh_spark.config.options import value_type
 from alsh_spark.config.settings import QUERY_SETTINGS, Settings
 from alsh_spark.config.signatures import SEARCH_OPTIONS
-from alsh_spark.errors import SettingsError
+from alsh_spark.errors import OutputError, SettingsError
 from alsh_spark.index import Index, build_index, load_index
 from alsh_spark.inputs.columns.names import matching
 from alsh_spark.inputs.where.syntax import USER, columns_named
 from alsh_spark.spark.capabilities import spark_context
 from alsh_spark.storage.catalog import quoted
-from alsh_spark.storage.locations import resolve_input
+from alsh_spark.storage.locations import resolve_input, store_for_reading
 
 __all__ = ["TopK", "TopKModel"]
 
@@ -169,6 +169,8 @@ class _Writer(DefaultParamsWriter):
             folder = urlsplit(resolve_input(self.sparkSession, path)).path.rstrip("/")
             if any(unquote(urlsplit(file).path).startswith(f"{folder}/") for file in items.inputFiles()):
                 raise SettingsError(f"this model still reads its items from {path}, so it cannot be saved over that.")
+        if self.shouldOverwrite:
+            _require_a_stage_or_nothing(self.sparkSession, path)
         super().save(path)
 
     def _handleOverwrite(self, path: str) -> None:
@@ -187,6 +189,14 @@ class _Writer(DefaultParamsWriter):
             stage.items.write.parquet(f"{path}/items")
         elif isinstance(stage, TopKModel):
             stage.index.save(f"{path}/index")
+
+
+def _require_a_stage_or_nothing(spark: SparkSession, path: str) -> None:
+    """Refuse to overwrite other files than a saved stage's, all of which Spark would delete."""
+    path = resolve_input(spark, path)
+    names = [name for name in store_for_reading(spark, path).names(path) or [] if not name.startswith(".")]
+    if foreign := set(names) - {"metadata", "index", "items"} or ("metadata" not in names and set(names)):
+        raise OutputError(f"output: {path} holds {min(foreign)!r}, and is no saved stage. Write somewhere else.")
 
 
 class _ModelReader(DefaultParamsReader[TopKModel]):

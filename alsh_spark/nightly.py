@@ -21,6 +21,7 @@ from alsh_spark.inputs.sources import FRAMES, Sources
 from alsh_spark.job.explain import explain_pair
 from alsh_spark.job.nightly import check_inputs, check_job, publish_job, settings_of
 from alsh_spark.report.page import Report
+from alsh_spark.spark.session import active_session
 from alsh_spark.storage.locations import resolve_input
 from alsh_spark.storage.results import read_result
 from alsh_spark.storage.runs import newest_run
@@ -152,7 +153,7 @@ def read_latest(path: Location, spark: SparkSession | None = None) -> DataFrame:
         >>> alsh_spark.read_latest(folder / "runs").columns
         ['user_id', 'recommendations']
     """
-    spark = spark or SparkSession.builder.getOrCreate()
+    spark = spark or active_session()
     run = newest_run(spark, resolve_input(spark, os.fspath(path)))
     if run is None:
         raise InputError(f"{os.fspath(path)} has no published run. It is written with --keep-runs.")

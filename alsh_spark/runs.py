@@ -9,7 +9,7 @@ from pyspark.sql import SparkSession
 from alsh_spark.config.arguments import Location
 from alsh_spark.errors import InputError
 from alsh_spark.publishing.folders.dated import DatedRuns
-from alsh_spark.spark.session import needs_no_spark
+from alsh_spark.spark.session import active_session, needs_no_spark
 from alsh_spark.storage.locations import resolve_input, store_for_reading, store_for_writing
 from alsh_spark.storage.results import read_report
 from alsh_spark.storage.runs import has_data, hidden_runs, published_runs
@@ -114,7 +114,7 @@ def _located(path: Location, spark: SparkSession | None) -> tuple[str, SparkSess
     """Return the folder's canonical path, and the session that reaches it, if it needs one."""
     if spark is None and needs_no_spark(os.fspath(path)):
         return LocalStore().resolve(os.fspath(path)), None
-    spark = spark or SparkSession.builder.getOrCreate()
+    spark = spark or active_session()
     return resolve_input(spark, os.fspath(path)), spark
 
 

@@ -12,6 +12,7 @@ from pyspark.sql import DataFrame, SparkSession
 
 from alsh_spark.config.run_names import RUN_NAME, STANDS_ON
 from alsh_spark.index_format.segments import Outline, SavedIndex, Segment, write_changes
+from alsh_spark.index_format.stored_report import without_users
 from alsh_spark.index_format.writing import write_nodes
 from alsh_spark.plans.broadcast import Broadcast
 from alsh_spark.plans.changes import held_after, latest, with_changes
@@ -95,7 +96,7 @@ class Edition:
             write_nodes(self.built(), folder)
             saved = SavedIndex.at(self.spark, folder.staging)
             saved.load()
-        commit_if_sound(folder, report | {STANDS_ON: [segment.run for segment in saved.segments[:-1]]})
+        commit_if_sound(folder, report | {STANDS_ON: [segment.run for segment in saved.segments[:-1]]}, without_users)
         self.segments, self.unsaved = saved.segments, ()
 
     def _can_stand_in(self, folder: Folder) -> bool:

@@ -14,12 +14,13 @@ from alsh_spark.errors import InputError
 from alsh_spark.inputs.arrow_tables import sparse_ratings, table_of, to_frame, with_ids
 from alsh_spark.inputs.columns.roles import ALIASES, Side, usual_columns
 from alsh_spark.inputs.readings import record_reading
+from alsh_spark.spark.session import active_session
 
 
 def session_of(*values: Any) -> SparkSession:
     """Return the session of the first Spark DataFrame among the values, or else the active session."""
     sessions = (value.sparkSession for value in values if _is_spark_frame(value))
-    return next(sessions, None) or SparkSession.builder.getOrCreate()
+    return next(sessions, None) or active_session()
 
 
 def vectors_frame(spark: SparkSession, value: Any, side: Side) -> DataFrame:

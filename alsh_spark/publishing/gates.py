@@ -1,5 +1,6 @@
 """The last steps of every result: compare its size with that of the one it replaces, judge the run, and show it."""
 
+from collections.abc import Callable
 from typing import Any
 
 from alsh_spark.errors import AlshError
@@ -52,26 +53,34 @@ def stop_early(destination: Destination, report: Report) -> None:
         require_sound(report)
 
 
-def commit_if_sound(destination: Destination, report: Report) -> Report:
-    """Show the staged result to readers and return its report, or raise if a gate stops the run."""
+def commit_if_sound(destination: Destination, report: Report, stored: Callable[[Report], Report] = dict) -> Report:
+    """Show the staged result to readers and return its report, or raise if a gate stops the run.
+
+    `stored` returns what of a report may be kept with the result.
+    """
     try:
         require_sound(report)
     except AlshError as error:
-        destination.keep_hidden(error.report or {})
+        destination.keep_hidden(stored(error.report or {}))
         raise
-    report = masked(report | current_findings().section() | {"published": True})
-    destination.commit(report)
+    report = masked(_with_findings(report) | {"published": True})
+    destination.commit(stored(report))
     return report
 
 
 def require_sound(report: Report) -> None:
     """Raise, with the report attached, if a finding stops the run."""
-    findings = current_findings()
     try:
-        findings.require_sound()
+        current_findings().require_sound()
     except AlshError as error:
-        error.report = masked(report | findings.section() | {"published": False, "stopped_because": str(error)})
+        error.report = masked(_with_findings(report) | {"published": False, "stopped_because": str(error)})
         raise
+
+
+def _with_findings(report: Report) -> Report:
+    """Return a report with this run's findings. If there are none, an index keeps those of its build."""
+    findings = current_findings()
+    return report | findings.section() if findings.found else report
 
 
 def _sizes(report: Report) -> dict[str, int | None]:

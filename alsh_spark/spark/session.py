@@ -15,6 +15,7 @@ from urllib.parse import urlsplit
 from weakref import WeakSet
 
 import pyspark
+from pyspark.errors import PySparkException
 from pyspark.sql import SparkSession
 
 from alsh_spark.errors import AlshError, SettingsError
@@ -68,6 +69,13 @@ def session(
         if is_ours:
             with suppress(Exception):
                 spark.stop()
+
+
+def active_session() -> SparkSession:
+    """Return the session that a function is to use. If there is none, start one as a command would."""
+    with suppress(PySparkException):
+        return SparkSession.active()
+    return SparkSession.builder.getOrCreate() if is_databricks() else _start(None, True, False, False)
 
 
 def ends_with_the_command(spark: SparkSession) -> bool:
@@ -131,7 +139,7 @@ def _start(master: str | None, verbose: bool, uses_tables: bool, is_short: bool)
         settings.pop("spark.sql.shuffle.partitions", None)
     builder = builder.appName("alsh-spark").config(map=dict(settings))
     builder = _with_metastore(builder, defaults) if uses_tables else builder
-    start = SparkSession.Builder.getOrCreate if verbose else _start_quietly
+    start = _with_private_files()(SparkSession.Builder.getOrCreate if verbose else _start_quietly)
     if cache_options:
         with suppress(Exception):
             return start(builder.config(_JAVA_OPTIONS, f"{settings[_JAVA_OPTIONS]} {cache_options}"))
@@ -170,6 +178,19 @@ def _cluster_defaults() -> set[str]:
         return set(re.findall(r"(?m)^\s*(spark\.[^\s=:]+)", Path(folder, "spark-defaults.conf").read_text("latin-1")))
     except OSError:
         return set()
+
+
+@contextmanager
+def _with_private_files() -> Iterator[None]:
+    """Let a JVM that starts in this block keep its temporary folders, which hold users' data, to its owner.
+
+    Outputs are not affected, since Hadoop sets their permissions itself.
+    """
+    own = os.umask(0o077)
+    try:
+        yield
+    finally:
+        os.umask(own)
 
 
 def _start_quietly(builder: SparkSession.Builder) -> SparkSession:

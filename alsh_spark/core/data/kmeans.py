@@ -37,9 +37,14 @@ def means(points: Matrix, labels: Array) -> Matrix:
     return np.stack([points[order[start:end]].mean(axis=0) for start, end in runs])
 
 
-def fit_directions(points: Matrix, count: int, rounds: int, rng: np.random.Generator) -> Matrix:
-    """Return at most `count` unit centres after some rounds of k-means. One that loses all its points is dropped."""
+def fit_directions(points: Matrix, count: int, rounds: int, rng: np.random.Generator, fewest: int) -> Matrix:
+    """Return at most `count` unit centres after some rounds of k-means, each the mean of `fewest` points or more.
+
+    There must be that many points for each of the `count`.
+    """
     centres = points[rng.permutation(len(points))[:count]]
     for _ in range(rounds):
-        centres = unit_rows(means(points, nearest(points, centres, spherical=True)[0]))
-    return centres
+        labels = nearest(points, centres, spherical=True)[0]
+        centres = unit_rows(means(points, labels))
+    sizes = np.bincount(labels)
+    return centres[sizes[sizes > 0] >= fewest]

@@ -8,6 +8,9 @@ from alsh_spark.core.data.arrays import Array, Matrix, Ragged, row_norms, take_r
 from alsh_spark.core.data.filters import Filter
 from alsh_spark.core.data.topk import NO_SCORE, OUT_OF_REACH
 
+SMALLEST_CROWD = 5
+"""An index is made to be handed on, so nothing in it is fitted to fewer users than this."""
+
 # A vector is rescaled if its length is beyond this power of two, or below its reciprocal.
 _EXTREME_EXPONENT = 40
 

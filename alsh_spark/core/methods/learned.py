@@ -9,7 +9,7 @@ from functools import partial
 from alsh_spark.config.settings import Settings
 from alsh_spark.core.data.arrays import Matrix, unit_rows
 from alsh_spark.core.data.catalogue import Catalogue
-from alsh_spark.core.data.queries import Queries
+from alsh_spark.core.data.queries import SMALLEST_CROWD, Queries
 from alsh_spark.core.methods import norm_order, user_lists
 from alsh_spark.core.methods.cells import options as cell_options
 from alsh_spark.core.methods.cells.fitting import fit_cells
@@ -47,7 +47,7 @@ def options(trial: Trial, is_only_node: bool) -> dict[str, Option]:
     found = {norm_order.NormOrder.name: norm_order.option(trial)}
     fitting = unit_rows(trial.fitting)
     fitting = fitting[fitting.any(axis=1)]
-    if not len(fitting) or not len(trial.rows):
+    if len(fitting) < SMALLEST_CROWD or not len(trial.rows):
         return found
 
     def least_cost() -> float:

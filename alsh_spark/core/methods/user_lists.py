@@ -17,7 +17,7 @@ from alsh_spark.core.data.arrays import Array, Matrix, Ragged, split_by, unit_ro
 from alsh_spark.core.data.buckets import Buckets
 from alsh_spark.core.data.catalogue import ROUNDING, Catalogue
 from alsh_spark.core.data.kmeans import fit_directions, nearest
-from alsh_spark.core.data.queries import Queries
+from alsh_spark.core.data.queries import SMALLEST_CROWD, Queries
 from alsh_spark.core.data.topk import items_of, pack
 from alsh_spark.core.methods.trial import BuiltOnce, Option, Trial, sample_mean
 from alsh_spark.core.search import guard
@@ -215,7 +215,8 @@ def option(trial: Trial, fitting: Matrix) -> Option:
             min(trial.costs.batch // _BATCH_USERS_PER_BUCKET, len(fitting) // _FITTED_USERS_PER_BUCKET), 1, _MAX_BUCKETS
         )
     )
-    centres = unit_rows(fit_directions(fitting, count, rounds=4, rng=np.random.default_rng(trial.settings.seed)))
+    rng = np.random.default_rng(trial.settings.seed)
+    centres = unit_rows(fit_directions(fitting, count, rounds=4, rng=rng, fewest=SMALLEST_CROWD))
     labels, cosines = nearest(fitting, centres, spherical=True)
     sizes = np.maximum(np.bincount(labels, minlength=len(centres)), 1)
     typical = np.clip(np.bincount(labels, cosines, len(centres)) / sizes, 0, 1)

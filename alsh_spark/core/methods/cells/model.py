@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from alsh_spark.core.data.arrays import Array, Matrix, row_norms, unit_rows, whole_rows
+from alsh_spark.core.data.queries import SMALLEST_CROWD
 from alsh_spark.core.data.threads import in_threads, slices_of
 from alsh_spark.core.methods.cells.centres import WholeCentres, fit_whole_centres
 from alsh_spark.core.methods.cells.transforms import MOST_DIMENSIONS, fit_transforms
@@ -64,7 +65,7 @@ class CellModel:
         the `first` are clustered too.
         """
         fitted = first[: max(_FEWEST_FITTED, _FITTED_PER_DIMENSION * first.shape[1])]
-        maps = fit_transforms(unit_rows(users if len(users) else fitted), fitted)
+        maps = fit_transforms(unit_rows(users if len(users) >= SMALLEST_CROWD else fitted), fitted)
         model = cls(*maps, fitted.mean(axis=0), 1.0, first[:0])
         usual = np.quantile(row_norms(model._mapped(fitted)), 0.99)
         model = replace(model, scale=_USUAL_LENGTH / usual if usual > 0 else 1.0)
