@@ -255,10 +255,9 @@ class Index:
         Example:
             >>> index.save(folder / "index", overwrite=True)
         """
-        gates = {"max_shrink": max_shrink, "ignore_warnings": ignore_warnings}
-        job = IndexJob.of({"output": os.fspath(path), "overwrite": overwrite, "keep_runs": keep_runs, **gates})
+        job = IndexJob.of({"keep_runs": keep_runs, "max_shrink": max_shrink, "ignore_warnings": ignore_warnings})
         spark = self._edition.spark
-        with gated(job), claim_folder(spark, job, Kind.INDEX) as folder:
+        with gated(job), claim_folder(spark, os.fspath(path), overwrite, (), job.keep_runs, kind=Kind.INDEX) as folder:
             self._edition.save(folder, self._build_report or header(spark, InvalidRows(), Stages()))
 
 

@@ -9,7 +9,7 @@ from typing import Any
 from pyspark.sql import SparkSession
 
 from alsh_spark.cli.session import session_of
-from alsh_spark.config.jobs import EvaluateJob
+from alsh_spark.config.jobs import EvaluateJob, input_paths
 from alsh_spark.config.settings import Settings
 from alsh_spark.errors import OutputError
 from alsh_spark.findings import gated
@@ -38,7 +38,12 @@ def command(job: EvaluateJob, values: dict[str, Any]) -> None:
     stages = Stages()
     if not can_plot():
         notice("the [plot] extra is not installed, so there will be numbers and no figures")
-    with session_of(job) as spark, claim_folder(spark, job, Kind.EXPERIMENTS, store=LocalStore()) as folder:
+    with (
+        session_of(job) as spark,
+        claim_folder(
+            spark, str(job.output), job.overwrite, input_paths(job), kind=Kind.EXPERIMENTS, store=LocalStore()
+        ) as folder,
+    ):
         tables, facts = _results(spark, job, settings, stages)
         with stages("write"):
             for name, rows in tables.items():

@@ -7,7 +7,7 @@ from pyspark.sql import DataFrame
 
 from alsh_spark.cli.console import seconds_waited
 from alsh_spark.cli.session import session_of
-from alsh_spark.config.jobs import FactorizeJob
+from alsh_spark.config.jobs import FactorizeJob, input_paths
 from alsh_spark.config.settings import Settings, SvdSettings
 from alsh_spark.errors import OutputError
 from alsh_spark.findings import gated
@@ -33,7 +33,14 @@ def command(job: FactorizeJob, values: dict[str, Any]) -> None:
     job.require("ratings", "output")
     settings = SvdSettings.of(values)
     stages = Stages()
-    with session_of(job) as spark, ExitStack() as held, gated(job), claim_folder(spark, job, Kind.FACTORS) as folder:
+    with (
+        session_of(job) as spark,
+        ExitStack() as held,
+        gated(job),
+        claim_folder(
+            spark, str(job.output), job.overwrite, input_paths(job), job.keep_runs, kind=Kind.FACTORS
+        ) as folder,
+    ):
         reader = Reader(spark, InvalidRows(settings.on_invalid), held)
         with stages("read"), collecting_readings() as readings:
             ratings = reader.ratings(str(job.ratings), settings, job.ratings_layout)

@@ -5,7 +5,7 @@ from typing import Any
 
 from alsh_spark.cli.session import session_of
 from alsh_spark.companions.folding import folded_in
-from alsh_spark.config.jobs import FoldInJob
+from alsh_spark.config.jobs import FoldInJob, input_paths
 from alsh_spark.config.settings import FoldInSettings, Settings
 from alsh_spark.findings import gated
 from alsh_spark.inputs.checks.faults import InvalidRows
@@ -22,7 +22,14 @@ def command(job: FoldInJob, values: dict[str, Any]) -> None:
     """Write the users' vectors as `id` and `features`."""
     job.require("ratings", "items", "output")
     settings = FoldInSettings.of(values)
-    with session_of(job) as spark, ExitStack() as held, gated(job), claim_folder(spark, job, Kind.FOLDED_IN) as folder:
+    with (
+        session_of(job) as spark,
+        ExitStack() as held,
+        gated(job),
+        claim_folder(
+            spark, str(job.output), job.overwrite, input_paths(job), job.keep_runs, kind=Kind.FOLDED_IN
+        ) as folder,
+    ):
         reader = Reader(spark, InvalidRows(settings.on_invalid), held)
         ratings = reader.ratings(str(job.ratings), settings, job.ratings_layout)
         items = reader.vectors(str(job.items), Side.of("item", Settings()), Settings())

@@ -7,7 +7,7 @@ from functools import partial
 from typing import Any
 
 from alsh_spark.cli.session import session_of
-from alsh_spark.config.jobs import IndexJob
+from alsh_spark.config.jobs import IndexJob, input_paths
 from alsh_spark.config.options import flag
 from alsh_spark.config.settings import Settings
 from alsh_spark.errors import SettingsError
@@ -71,5 +71,9 @@ def _update(job: IndexJob, path: str, values: dict[str, Any]) -> None:
 
 @contextmanager
 def _claimed(job: IndexJob) -> Iterator[Folder]:
-    with session_of(job) as spark, gated(job), claim_folder(spark, job, Kind.INDEX) as folder:
+    with (
+        session_of(job) as spark,
+        gated(job),
+        claim_folder(spark, str(job.output), job.overwrite, input_paths(job), job.keep_runs, kind=Kind.INDEX) as folder,
+    ):
         yield folder

@@ -6,7 +6,7 @@ from typing import Any
 
 from alsh_spark.cli.session import session_of
 from alsh_spark.companions.splitting import split
-from alsh_spark.config.jobs import SplitJob
+from alsh_spark.config.jobs import SplitJob, input_paths
 from alsh_spark.config.settings import SplitSettings
 from alsh_spark.errors import OutputError
 from alsh_spark.findings import gated
@@ -24,7 +24,12 @@ def command(job: SplitJob, values: dict[str, Any]) -> None:
     """Write `train/` and `held_out/`, and publish both together."""
     job.require("ratings", "output")
     settings = SplitSettings.of(values)
-    with session_of(job) as spark, ExitStack() as held, gated(job), claim_folder(spark, job, Kind.SPLIT) as folder:
+    with (
+        session_of(job) as spark,
+        ExitStack() as held,
+        gated(job),
+        claim_folder(spark, str(job.output), job.overwrite, input_paths(job), kind=Kind.SPLIT) as folder,
+    ):
         reader = Reader(spark, InvalidRows(settings.on_invalid), held)
         ratings = reader.whole_ratings(str(job.ratings), settings, job.ratings_layout)
         # The columns have their usual names now.

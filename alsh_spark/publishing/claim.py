@@ -7,7 +7,7 @@ from dataclasses import replace
 from pyspark.errors import AnalysisException
 from pyspark.sql import SparkSession
 
-from alsh_spark.config.jobs import Job, PairsJob, RecommendJob, input_paths, input_tables
+from alsh_spark.config.jobs import PairsJob, RecommendJob, input_paths, input_tables
 from alsh_spark.errors import OutputError
 from alsh_spark.log import notice
 from alsh_spark.publishing.destination import Destination, Nowhere, refusals_as_output_errors
@@ -47,7 +47,16 @@ def claim_for_lists(spark: SparkSession, job: RecommendJob | PairsJob, columns: 
     is_preview = isinstance(job, RecommendJob) and job.dry_run
     claim: AbstractContextManager[Destination]
     if job.output_table is not None:
-        claim = _claim_table(spark, job.output_table, job, columns, job.output_format, is_preview)
+        claim = claim_table(
+            spark,
+            job.output_table,
+            job.overwrite,
+            columns,
+            input_tables(job),
+            input_paths(job),
+            job.output_format,
+            is_preview,
+        )
     elif job.output is None:
         claim = nullcontext(Nowhere())
     else:
@@ -57,47 +66,59 @@ def claim_for_lists(spark: SparkSession, job: RecommendJob | PairsJob, columns: 
         output_format = job.output_format or format_at(spark, path)
         kind = Kind.PAIRS if isinstance(job, PairsJob) else Kind.LISTS
         if output_format == "iceberg":
-            claim = _claim_table(spark, _iceberg_table(spark, store, path), job, columns, "iceberg", is_preview)
+            table = _iceberg_table(spark, store, path)
+            claim = claim_table(spark, table, job.overwrite, columns, provider="iceberg", is_preview=is_preview)
         else:
             if output_format == "delta":
                 folder: Folder = DeltaFolder(spark, store, path, job.overwrite, columns=columns, kind=kind)
             else:
-                folder = replace(_folder(spark, store, path, job), kind=kind, is_json=output_format == "json")
+                folder = _folder(spark, store, path, job.overwrite, job.keep_runs)
+                folder = replace(folder, kind=kind, is_json=output_format == "json")
             claim = folder.inspected() if is_preview else folder.claimed()
     with claim as destination, refusals_as_output_errors():
         yield destination
 
 
 def claim_folder(
-    spark: SparkSession, job: Job, kind: Kind, store: Store | None = None
+    spark: SparkSession,
+    path: str,
+    overwrite: bool,
+    inputs: Iterable[str] = (),
+    keep_runs: int | None = None,
+    store: Store | None = None,
+    kind: Kind = Kind.LISTS,
 ) -> AbstractContextManager[Folder]:
-    """Claim a job's `output`, as a folder of plain files, for the length of a block."""
-    output = vars(job)["output"]
-    store = store or store_for_writing(spark, output)
-    path = store.resolve(output)
-    require_apart(spark, path, input_paths(job))
-    return replace(_folder(spark, store, path, job), kind=kind).claimed()
+    """Claim a folder of plain files for the length of a block."""
+    store = store or store_for_writing(spark, path)
+    path = store.resolve(path)
+    require_apart(spark, path, inputs)
+    return replace(_folder(spark, store, path, overwrite, keep_runs), kind=kind).claimed()
 
 
-def _folder(spark: SparkSession, store: Store, path: str, job: Job) -> Folder:
-    """Return the safest kind of folder that the job and the store allow."""
-    if keep_runs := getattr(job, "keep_runs", None):
+def _folder(spark: SparkSession, store: Store, path: str, overwrite: bool, keep_runs: int | None) -> Folder:
+    """Return the safest kind of folder that the store allows."""
+    if keep_runs:
         return DatedRuns(spark, store, path, keep=keep_runs)
-    return (SwappedFolder if store.can_swap else FilledFolder)(spark, store, path, vars(job)["overwrite"])
+    return (SwappedFolder if store.can_swap else FilledFolder)(spark, store, path, overwrite)
 
 
 @contextmanager
-def _claim_table(
+def claim_table(
     spark: SparkSession,
     name: str,
-    job: RecommendJob | PairsJob,
+    overwrite: bool,
     columns: ResultColumns,
-    provider: str | None,
-    is_preview: bool,
+    tables: Iterable[str] = (),
+    paths: Iterable[str] = (),
+    provider: str | None = None,
+    is_preview: bool = False,
 ) -> Iterator[Table]:
-    """Claim a catalog table for the length of a block. `provider` is the format that a new table gets."""
+    """Claim a catalog table for the length of a block, or only inspect it for a preview.
+
+    `tables` and `paths` are the run's inputs, and `provider` is the format that a new table gets.
+    """
     parts = full_name(spark, name)
-    if any(str(full_name(spark, source)).lower() == str(parts).lower() for source in input_tables(job)):
+    if any(str(full_name(spark, source)).lower() == str(parts).lower() for source in tables):
         raise OutputError(f"output: table {name} is also an input. Write somewhere else.")
     if reason := why_tables_vanish(spark, parts[0]):
         if ends_with_the_command(spark):
@@ -105,7 +126,7 @@ def _claim_table(
         notice(f"table {name} will last only as long as this Spark application: {reason}")
     found = _described(spark, name)
     if found:
-        _require_usable(spark, name, found, provider, input_paths(job))
+        _require_usable(spark, name, found, provider, paths)
     provider = found.provider if found and found.provider != "hive" else provider
     work_tables = WorkTables(spark, tuple(parts), provider, found.location if found else "")
     # The session's catalog can hold the lease in its default format, which spares it a commit at each renewal.
@@ -122,7 +143,7 @@ def _claim_table(
             found = _described(spark, name)
         elif provider != "iceberg" and not found and not spark.catalog.databaseExists(quoted(*parts[:-1])):
             raise OutputError(f"output: table {name} cannot be written: there is no schema {parts[-2]}.")
-        if found and not job.overwrite:
+        if found and not overwrite:
             raise OutputError(f"output: table {name} already exists. Pass --overwrite to replace it.")
         if found:
             columns.require_in(spark.table(work_tables.name()).schema, name)
