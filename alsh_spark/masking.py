@@ -3,8 +3,8 @@
 import re
 from typing import Any
 
-# A secret key may hold slashes. Digits and then a slash are a port.
-_PASSWORD = re.compile(r"(://[^/\s:@]*:)(?!\d+/)[^\s@]+@")
+# A secret key may hold slashes. Digits and then a slash are a port. Hadoop's errors leave the scheme out.
+_PASSWORD = re.compile(r"((?:://|URI: )[^/\s:@]*:)(?!\d+/|//)[^\s@]+@")
 _PARAMETERS = re.compile(r"""(://[^\s?;'"]*[?;])[\w.-]+=[^\s'"]*[^\s'".,:)]""")
 
 

@@ -17,7 +17,7 @@ from alsh_spark.pipeline.transform import user_vectors
 
 _SAMPLED_ITEMS = 500
 # In multiples of the spread of a user's scores.
-_LARGE_COMMON_PART = 100
+_LARGE_COMMON_PART = 1000
 
 
 def with_centre(space: VectorSpace, items: Vectors) -> VectorSpace:
@@ -34,13 +34,15 @@ def with_centre(space: VectorSpace, items: Vectors) -> VectorSpace:
 
 
 def large_common_part(audit: Audit, space: VectorSpace) -> tuple[float, ...]:
-    """Return the items' median if an exact search has missed answers, and the scores' common part is the cause."""
-    if space.centre or not (audit.is_exact and (audit.recalls < 1).any()):
+    """Return the items' median if its score drowns the others' differences, for most users or for one who missed."""
+    if space.centre or not len(audit.rows):
         return ()
     centre = np.median(audit.some_items.astype(np.float64), axis=0)
-    users = user_vectors(audit.rows, space)[audit.recalls < 1].astype(np.float64)
-    spreads = np.median(np.abs(users @ (audit.some_items - centre).T), axis=1)
-    return tuple(centre.tolist()) if (np.abs(users @ centre) > _LARGE_COMMON_PART * spreads).any() else ()
+    users = user_vectors(audit.rows, space).astype(np.float64)
+    spreads = np.quantile(np.abs(users @ (audit.some_items - centre).T), 0.9, axis=1)
+    is_drowned = np.abs(users @ centre) > _LARGE_COMMON_PART * spreads
+    is_needed = (is_drowned & (spreads > 0)).mean() > 0.5 or (is_drowned & (audit.recalls < 1)).any()
+    return tuple(centre.tolist()) if is_needed else ()
 
 
 def centred(vectors: Vectors, space: VectorSpace) -> Vectors:

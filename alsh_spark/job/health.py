@@ -16,8 +16,9 @@ from alsh_spark.publishing.verify import Written
 _FEWEST_VECTORS = 5
 _MOST = 0.5
 _NEARLY_ALL = 0.9
-# Vectors are alike if they differ by less than this share of the typical one's length.
-_ALIKE = 1e-6
+# Vectors are alike if each value differs from the typical one's by less than this share of it.
+_ALIKE = 1e-4
+_SAMPLED_USERS = 1000
 
 
 def check_for_odd_inputs(users: CheckedUsers, audit: Audit, space: VectorSpace, expects_empty_lists: bool) -> None:
@@ -33,7 +34,7 @@ def check_for_odd_inputs(users: CheckedUsers, audit: Audit, space: VectorSpace, 
         )
         return
     if not space.is_self_join:
-        sampled = user_vectors(audit.rows[: audit.random_users], space)
+        sampled = user_vectors(users.sample.first(_SAMPLED_USERS), space)
         check_for_flat_vectors(sampled[:, : space.dimensions], space.users_name)
     # These end with the items' biases, so items that share a vector may still differ.
     check_for_flat_vectors(audit.some_items, space.items_name)
@@ -87,6 +88,7 @@ def check_for_an_empty_result(written: Written, users: int) -> None:
 
 
 def check_for_flat_vectors(vectors: Matrix, name: str) -> None:
+    """Stop the run if nearly all of these vectors are zero, or are the same."""
     if not len(vectors):
         return
     zero_share = float((~vectors.any(axis=1)).mean())
@@ -98,7 +100,7 @@ def check_for_flat_vectors(vectors: Matrix, name: str) -> None:
         )
     elif len(vectors) >= _FEWEST_VECTORS:
         typical = np.median(vectors.astype(np.float64), axis=0)
-        is_alike = np.linalg.norm(vectors - typical, axis=1) <= _ALIKE * np.linalg.norm(typical)
+        is_alike = (np.abs(vectors - typical) <= _ALIKE * np.abs(typical)).all(axis=1)
         if is_alike.mean() > _NEARLY_ALL:
             stop(
                 "collapsed-vectors",

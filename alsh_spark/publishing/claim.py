@@ -86,9 +86,9 @@ def claim_folder(
     inputs: Iterable[str] = (),
     keep_runs: int | None = None,
     store: Store | None = None,
-    kind: Kind = Kind.LISTS,
+    kind: Kind | None = None,
 ) -> AbstractContextManager[Folder]:
-    """Claim a folder of plain files for the length of a block."""
+    """Claim a folder of plain files for the length of a block. It may replace only a result of this `kind`."""
     store = store or store_for_writing(spark, path)
     path = store.resolve(path)
     require_apart(spark, path, inputs)

@@ -51,3 +51,19 @@ def test_every_command_has_a_job_file_and_every_option_is_documented():
         assert f'main(["{command}"' in (ROOT / "jobs" / f"{command}.py").read_text()
         for option in (*job.declared(), *settings):
             assert f"`{flag(option.name)}`" in manual or f"`{option.name}`" in manual
+
+
+@pytest.mark.parametrize(
+    "words", [("-k", "1", "--k", "2"), ("--strict", "--no-strict"), ("--allow", "a", "--allow", "b")]
+)
+def test_a_repeated_flag_that_cannot_add_up_is_refused(words):
+    with pytest.raises(SettingsError, match="is given 2 times"):
+        parse(["recommend", *words])
+
+
+def test_every_switch_can_be_turned_off(tmp_path):
+    for command, (job_type, settings) in COMMANDS.items():
+        for name in (option.name for option in (*job_type.declared(), *settings) if option.default is False):
+            (tmp_path / "job.toml").write_text(f"{name} = true")
+            _, job, values = parse([command, "--config", str(tmp_path / "job.toml"), f"--no-{name.replace('_', '-')}"])
+            assert (vars(job) | values)[name] is False

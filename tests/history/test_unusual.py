@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from alsh_spark.history.nights import KEPT_NIGHTS, Night, nights_in, packed, unpacked
-from alsh_spark.history.unusual import findings, history_lines, history_section
+from alsh_spark.history.unusual import history_lines, history_section, unusual_things
 from alsh_spark.publishing.tables.properties import history_properties, nights_in_properties
 
 
@@ -26,7 +26,7 @@ def nights(values=(), name="users", prints=(), days=None, step=timedelta(days=1)
 
 
 def found(history):
-    return [one.name for one in findings(history[:-1], history[-1])]
+    return [one.name for one in unusual_things(history[:-1], history[-1])]
 
 
 schedules = pytest.mark.parametrize("step", [timedelta(days=1), timedelta(seconds=5)], ids=["nightly", "replayed"])
@@ -90,7 +90,7 @@ def test_a_rule_that_is_gone_is_unusual_and_can_be_waived():
     first, second = nights(prints="ab")
     del second.fingerprints["items"]
     assert found([first, second]) == ["unusual-matches"]
-    section = history_section([first] * 40, second, ["unusual-matches"])
+    section = history_section([first] * 40, second, unusual_things([first] * 40, second), ["unusual-matches"])
     assert (section["unusual"], len(section["nights"])) == ([], KEPT_NIGHTS)
     assert history_lines(section) == ["nothing is unusual beside the last 40 runs, apart from 1 ignored"]
 
@@ -106,3 +106,38 @@ def test_a_history_survives_a_table_that_had_a_longer_one():
 @pytest.mark.parametrize("stored", [None, 3, [{}], [{"created": "x", "figures": {}, "fingerprints": {}}], ["a"]])
 def test_a_damaged_history_counts_as_lost(stored):
     assert nights_in(stored) == unpacked(packed(nights([1, 2]))[:-20]) == unpacked("zz") == []
+
+
+def stopped(history, **known):
+    return [one.name for one in unusual_things(history[:-1], history[-1], **known) if one.stops]
+
+
+@pytest.mark.parametrize(
+    ("name", "values", "stops"),
+    [
+        ("exclude.pairs", [200, 100], True),
+        ("exclude.pairs", [10**6] * 9 + [7 * 10**5], True),
+        ("exclude.pairs", [10**6] * 9 + [85 * 10**4], False),
+        ("exclude.pairs", [10**6] * 9 + [10**7], False),
+        ("deny.values", [5000] * 9 + [0], False),
+        ("share_of_users_kept", [0.0], True),
+        ("share_of_users_kept", [0.4], False),
+        ("share_of_users_kept", [1.0] * 9 + [0.9], False),
+        ("share_of_users_kept", [1.0] * 9 + [0.5], True),
+        ("seen_fit", [0.97] * 9 + [0.58], True),
+        ("seen_fit", [0.9] * 9 + [0.99], False),
+        ("share_new", [0.1] * 9 + [0.9], False),
+    ],
+)
+def test_only_a_fall_that_no_sound_change_explains_stops_a_night(name, values, stops):
+    assert bool(stopped(nights(values, name))) == stops
+
+
+def test_a_weaker_model_passes_if_both_sides_are_known_to_be_its_own():
+    history = nights([0.95] * 9 + [0.85], "seen_fit")
+    assert (stopped(history), stopped(history, is_one_model=True)) == (["unusual-fit"], [])
+
+
+@pytest.mark.parametrize(("turnover", "found"), [(0.15, ["unusual-fit"]), (0.02, [])], ids=["mixed", "folded in"])
+def test_items_that_stay_while_the_lists_change_more_than_ever_are_stale(turnover, found):
+    assert stopped(nights([0.06, 0.07, 0.06, 0.06, turnover], "share_new", prints="abcdd")) == found

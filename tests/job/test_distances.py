@@ -72,19 +72,14 @@ def test_a_small_cluster_far_from_the_rest_gets_its_nearest_items(spark, values)
 
 def test_the_audit_notices_a_search_that_leaves_the_finalists_out(spark, monkeypatch):
     monkeypatch.setattr(distances, "_RESOLVED", 0)
-    lists = alsh_spark.recommend(two_cities(1000), two_cities(8000), similarity="euclidean", method="exact")
-    report = alsh_spark.report_of(lists)
-    assert report["recall"]["worst_segment"]["mean"] < 0.8
-    assert "float32 cannot tell" in report["warnings"][0]
+    with pytest.raises(alsh_spark.RecallError, match="float32 cannot tell"):
+        alsh_spark.recommend(two_cities(1000), two_cities(8000), similarity="euclidean", method="exact")
 
 
 @pytest.mark.parametrize("similarity", ["inner", *thorough("cosine")])
-def test_what_float32_takes_from_the_callers_doubles_is_lost_recall(spark, similarity):
+def test_doubles_whose_differences_float32_would_lose_get_the_right_lists(spark, similarity):
     rng = np.random.default_rng(0)
     users, items = rng.standard_normal((80, 3)) + 3, rng.standard_normal((35, 3)) + 3e7
     lists = alsh_spark.recommend(users, items, method="exact", similarity=similarity)
     scores = users @ items.T / (np.linalg.norm(items, axis=1) if similarity == "cosine" else 1)
-    true_mean = recalls_of(lists, scores).mean()
-    report = alsh_spark.report_of(lists)
-    assert report["recall"]["mean"] == pytest.approx(true_mean, abs=0.08) and true_mean < 0.8
-    assert any("float32 cannot tell" in warning for warning in report["warnings"])
+    assert recalls_of(lists, scores).mean() == alsh_spark.report_of(lists)["recall"]["mean"] == 1

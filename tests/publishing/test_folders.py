@@ -47,7 +47,7 @@ class DyingStore(LocalStore):
         self.changes = changes + 1
 
     def __getattribute__(self, name):
-        if name in ("rename", "delete", "write_text"):
+        if name in ("rename", "exchange", "delete", "write_text"):
             self.changes -= 1
             if self.changes < 0:
                 raise KeyboardInterrupt

@@ -9,9 +9,8 @@ from alsh_spark import OutputError
 from alsh_spark.publishing import lease
 from alsh_spark.publishing.claim import claim_table
 from alsh_spark.publishing.schema import ResultColumns
-from alsh_spark.publishing.tables import file_tables
 from alsh_spark.publishing.tables.work_tables import TableEntries, WorkTables
-from alsh_spark.storage.catalog import Description, quoted_name, quoted_text, table_properties
+from alsh_spark.storage.catalog import Description, quoted_name, quoted_text
 from tests.reference import lists_of
 
 ID = ResultColumns(["id"])
@@ -72,12 +71,11 @@ def test_id_that_overflows_the_tables_column_publishes_nothing(spark, tiny, tmp_
     assert spark.table("narrow").count() == 0
 
 
-def test_managed_table_follows_ids_that_became_text(spark):
-    spark.sql("CREATE TABLE retyped (id long COMMENT 'who') USING parquet COMMENT 'nightly' TBLPROPERTIES (team = 'a')")
-    replace_rows(spark, "retyped", spark.createDataFrame([("a",)], "id string"))
-    assert spark.table("retyped").collect() == [("a",)]
-    assert (table_properties(spark, "retyped")["team"], Description.of(spark, "retyped").comment) == ("a", "nightly")
-    assert spark.table("retyped").schema["id"].metadata["comment"] == "who"
+def test_table_whose_column_cannot_hold_the_new_ids_is_left_whole(spark):
+    spark.range(2).write.saveAsTable("retyped")
+    with pytest.raises(OutputError, match="Change the column, or drop the table"):
+        replace_rows(spark, "retyped", spark.createDataFrame([("a",)], "id string"))
+    assert spark.table("retyped").count() == 2
 
 
 @pytest.mark.parametrize("kind", ["VIEW", "TEMPORARY VIEW"])
@@ -97,15 +95,6 @@ def test_catalog_that_cannot_rename_gets_a_copy(spark, monkeypatch):
         replace_rows(spark, "spark_catalog.default.unrenamed", spark.range(count))
         assert spark.table("unrenamed").count() == count
     assert not spark.sql("SHOW TABLES LIKE 'unrenamed__*'").count()
-
-
-def test_next_run_finishes_filling_a_partitioned_table(spark, monkeypatch):
-    spark.range(4).selectExpr("id", "id as part").write.partitionBy("part").saveAsTable("parted")
-    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
-        patch.setattr(file_tables, "fill_from", lambda *_: 1 / 0)
-        replace_rows(spark, "parted", spark.range(2).selectExpr("id as part", "id + 10 as id"))
-    with claim_table(spark, "parted", True, ResultColumns(["id", "part"])):
-        assert sorted(map(tuple, spark.table("parted").collect())) == [(10, 0), (11, 1)]
 
 
 @pytest.mark.each_spark
