@@ -2,14 +2,14 @@
 
     python -m benchmarks.nights RATINGS OUTPUT
 
-Each night adds half a percent of the log in the order of time, trains on all so far, and publishes with `strict` and
-`stop_if_unusual`. A sound night that is stopped is promoted, as its owner would do.
+Each night adds half a percent of the log in the order of time, trains on all so far, and publishes with no
+safety option. A sound night that is stopped is promoted, as its owner would do.
 """
 
 import argparse
 import json
 import shutil
-from collections import Counter
+from collections import Counter, defaultdict
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
@@ -70,16 +70,19 @@ def accidents(folders, scratch):
     }
 
 
-def is_stopped(inputs, output, record):
-    gates = {"strict": True, "stop_if_unusual": True}
-    with suppress(alsh_spark.StrictError, alsh_spark.UnusualError):
-        alsh_spark.publish(**inputs, output=output, keep_runs=2, report=record, **gates)
-    return not json.loads(record.read_text())["published"]
+def outcome(inputs, output, record):
+    """Return whether a night is stopped, is published with a note of a repeated input, or is just published."""
+    with suppress(alsh_spark.InputError, alsh_spark.ShrinkError, alsh_spark.UnusualError):
+        alsh_spark.publish(**inputs, output=output, keep_runs=2, report=record)
+    report = json.loads(record.read_text())
+    if not report["published"]:
+        return "stopped"
+    return "noted" if any(one["name"] == "repeated-input" for one in report["history"]["unusual"]) else "published"
 
 
 def replay(spark, log, model, root, tried_nights):
-    """Return how often each kind of night was stopped."""
-    stopped = Counter()
+    """Return how often each kind of night had each outcome."""
+    outcomes = defaultdict(Counter)
     folders = [root / f"night-{night}" for night in range(NIGHTS + 1)]
     for night in range(1, NIGHTS + 1):
         ratings = log[: round(len(log) * (1 - GROWTH * (NIGHTS - night)))]
@@ -87,11 +90,12 @@ def replay(spark, log, model, root, tried_nights):
         for name, inputs in accidents(folders[: night + 1], root).items() if night in tried_nights else ():
             shutil.rmtree(root / "trial", ignore_errors=True)
             shutil.copytree(root / "lists", root / "trial")
-            stopped[name] += is_stopped(inputs, root / "trial", folders[night] / f"{name}.json")
-        if is_stopped(inputs_of(folders[night]), root / "lists", folders[night] / "sound.json"):
-            stopped["sound"] += 1
+            outcomes[name][outcome(inputs, root / "trial", folders[night] / f"{name}.json")] += 1
+        sound = outcome(inputs_of(folders[night]), root / "lists", folders[night] / "sound.json")
+        outcomes["sound nights"][sound] += 1
+        if sound == "stopped":
             alsh_spark.promote(root / "lists")
-    return stopped
+    return outcomes
 
 
 def main():
@@ -106,10 +110,9 @@ def main():
         # Without checkpoints, the lineage of ALS's rounds overflows the JVM's stack.
         spark.sparkContext.setCheckpointDir(str(options.output / "checkpoints"))
         for model in options.models:
-            stopped = replay(spark, log, model, options.output / model.replace(" ", "-"), options.accidents_on)
-            print(f"{model}: {stopped.pop('sound', 0)} of {NIGHTS} sound nights were stopped", flush=True)
-            for name, count in stopped.items():
-                print(f"  {name}: stopped on {count} of {len(options.accidents_on)} nights", flush=True)
+            outcomes = replay(spark, log, model, options.output / model.replace(" ", "-"), options.accidents_on)
+            for name, counts in outcomes.items():
+                print(f"{model}, {name}: {', '.join(f'{count} {kind}' for kind, count in counts.items())}", flush=True)
 
 
 if __name__ == "__main__":

@@ -51,9 +51,6 @@ resources:
               - --exclude=table:${var.schema}.seen
               - --output-table=${var.schema}.top_items
               - --overwrite
-              - --min-recall=0.97
-              - --max-shrink=0.2
-              - --strict
 
 targets:
   default:

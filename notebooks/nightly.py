@@ -2,7 +2,7 @@
 # MAGIC %md
 # MAGIC # alsh-spark: the nightly job
 # MAGIC Reads vectors from catalog tables and replaces the output table, but only once the new lists are written
-# MAGIC and checked. Invalid input, low recall, a large fall, a warning or an unusual night fails the task,
+# MAGIC and checked. Invalid input, low recall, a large fall or an accident upstream fails the task,
 # MAGIC and last night's table stays.
 # MAGIC Add the wheel to the job's libraries, without extras.
 
@@ -15,8 +15,6 @@ dbutils.widgets.text("details", "main.recommendations.item_details", "Item detai
 dbutils.widgets.text("output", "main.recommendations.top_items", "Output table")
 dbutils.widgets.text("k", "10", "Items per user")
 dbutils.widgets.text("recall", "0.99", "Recall target")
-dbutils.widgets.text("min_recall", "0.97", "Least recall to publish, against exact search")
-dbutils.widgets.text("max_shrink", "0.2", "Largest fall since last night")
 
 # COMMAND ----------
 
@@ -31,10 +29,6 @@ report = alsh_spark.publish(
     item_details=spark.table(value("details")) if value("details") else None,
     keep_item_cols=["title"] if value("details") else [],
     recall=float(value("recall")),
-    min_recall=float(value("min_recall")),
-    max_shrink=float(value("max_shrink")),
-    strict=True,
-    stop_if_unusual=True,
     output_table=value("output"),
     overwrite=True,
 )
