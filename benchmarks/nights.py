@@ -105,7 +105,7 @@ def main():
     parser.add_argument("--accidents-on", type=int, nargs="+", default=[5, 12, 20], metavar="NIGHT")
     parser.add_argument("--models", nargs="+", choices=MODELS, default=MODELS)
     options = parser.parse_args()
-    with session(None, verbose=False, is_short=True) as spark:
+    with session(None, verbose=False) as spark:
         log = read_log(spark, options.ratings)
         # Without checkpoints, the lineage of ALS's rounds overflows the JVM's stack.
         spark.sparkContext.setCheckpointDir(str(options.output / "checkpoints"))

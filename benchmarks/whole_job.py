@@ -4,7 +4,6 @@ As a program, this file is one of the peers: `python -m benchmarks.whole_job imp
 where a SETTING is FAISS's.
 """
 
-import os
 import statistics
 import subprocess
 import sys
@@ -24,9 +23,6 @@ from benchmarks.workload import OURS, Result, Workload, read_vectors
 TABLE = "whole job"
 _USERS_AT_ONCE = 20_000
 _WITH_EXCLUSIONS = "with exclusions"
-# The command's cache of Java classes serves it from its third run on a machine.
-_FIRST_RUN = "first run"
-_RUNS_UNTIL_CACHED = 2
 # A peer that takes longer than this is run once.
 _LONG_SECONDS = 240
 
@@ -38,14 +34,14 @@ def run(workload: Workload, k: int, repeats: int, names: list[str], warm_ups: in
     times: dict[tuple[str, str], list[float]] = {key: [] for key in commands}
     recalls = {}
     with tempfile.TemporaryDirectory() as scratch:
-        for turn in range(min(warm_ups, _RUNS_UNTIL_CACHED)):
-            _timed(_commands(workload.folder, k)[OURS, ""], Path(scratch, f"warm-{turn}"), has_cache=True)
+        for turn in range(min(warm_ups, 1)):
+            _timed(_commands(workload.folder, k)[OURS, ""], Path(scratch, f"warm-{turn}"))
         for turn in range(repeats):
             for number, ((name, setting), words) in enumerate(commands.items()):
                 if turn and name != OURS and times[name, setting][0] > _LONG_SECONDS:
                     continue
                 output = Path(scratch, f"{turn}-{number}")
-                times[name, setting].append(_timed(words, output, has_cache=_FIRST_RUN not in setting))
+                times[name, setting].append(_timed(words, output))
                 hides_seen = _WITH_EXCLUSIONS in setting
                 recalls[name, setting] = None if name == "floor" else workload.recall_of_output(output, k, hides_seen)
     medians = {key: statistics.median(seconds) for key, seconds in times.items()}
@@ -55,20 +51,18 @@ def run(workload: Workload, k: int, repeats: int, names: list[str], warm_ups: in
 def _commands(folder: Path, k: int) -> dict[tuple[str, str], list[object]]:
     """Return the words after `python -m` for each contender and setting. The output's path goes at their end."""
     ours = ["alsh_spark", "recommend", f"-k{k}", "--users", folder / "users", "--items", folder / "items"]
-    plain = {(OURS, ""): [*ours, "--output"], (OURS, _FIRST_RUN): [*ours, "--output"]}
+    plain = {(OURS, ""): [*ours, "--output"]}
     plain["floor", ""] = [__name__, "floor", folder, k]
     exact = [__name__, "implicit", folder, k]
     if not (folder / "seen").exists():
         return plain | {("implicit", ""): exact}
     hiding = [*ours, "--exclude", folder / "seen", "--output"]
-    settings = (_WITH_EXCLUSIONS, f"{_WITH_EXCLUSIONS}, {_FIRST_RUN}")
-    return {(OURS, setting): hiding for setting in settings} | {("implicit", _WITH_EXCLUSIONS): exact} | plain
+    return {(OURS, _WITH_EXCLUSIONS): hiding, ("implicit", _WITH_EXCLUSIONS): exact} | plain
 
 
-def _timed(words: list[object], output: Path, has_cache: bool) -> float:
-    environment = os.environ | ({} if has_cache else {"ALSH_SPARK_CLASS_CACHE": "0"})
+def _timed(words: list[object], output: Path) -> float:
     start = time.perf_counter()
-    subprocess.run([sys.executable, "-m", *map(str, words), output], check=True, capture_output=True, env=environment)
+    subprocess.run([sys.executable, "-m", *map(str, words), output], check=True, capture_output=True)
     return time.perf_counter() - start
 
 

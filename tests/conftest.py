@@ -18,7 +18,6 @@ CONNECT = os.environ.get("ALSH_TEST_CONNECT") == "1"
 os.environ["SPARK_LOCAL_IP"] = "127.0.0.1"
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ["PYSPARK_PYTHON"] = sys.executable
-os.environ["ALSH_SPARK_CLASS_CACHE"] = "0"
 os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [str(ROOT), os.environ.get("PYTHONPATH")]))
 
 settings.register_profile("seeded", derandomize=True, deadline=None, suppress_health_check=list(HealthCheck))

@@ -31,7 +31,7 @@ def command(job: DemoJob, values: dict[str, Any]) -> None:
         return
     with tempfile.TemporaryDirectory() as scratch:
         films = _save_movielens(Path(scratch))
-        with session(job.master, job.verbose, is_short=True):
+        with session(job.master, job.verbose):
             for step in STEPS:
                 print(f"\n$ alsh-spark {step}", flush=True)
                 run_command([word.replace("data/", f"{scratch}/") for word in shlex.split(step)])

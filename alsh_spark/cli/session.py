@@ -11,32 +11,15 @@ from alsh_spark.config.run_names import POINTERS
 from alsh_spark.errors import InputError
 from alsh_spark.spark.session import needs_no_spark, reads_this_disk, session
 
-_SMALL_INPUT_BYTES = 2**25
-
 
 def session_of(job: Job) -> AbstractContextManager[SparkSession]:
     """Provide the session that a job asks for. It has a metastore if the job names a table."""
     paths = input_paths(job)
     tables = input_tables(job)
-    is_short = False
     if reads_this_disk(job.master):
         for path in paths:
             _require_present(path)
-        is_short = not tables and _are_small(paths)
-    return session(job.master, job.verbose, bool(getattr(job, "output_table", None) or tables), is_short)
-
-
-def _are_small(paths: list[str]) -> bool:
-    """Return whether these are all local files or folders, and hold little together."""
-    size = 0
-    for path in map(Path, paths):
-        if not path.exists():
-            return False
-        for file in path.rglob("*") if path.is_dir() else [path]:
-            size += file.stat().st_size if file.is_file() else 0
-            if size > _SMALL_INPUT_BYTES:
-                return False
-    return True
+    return session(job.master, job.verbose, bool(getattr(job, "output_table", None) or tables))
 
 
 def _require_present(path: str) -> None:

@@ -20,19 +20,12 @@ from pyspark.sql import SparkSession
 
 from alsh_spark.errors import AlshError, SettingsError
 from alsh_spark.log import log
-from alsh_spark.spark import class_cache
 from alsh_spark.spark.capabilities import spark_context, stage_progress
 from alsh_spark.spark.failures import unwrap_task_errors
 from alsh_spark.spark.launcher import is_databricks, is_spark_submit, machine_bytes, machine_cores
 from alsh_spark.spark.meter import is_showing
 
 _SECONDS_BETWEEN_BEATS = 15
-# A batch job needs throughput, and not short pauses.
-_BATCH_JVM = "-XX:+UseParallelGC -XX:MetaspaceSize=256m"
-# A short job is over before the JVM's second compiler could pay for itself.
-_SHORT_JVM = "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=256m"
-_JAVA_OPTIONS = "spark.driver.extraJavaOptions"
-_JAVA_VARIABLES = ("JAVA_TOOL_OPTIONS", "_JAVA_OPTIONS", "JDK_JAVA_OPTIONS", "SPARK_SUBMIT_OPTS")
 _JAVA_HELP = (
     "Spark needs Java 17 or later: `apt install openjdk-17-jre-headless`, `brew install openjdk@17`, "
     "or a download from adoptium.net. Set JAVA_HOME if it is not on the PATH."
@@ -42,17 +35,12 @@ _ending_with_the_command: WeakSet[SparkSession] = WeakSet()
 
 
 @contextmanager
-def session(
-    master: str | None, verbose: bool, uses_tables: bool = False, is_short: bool = False
-) -> Iterator[SparkSession]:
-    """Provide a session for the length of a command. It is stopped afterwards only if it was started here.
-
-    `is_short` says that the inputs are small, so that a JVM of our own should be quick to start above all.
-    """
+def session(master: str | None, verbose: bool, uses_tables: bool = False) -> Iterator[SparkSession]:
+    """Provide a session for the length of a command. It is stopped afterwards only if it was started here."""
     spark = SparkSession.getActiveSession()
     is_ours = spark is None and not is_databricks()
     if spark is None:
-        spark = _start(master, verbose, uses_tables, is_short) if is_ours else SparkSession.builder.getOrCreate()
+        spark = _start(master, verbose, uses_tables) if is_ours else SparkSession.builder.getOrCreate()
     context = spark_context(spark)
     if is_ours and context is not None:
         _ending_with_the_command.add(spark)
@@ -75,7 +63,7 @@ def active_session() -> SparkSession:
     """Return the session that a function is to use. If there is none, start one as a command would."""
     with suppress(PySparkException):
         return SparkSession.active()
-    return SparkSession.builder.getOrCreate() if is_databricks() else _start(None, True, False, False)
+    return SparkSession.builder.getOrCreate() if is_databricks() else _start(None, verbose=True, uses_tables=False)
 
 
 def ends_with_the_command(spark: SparkSession) -> bool:
@@ -107,7 +95,7 @@ def local_settings() -> dict[str, str]:
     }
 
 
-def _start(master: str | None, verbose: bool, uses_tables: bool, is_short: bool) -> SparkSession:
+def _start(master: str | None, verbose: bool, uses_tables: bool) -> SparkSession:
     builder = SparkSession.builder
     remote = master or os.environ.get("SPARK_REMOTE", "")
     if remote.startswith("sc://") or (master is None and remote):
@@ -123,36 +111,15 @@ def _start(master: str | None, verbose: bool, uses_tables: bool, is_short: bool)
     settings = {key: value for key, value in local_settings().items() if key not in defaults - {"spark.master"}}
     if master is not None:
         settings["spark.master"] = master
-    cache_options = ""
     if settings["spark.master"].startswith("local"):
         os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
         os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
-        is_as_installed = _is_as_pip_installed_it() and not defaults
-        if is_as_installed and os.environ["PYSPARK_PYTHON"] == sys.executable:
-            settings["spark.python.daemon.module"] = "alsh_spark.spark.daemon"
-        # The user's own options may name another collector, and the JVM refuses two.
-        has_own = any(map(os.environ.get, _JAVA_VARIABLES)) or any("JavaOptions" in key for key in defaults)
-        if not has_own:
-            settings[_JAVA_OPTIONS] = f"{_BATCH_JVM} {_SHORT_JVM}" if is_short else _BATCH_JVM
-            cache_options = class_cache.java_options() if is_as_installed else ""
     else:
         settings.pop("spark.sql.shuffle.partitions", None)
     builder = builder.appName("alsh-spark").config(map=dict(settings))
     builder = _with_metastore(builder, defaults) if uses_tables else builder
-    start = _with_private_files()(SparkSession.Builder.getOrCreate if verbose else _start_quietly)
-    if cache_options:
-        with suppress(Exception):
-            return start(builder.config(_JAVA_OPTIONS, f"{settings[_JAVA_OPTIONS]} {cache_options}"))
-        # Whatever else kept the JVM from starting will show again.
-        class_cache.drop()
-        builder = builder.config(_JAVA_OPTIONS, settings[_JAVA_OPTIONS])
-    return start(builder)
-
-
-def _is_as_pip_installed_it() -> bool:
-    """Return whether Spark is the one that came with PySpark, on Linux. Only that one's start is made quicker."""
-    has_jars = Path(pyspark.__file__).with_name("jars").is_dir()
-    return sys.platform == "linux" and has_jars and "SPARK_HOME" not in os.environ
+    with _with_private_files():
+        return builder.getOrCreate() if verbose else _start_quietly(builder)
 
 
 def _with_metastore(builder: SparkSession.Builder, chosen: set[str]) -> SparkSession.Builder:
