@@ -7,15 +7,10 @@ import pyarrow as pa
 import pyarrow.orc
 import pyarrow.parquet as pq
 import pytest
-from pyspark.sql import functions as F
 
 import alsh_spark
 from alsh_spark import InputError
 from alsh_spark.config.settings import Settings
-from alsh_spark.inputs.checks.vectors import Vectors
-from alsh_spark.inputs.columns.roles import Side
-from alsh_spark.inputs.files import local_parquet
-from alsh_spark.inputs.files.local_parquet import CAN_VERIFY_PAGES, LocalColumns
 from alsh_spark.inputs.rules import packing
 from alsh_spark.inputs.sources import Sources
 from alsh_spark.job.run import run
@@ -83,8 +78,6 @@ def test_every_route_hides_the_same_pairs(spark, tmp_path, monkeypatch, seed):
     assert lists_from(spark, {"seen_col": "watched"}, **vectors) == expected
     assert lists_from(spark, **vectors, exclude=path) == expected
     assert lists_from(spark, **vectors, exclude=frame) == expected
-    monkeypatch.setattr(LocalColumns, "behind", lambda _: None)
-    assert lists_from(spark, **vectors, exclude=path) == expected
     monkeypatch.setattr(packing, "MOST_BYTES", 1)
     assert lists_from(spark, **vectors, exclude=path) == expected
 
@@ -95,41 +88,6 @@ def test_a_list_in_the_last_of_many_rows_is_found(spark, tmp_path, route):
     path = save(pa.table({"user_id": ["N1"] * 3001, "item_id": ["N9"] * 3000 + ["N1 N2"]}), tmp_path / "seen", ["a"])
     exclude = path if route == "path" else spark.read.parquet(path).where("user_id != ''")
     assert lists_from(spark, users=items, items=items, exclude=exclude)["N1"] == ["N3"]
-
-
-def test_the_faster_decoder_takes_only_columns_that_spark_would_leave_as_they_are(spark, classic, tmp_path):
-    table = pa.table({"a": pa.array([1, 2, 3], pa.int32()), "b": ["x", "y", "z"]})
-    frame = spark.read.parquet(save(table, tmp_path / "parts", LAYOUTS["partitions"]))
-    plain = LocalColumns.behind(frame.select(F.col("b").alias("user"), F.col("a").cast("long")))
-    assert bool(plain) == CAN_VERIFY_PAGES
-    assert not plain or pa.Table.from_batches(plain.read_in_threads(1, list)).to_pydict() == table.to_pydict()
-    passed_over = spark.read.parquet(save(table, tmp_path / "beside", LAYOUTS["a file beside partitions"]))
-    for changed in (
-        frame.where("a > 1").select("a", "b"),
-        frame.select(F.col("a") + 1, "b"),
-        frame.select(F.col("a").cast("byte"), "b"),
-        frame.select("day", "b"),
-        frame.select("a", "b").limit(1),
-        passed_over.select("a", "b"),
-    ):
-        assert LocalColumns.behind(changed) is None
-
-
-@pytest.mark.parametrize("kind", [pa.list_(pa.float32()), pa.list_(pa.float32(), 2), pa.large_list(pa.float32())])
-def test_both_decoders_give_the_same_vectors_and_the_same_verdict(spark, classic, tmp_path, monkeypatch, kind):
-    def collected(name, vectors):
-        table = pa.table({"id": pa.array([3, 1, 2], pa.int16()), "features": pa.array(vectors, kind)})
-        frame = spark.read.parquet(save(table, tmp_path / name, LAYOUTS["partitions"]))
-        items = Vectors.of(frame, Side.of("item", Settings()), Settings())
-        assert bool(LocalColumns.behind(items.for_pipeline())) == (CAN_VERIFY_PAGES and name != "spark")
-        rows = items.collect(3, 2)
-        return rows and (rows.schema.types[0], rows.sort_by("id").to_pydict())
-
-    vectors = [[1, 2], [3, 4.5], [-5, 0]]
-    decoded = collected("arrow", vectors)
-    assert collected("nan", [*vectors[:2], [1, np.nan]]) is collected("null", [*vectors[:2], [1, None]]) is None
-    monkeypatch.setattr(local_parquet, "CAN_VERIFY_PAGES", False)
-    assert decoded == collected("spark", vectors)
 
 
 @pytest.mark.parametrize("layout", [["a", "more/b"], ["2024/01/a"]], ids=str)

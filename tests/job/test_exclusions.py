@@ -15,10 +15,8 @@ from alsh_spark.job.run import run
 from tests.reference import assert_promises, ids_of, lists_of, vector_table, write_table
 
 
-@pytest.fixture(params=["files", "tasks", "grouped"])
+@pytest.fixture(params=["packed", "grouped"])
 def way(request, monkeypatch):
-    if request.param == "tasks":
-        monkeypatch.setattr(packing.LocalColumns, "behind", lambda *_: None)
     if request.param == "grouped":
         monkeypatch.setattr(packing, "MOST_BYTES", 1)
     return request.param

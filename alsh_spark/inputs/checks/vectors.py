@@ -2,14 +2,12 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pyarrow as pa
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
-from pyspark.sql.pandas.types import to_arrow_schema
 from pyspark.sql.types import DataType
 
 from alsh_spark.config.settings import MAX_DIMENSIONS, MAX_VALUE, Settings
@@ -21,11 +19,10 @@ from alsh_spark.inputs.columns.dimensions import Dimensions
 from alsh_spark.inputs.columns.ids import collation_of
 from alsh_spark.inputs.columns.picking import Columns
 from alsh_spark.inputs.columns.roles import Side
-from alsh_spark.inputs.files.local_parquet import LocalColumns
 from alsh_spark.inputs.readings import input_holding
 from alsh_spark.plans.building import is_usable
 from alsh_spark.plans.sample import HashSampler
-from alsh_spark.spark.capabilities import collect_arrow, norm_expression, parallelism
+from alsh_spark.spark.capabilities import collect_arrow, norm_expression
 from alsh_spark.spark.failures import input_changed
 
 _HOLDS_INFINITY = "array_contains(features, cast('infinity' as float))"
@@ -162,10 +159,7 @@ class Vectors:
 
     def collect(self, count: int, dimensions: int) -> pa.Table | None:
         """Bring all rows, of which there are about `count`, to the driver. Return None if any is invalid."""
-        frame = self.for_pipeline()
-        rows = _decoded_here(frame)
-        if rows is None:
-            rows = collect_arrow(frame, count * ((4 if self.value_type == "float" else 8) * dimensions + 16))
+        rows = collect_arrow(self.for_pipeline(), count * ((4 if self.value_type == "float" else 8) * dimensions + 16))
         return rows if _are_valid(rows, dimensions) else None
 
     def draw(self, dimensions: int, sampler: HashSampler, counts: PartitionCounts) -> pa.Table | None:
@@ -247,15 +241,6 @@ def has_vector() -> Column:
 
 def _size() -> Column:
     return F.coalesce(F.size("features"), F.lit(0))
-
-
-def _decoded_here(frame: DataFrame) -> pa.Table | None:
-    """Return the rows by the faster decoder, or None where only Spark can read them or name the damaged file."""
-    if files := LocalColumns.behind(frame):
-        with suppress(OSError, pa.ArrowException):
-            rows = pa.Table.from_batches(files.read_in_threads(parallelism(frame.sparkSession), list), files.schema)
-            return rows.rename_columns(frame.columns).cast(to_arrow_schema(frame.schema))
-    return None
 
 
 def _are_valid(rows: pa.Table, dimensions: int) -> bool:

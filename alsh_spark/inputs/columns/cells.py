@@ -6,8 +6,6 @@ The functions return SQL. They take SQL too, and never a column name of the user
 import re
 from collections.abc import Iterable, Sequence
 
-import pyarrow as pa
-import pyarrow.compute as pc
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
@@ -64,12 +62,6 @@ def _split(text: str, separators: str) -> str:
 def is_list(cell: str, separators: str) -> bool:
     """Return whether `list_in` would make anything else of a cell than the one value that it spells."""
     return bool(re.match(_IS_BRACKETED, cell)) or any(mark in cell for mark in separators)
-
-
-def has_lists(column: pa.Array, separators: str) -> bool:
-    """Return whether `is_list` holds for any of these cells."""
-    marks = "".join(f"|[{mark}]" for mark in separators)
-    return bool(pc.any(pc.match_substring_regex(column.unique(), _IS_BRACKETED + marks)).as_py())
 
 
 def is_list_in(cell: str, separators: str) -> str:

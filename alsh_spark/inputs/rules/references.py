@@ -1,10 +1,8 @@
 """Inputs that refer to users and items by id: pairs, and lists of items."""
 
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
 
-import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql.types import ArrayType, IntegralType, NumericType, StringType
@@ -16,11 +14,8 @@ from alsh_spark.inputs.columns import cells, ids, roles
 from alsh_spark.inputs.columns.doubts import check_for_raw_ids
 from alsh_spark.inputs.columns.names import matching
 from alsh_spark.inputs.columns.picking import Columns
-from alsh_spark.inputs.files.local_parquet import LocalColumns
 from alsh_spark.inputs.readings import record_reading
 from alsh_spark.inputs.rules.matches import Account, list_account
-from alsh_spark.spark.arrow import Batches
-from alsh_spark.spark.capabilities import parallelism
 
 
 @dataclass(frozen=True)
@@ -88,15 +83,7 @@ class References:
 
 def _holds_lists(frame: DataFrame, path: str, separators: str) -> bool:
     """Return whether any cell of a text column is a list. The first such cell may stand anywhere."""
-    column = frame.select(path)
-
-    def has_lists(batches: Batches) -> list[bool]:
-        return [any(cells.has_lists(batch[0], separators) for batch in batches)]
-
-    if files := LocalColumns.behind(column):
-        with suppress(OSError, pa.ArrowException):
-            return any(files.read_in_threads(parallelism(frame.sparkSession), has_lists))
-    return bool(column.where(cells.is_list_in(path, separators)).head(1))
+    return bool(frame.where(cells.is_list_in(path, separators)).head(1))
 
 
 def _refuse_collations(given: Columns, column: str, vectors: Vectors) -> None:
