@@ -53,8 +53,6 @@ def folded_in(ratings: DataFrame, items: DataFrame, settings: FoldInSettings, in
         raise SettingsError("nonnegative needs SciPy, on the executors too. Install it.")
     vectors = Vectors.of(items, Side.of("item", Settings()), Settings())
     node = _held_items(vectors, invalid)
-    if "rating" not in ratings.columns:
-        ratings = ratings.withColumn("rating", F.lit(1.0))
     ratings, _, _ = checked(ratings, 1, invalid)
     ratings = ratings.withColumn("item_id", ids.as_known_type(ratings, "item_id", "ratings", vectors.frame, "items"))
     _say_what_is_unknown(ratings, vectors.frame)

@@ -13,13 +13,21 @@ from alsh_spark.spark.capabilities import collect_arrow
 
 
 def checked(ratings: DataFrame, rank: int, invalid_rows: InvalidRows) -> tuple[DataFrame, pa.Array, int]:
-    """Refuse or set aside invalid ratings. Return the valid ones, their sorted item ids, and their number."""
+    """Refuse or set aside invalid ratings. Return the valid ones, their sorted item ids, and their number.
+
+    A pair with no rating counts as 1.
+    """
+    if "rating" not in ratings.columns:
+        ratings = ratings.withColumn("rating", F.lit(1.0))
     problem = rating_problem(*map(F.col, USUAL_NAMES))
     most = MAX_ITEMS_TIMES_RANK // rank
     counts = ratings.groupBy("item_id").agg(F.count("*").alias("all"), F.count(problem).alias("invalid"))
     per_item = collect_arrow(counts.limit(most + 1))
     if len(per_item) > most:
-        require_few_items(counts.count(), rank)
+        raise InputError(
+            f"ratings: {counts.count():,} items at rank {rank} pass the limit of {MAX_ITEMS_TIMES_RANK:,} "
+            "for items x rank. Lower the rank, or leave out rare items."
+        )
     total, invalid = (pc.sum(per_item[column]).as_py() or 0 for column in ("all", "invalid"))
     if not total:
         raise InputError("ratings: there are no rows.")
@@ -30,15 +38,6 @@ def checked(ratings: DataFrame, rank: int, invalid_rows: InvalidRows) -> tuple[D
         ratings = ratings.where(problem.isNull())
     ids = per_item["item_id"].filter(pc.greater(per_item["all"], per_item["invalid"]))
     return (ratings.withColumn("rating", F.col("rating").cast("float")), ids.combine_chunks().sort(), total - invalid)
-
-
-def require_few_items(items: int, rank: int) -> None:
-    """Refuse item vectors that the driver could not hold."""
-    if items > MAX_ITEMS_TIMES_RANK // rank:
-        raise InputError(
-            f"ratings: {items:,} items at rank {rank} pass the limit of {MAX_ITEMS_TIMES_RANK:,} "
-            "for items x rank. Lower the rank, or leave out rare items."
-        )
 
 
 def require_room_for(rank: int, users: int, items: int) -> None:

@@ -41,12 +41,6 @@ class SparseRows:
         offsets = offsets_of(np.bincount(rows[firsts], minlength=shape[0]))
         return cls(Ragged(offsets, columns[firsts].astype(np.int32)), means.astype(np.float32), shape[1])
 
-    def band(self, start: int, end: int) -> "SparseRows":
-        """Return the rows from `start` to `end`, without copying them."""
-        offsets = self.columns.offsets[start : end + 1]
-        entries = slice(offsets[0], offsets[-1])
-        return SparseRows(Ragged(offsets - offsets[0], self.columns.values[entries]), self.values[entries], self.width)
-
     def times(self, dense: Matrix) -> Matrix:
         """Return R X, which is (rows, m), for a (width, m) matrix X."""
         if csr_matrix is not None:

@@ -28,17 +28,12 @@ def top_singular_vectors(
         rotation = rotation[:, ::-1].astype(np.float32)
         earlier = values
         values = np.sqrt(squares[:rank])
-        if passes == _MOST_PASSES or has_settled(values, earlier):
+        if passes == _MOST_PASSES or (abs(values - earlier) <= _SETTLED * (values + 1e-2 * values[0])).all():
             break
         # The unwanted eigenvalues lie between 0 and the last one here, so this shift halves them.
         image -= np.float32(squares[-1] / 2) * basis
         basis = orthonormal(image @ rotation)
     return with_fixed_signs(basis @ rotation[:, :rank]), values
-
-
-def has_settled(values: Array, earlier: Array) -> bool:
-    """Return whether no singular value has moved by more than 0.3%."""
-    return bool((abs(values - earlier) <= _SETTLED * (values + 1e-2 * values[0])).all())
 
 
 def with_fixed_signs(vectors: Matrix) -> Matrix:

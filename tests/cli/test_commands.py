@@ -14,7 +14,6 @@ import pytest
 import alsh_spark
 from alsh_spark import InputError, latest_path
 from alsh_spark.core import kernel
-from alsh_spark.puresvd import local
 from tests.conftest import ROOT
 from tests.reference import assert_promises, lists_of
 
@@ -100,14 +99,7 @@ def test_exit_codes(cli, tiny, tmp_path):
     assert (code, "overlaps the input" in err) == (4, True)
 
 
-@pytest.fixture(params=["fits the driver", "does not fit"])
-def either_size(request, monkeypatch):
-    if request.param == "does not fit":
-        monkeypatch.setattr(local, "_MEMORY_SHARE", 0)
-
-
-@pytest.mark.thorough_after(1)
-def test_factorize_matches_a_dense_svd_and_averages_repeats(cli, tmp_path, either_size):
+def test_factorize_matches_a_dense_svd_and_averages_repeats(cli, tmp_path):
     rng = np.random.default_rng(0)
     dense = rng.integers(1, 6, (30, 12)) * (rng.random((30, 12)) < 0.7)
     lines = [f"{user}::{item:07}::{rating}" for (user, item), rating in np.ndenumerate(dense) if rating]
@@ -128,7 +120,7 @@ def test_factorize_matches_a_dense_svd_and_averages_repeats(cli, tmp_path, eithe
 
 
 @pytest.mark.thorough
-def test_factorize_refuses_bad_ratings_and_sizes(spark, either_size):
+def test_factorize_refuses_bad_ratings_and_sizes(spark):
     ratings = spark.createDataFrame([(1, 1, 1.0), (2, 2, float("nan"))], "userId int, movieId int, rating double")
     with pytest.raises(
         InputError, match=r"ratings: 1 of 2 rows have a rating that is missing.*\(user and item '2, 2'\)"

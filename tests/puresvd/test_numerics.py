@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 from alsh_spark.puresvd import sparse
-from alsh_spark.puresvd.krylov import top_singular_vectors_by_krylov
 from alsh_spark.puresvd.subspace import top_singular_vectors
 
 
@@ -22,21 +21,20 @@ def test_sparse_products_average_repeated_cells(monkeypatch, with_scipy):
     assert matrix.transposed_times(np.eye(50, dtype=np.float32)) == pytest.approx(dense.T, abs=1e-6)
 
 
-@pytest.mark.parametrize("solve", [top_singular_vectors, top_singular_vectors_by_krylov])
 @pytest.mark.parametrize("true_rank", [3, 200])
-def test_singular_values_match_a_dense_svd(true_rank, solve):
+def test_singular_values_match_a_dense_svd(true_rank):
     rng = np.random.default_rng(0)
     left = rng.standard_normal((300, true_rank)) / np.arange(1, true_rank + 1)
     matrix = (left @ rng.standard_normal((true_rank, 200))).astype(np.float32)
-    vectors, values = solve(lambda basis: matrix.T @ (matrix @ basis), 200, 20, 0)
+    vectors, values = top_singular_vectors(lambda basis: matrix.T @ (matrix @ basis), 200, 20, 0)
     expected = np.linalg.svd(matrix, compute_uv=False)[:20].tolist()
     assert values == pytest.approx(expected, rel=0.005, abs=1e-3 * expected[0])
     assert np.linalg.norm(matrix @ vectors, axis=0) == pytest.approx(values, abs=1e-3 * expected[0])
 
 
 @pytest.mark.parametrize(("size", "rank"), [(1, 1), (33, 33), (500, 70)])
-def test_krylov_finds_a_value_that_repeats_more_often_than_a_block_is_wide(size, rank):
+def test_a_value_that_repeats_is_found_each_time(size, rank):
     squares = np.where(np.arange(size) < rank, 4, 1).astype(np.float32)[:, None]
-    vectors, values = top_singular_vectors_by_krylov(lambda basis: squares * basis, size, rank, 0)
+    vectors, values = top_singular_vectors(lambda basis: squares * basis, size, rank, 0)
     assert values == pytest.approx(np.full(rank, 2), rel=1e-3)
     assert vectors.T @ vectors == pytest.approx(np.eye(rank), abs=1e-3)
