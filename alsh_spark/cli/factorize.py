@@ -41,7 +41,7 @@ def command(job: FactorizeJob, values: dict[str, Any]) -> None:
             spark, str(job.output), job.overwrite, input_paths(job), job.keep_runs, kind=Kind.FACTORS
         ) as folder,
     ):
-        reader = Reader(spark, InvalidRows(settings.on_invalid), held)
+        reader = Reader(spark, InvalidRows(settings.on_invalid), held, job.encoding)
         with stages("read"), collecting_readings() as readings:
             ratings = reader.ratings(str(job.ratings), settings, job.ratings_layout)
         log.info("%s", *reading_lines(readings))

@@ -30,7 +30,7 @@ def command(job: FoldInJob, values: dict[str, Any]) -> None:
             spark, str(job.output), job.overwrite, input_paths(job), job.keep_runs, kind=Kind.FOLDED_IN
         ) as folder,
     ):
-        reader = Reader(spark, InvalidRows(settings.on_invalid), held)
+        reader = Reader(spark, InvalidRows(settings.on_invalid), held, job.encoding)
         ratings = reader.ratings(str(job.ratings), settings, job.ratings_layout)
         items = reader.vectors(str(job.items), Side.of("item", Settings()), Settings())
         count = folder.stage(folded_in(ratings, items, settings, reader.invalid)).count()

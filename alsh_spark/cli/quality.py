@@ -19,7 +19,7 @@ def command(job: QualityJob, values: dict[str, Any]) -> None:
     settings = QualitySettings.of(values)
     named = (settings.user_col, settings.item_col)
     with session_of(job) as spark, ExitStack() as held, gated(job):
-        reader = Reader(spark, InvalidRows(settings.on_invalid), held)
+        reader = Reader(spark, InvalidRows(settings.on_invalid), held, job.encoding)
         held_out = reader.pairs(str(job.held_out), "held_out", *named).toDF("user", "item")
         train = reader.pairs(job.train, "train", *named).toDF("user", "item") if job.train else None
         found = measure(reader.lists(str(job.lists), named), held_out, train, settings, reader.invalid)

@@ -30,7 +30,7 @@ def command(job: SplitJob, values: dict[str, Any]) -> None:
         gated(job),
         claim_folder(spark, str(job.output), job.overwrite, input_paths(job), kind=Kind.SPLIT) as folder,
     ):
-        reader = Reader(spark, InvalidRows(settings.on_invalid), held)
+        reader = Reader(spark, InvalidRows(settings.on_invalid), held, job.encoding)
         ratings = reader.whole_ratings(str(job.ratings), settings, job.ratings_layout)
         # The columns have their usual names now.
         rating_col = NO_RATING if settings.rating_col == NO_RATING or "rating" not in ratings.columns else "rating"

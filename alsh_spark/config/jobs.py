@@ -44,7 +44,21 @@ class Job(Options):
 
 
 @dataclass(frozen=True)
-class VectorsJob(Job, Gates):
+class ReadingJob(Job, Gates):
+    """The options of the commands that read inputs."""
+
+    encoding: str = option("utf-8", "The encoding of the inputs that are text, such as cp1252 or utf-16")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        try:
+            "".encode(self.encoding)
+        except LookupError:
+            raise SettingsError(f"encoding must name one such as cp1252 or utf-16, not {self.encoding!r}.") from None
+
+
+@dataclass(frozen=True)
+class VectorsJob(ReadingJob):
     """The options of the commands that read vectors."""
 
     users: str | None = option(None, "The users' vectors: Parquet, ORC, Arrow, NumPy, text, or table:NAME")
@@ -150,7 +164,7 @@ class PromoteJob(Job):
 
 
 @dataclass(frozen=True)
-class PairsJob(Job, Gates):
+class PairsJob(ReadingJob):
     """Write every pair of items that are at least so similar."""
 
     lacks = ("stop_if_unusual",)
@@ -167,7 +181,7 @@ class PairsJob(Job, Gates):
 
 
 @dataclass(frozen=True)
-class FactorizeJob(Job, Gates):
+class FactorizeJob(ReadingJob):
     """Turn ratings into user and item vectors by PureSVD."""
 
     lacks = _NO_SEARCH
@@ -183,7 +197,7 @@ class FactorizeJob(Job, Gates):
 
 
 @dataclass(frozen=True)
-class SplitJob(Job, Gates):
+class SplitJob(ReadingJob):
     """Split ratings into a training set and a held-out set."""
 
     lacks = _NO_SEARCH
@@ -195,7 +209,7 @@ class SplitJob(Job, Gates):
 
 
 @dataclass(frozen=True)
-class FoldInJob(Job, Gates):
+class FoldInJob(ReadingJob):
     """Give new users vectors, from their ratings and the items' vectors."""
 
     lacks = _NO_SEARCH
@@ -209,7 +223,7 @@ class FoldInJob(Job, Gates):
 
 
 @dataclass(frozen=True)
-class QualityJob(Job, Gates):
+class QualityJob(ReadingJob):
     """Measure how well lists predict held-out pairs."""
 
     lacks = _NO_RESULT

@@ -214,6 +214,8 @@ class PublishKeywords(SearchKeywords, total=False):
     """Stop, with exit code 6, if a count fell by more than this share since the last result. 0.2 if unset."""
     stop_if_unusual: bool
     """Also stop at notes on how the run is unlike earlier nights, with exit code 8. Default: False."""
+    encoding: str
+    """The encoding of the inputs that are text, such as cp1252 or utf-16. Default: 'utf-8'."""
     als_model: Location | None
     """A saved MLlib ALS model, in place of `users` and `items`."""
     exclude: Rows | Location | None

@@ -8,7 +8,7 @@ OTHERS = "Options"
 """The subject of an option that is under none below. These come first."""
 
 SUBJECTS = {
-    "Inputs": "users items als_model index remove lists user_details item_details on_invalid",
+    "Inputs": "users items als_model index remove lists user_details item_details encoding on_invalid",
     "Output": (
         "output output_table output_format layout skip_empty_lists overwrite keep_runs keep_user_cols keep_item_cols "
         "report html dry_run"

@@ -47,6 +47,7 @@ class Sources:
     index: BuiltIndex | str | None = None
     direction: str = "items"
     """What the lists hold: items, users or similar."""
+    encoding: str = "utf-8"
     exclude_layout: str = "auto"
     candidates_layout: str = "auto"
     spark: SparkSession | None = None
@@ -72,7 +73,7 @@ class Sources:
         The details are then joined to the vectors, and pairs have the columns `user` and `item`.
         """
         spark = self.session()
-        reader = Reader(spark, invalid, held)
+        reader = Reader(spark, invalid, held, self.encoding)
         sources = self
         if self.als_model is not None:
             users, items = als.read_saved(spark, self.als_model)

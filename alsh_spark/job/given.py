@@ -71,7 +71,9 @@ def publish_given(spark: SparkSession, job: RecommendJob, rows: Any, settings: S
         with stages("read"), collecting_readings() as readings:
             is_location = isinstance(rows, str)
             rows = (
-                Reader(spark, invalid, held).lists(rows) if is_location else in_memory.ids_frame(spark, rows, "lists")
+                Reader(spark, invalid, held, job.encoding).lists(rows)
+                if is_location
+                else in_memory.ids_frame(spark, rows, "lists")
             )
             given = GivenLists.of(rows, job.direction)
         destination = held.enter_context(

@@ -43,7 +43,7 @@ def update(index: Edition, report: Report, sources: Sources, asked: Settings) ->
     stages, invalid = Stages(), InvalidRows(settings.on_invalid)
     with unwrap_task_errors(), collecting_readings() as readings, ExitStack() as texts:
         with stages("update"):
-            reader, held = Reader(index.spark, invalid, texts), index.held_ids()
+            reader, held = Reader(index.spark, invalid, texts, sources.encoding), index.held_ids()
             items = removed = None
             if sources.items is not None:
                 sources = sources.opened_items(reader, settings)

@@ -10,6 +10,7 @@ from pyspark.sql import functions as F
 
 from alsh_spark.errors import InputError
 from alsh_spark.inputs.files import limits
+from alsh_spark.inputs.files.text.decode import is_wide
 from alsh_spark.spark.failures import is_outage
 from alsh_spark.storage.binary_files import open_binary, size_of
 from alsh_spark.storage.stores import escape_glob
@@ -49,16 +50,15 @@ _ZIPS = {
     "workbook.xml": "is an Excel workbook. Save it as CSV.",
 }
 _HEAD = 2048
-_WIDE_TEXT = rb"\xff\xfe|\xfe\xff|\0\0\xfe\xff|([\t-~]\0){4}|(\0[\t-~]){4}"
 # A larger archive is left to Spark unseen, so that the driver never has much to unpack.
 _LARGEST_SCANNED = 2**24
 
 
-def format_of(spark: SparkSession, file: str, name: str) -> str:
+def format_of(spark: SparkSession, file: str, name: str, encoding: str) -> str:
     """Return which of parquet, orc, arrow, npy, npz and text a file is, or raise `InputError` with the cause."""
     stream = open_binary(spark, file)
     if stream is None:
-        return _by_head(_first_line(spark, file), name, file)
+        return _by_head(_first_line(spark, file), name, file, encoding)
     with stream:
         size = size_of(stream)
         head = stream.read(_HEAD)
@@ -71,14 +71,12 @@ def format_of(spark: SparkSession, file: str, name: str) -> str:
                 raise InputError(f"{name}: {file} {kind}")
         codec = next((codec for codec, magic in _PACKED.items() if re.match(magic, head)), None)
         if codec is None:
-            kind = _by_head(head, name, file)
-            if kind == "text" and re.match(_WIDE_TEXT, head):
-                limits.require_small(size, name, file)
-            elif kind == "text":
+            kind = _by_head(head, name, file, encoding)
+            if kind == "text":
                 limits.require_no_huge_line(stream, size, name, file)
             return kind
         stream.seek(0)
-        inner = _by_head(_unpacked_head(stream, size, codec, name, file), name, f"{file}, once unpacked,")
+        inner = _by_head(_unpacked_head(stream, size, codec, name, file), name, f"{file}, once unpacked,", encoding)
     if inner != "text":
         raise InputError(f"{name}: {file} is {inner} inside {codec}, and only text is read so. {_UNPACK}")
     if codec != "gzip" and not _spark_unpacks(spark, file, codec):
@@ -88,15 +86,18 @@ def format_of(spark: SparkSession, file: str, name: str) -> str:
     return "text"
 
 
-def _by_head(head: bytes, name: str, file: str) -> str:
+def _by_head(head: bytes, name: str, file: str, encoding: str) -> str:
     for kind, magic in _READ.items():
         if re.match(magic, head):
             return kind
     for magic, cause in _REFUSED.items():
         if re.match(magic, head, re.DOTALL):
             raise InputError(f"{name}: {file} {cause}")
-    if len(re.findall(rb"[\x00-\x08\x0e-\x19]", head)) > max(4, len(head) // 20) and not re.match(_WIDE_TEXT, head):
-        raise InputError(f"{name}: {file} is binary, in a format that is not read. {_CONVERT}")
+    if len(re.findall(rb"[\x00-\x08\x0e-\x19]", head)) > max(4, len(head) // 20) and not is_wide(encoding):
+        raise InputError(
+            f"{name}: {file} is binary, in a format that is not read. {_CONVERT} If it is text, name its encoding with "
+            "--encoding, such as utf-16."
+        )
     return "text"
 
 
@@ -116,7 +117,7 @@ def _unpacked_head(stream: BinaryIO, size: int, codec: str, name: str, file: str
             head = head or block[:_HEAD]
             end = max(block.rfind(b"\n"), block.rfind(b"\r"))
             line = line + len(block) if end < 0 else len(block) - end
-            if size > _LARGEST_SCANNED or _by_head(head, name, f"{file}, once unpacked,") != "text":
+            if size > _LARGEST_SCANNED or b"\0" in head:
                 break
             if line > limits.LONGEST_LINE:
                 raise limits.long_line(name, file)

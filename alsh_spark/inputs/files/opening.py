@@ -33,7 +33,13 @@ class Opened:
 
 
 def open_location(
-    spark: SparkSession, location: str, name: str, known: Collection[str], sniffer: Sniffer, side: Side | None = None
+    spark: SparkSession,
+    location: str,
+    name: str,
+    known: Collection[str],
+    sniffer: Sniffer,
+    encoding: str,
+    side: Side | None = None,
 ) -> Opened:
     """Open an input. `known` holds the normalized names of the columns that may be needed, and vectors have a
     `side`.
@@ -57,10 +63,10 @@ def open_location(
         )
     # One odd file in a folder of Parquet is named when it is read.
     by_ending = [kind for kind in ("parquet", "orc") if len(files) > 1 and any(f.endswith(f".{kind}") for f in files)]
-    kind = by_ending[0] if by_ending else format_of(spark, files[0], name) if files else "text"
+    kind = by_ending[0] if by_ending else format_of(spark, files[0], name, encoding) if files else "text"
     if kind == "text":
         with unwrap_task_errors():
-            rows, dialect = read_fields(spark, listing, name, sniffer)
+            rows, dialect = read_fields(spark, listing, name, sniffer, encoding)
             record_reading(name, format=dialect.in_words if dialect else "blank text")
             if dialect is None:
                 return Opened(rows.select())

@@ -28,6 +28,7 @@ from alsh_spark.inputs.columns.roles import Side
 from alsh_spark.inputs.files.opening import Opened, open_location
 from alsh_spark.inputs.files.parquet import ALL_COLUMNS
 from alsh_spark.inputs.files.text import positions, sniffing
+from alsh_spark.inputs.files.text.decode import UTF_8
 from alsh_spark.inputs.files.text.dialect import Dialect, sniff
 from alsh_spark.inputs.files.text.positions import place_of
 from alsh_spark.inputs.files.text.reading import Sniffer
@@ -51,6 +52,7 @@ class Reader:
     spark: SparkSession
     invalid: InvalidRows
     held: ExitStack
+    encoding: str = UTF_8
     texts: set[str] = field(default_factory=set)
     """The names of the inputs so far that were text, and so had no types of their own."""
 
@@ -222,7 +224,7 @@ class Reader:
     def _open(
         self, location: str, name: str, known: Collection[str], sniffer: Sniffer, side: Side | None = None
     ) -> Opened:
-        found = open_location(self.spark, location, name, known, sniffer, side)
+        found = open_location(self.spark, location, name, known, sniffer, self.encoding, side)
         self.held.enter_context(naming_unreadable_files(name, found.files))
         return found
 

@@ -1,58 +1,25 @@
-"""From bytes to lines of text, in whichever common encoding a file has."""
+"""From bytes to text, in one strict call. The encoding is never guessed."""
 
-import codecs
-import re
-from contextlib import suppress
+import pyarrow as pa
+import pyarrow.compute as pc
 
-from alsh_spark.inputs.files.text.quoting import leaves_a_quote_open
-
+UTF_8 = "utf-8"
 GZIP = b"\x1f\x8b"
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-# Any bytes are valid Latin-1, but Western words have no long runs of accents, nor UTF-8's pairs.
-_NOT_LATIN_1 = re.compile(rb"[\x80-\xff]{4}|[\xc2\xc3][\x80-\xbf]|[\x81-\x83][\x40-\xfc]")
+_BYTE_ORDER_MARK = "\ufeff"
 
 
-def decode(data: bytes) -> str:
-    """Return a whole file as text, whether it is UTF-8, UTF-16, UTF-32 or Latin-1."""
-    encoding = _wide_encoding(data)
-    if encoding:
-        return data.decode(encoding).removeprefix("\ufeff")
-    try:
-        return data.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        return "".join(map(decode_line, data.splitlines(keepends=True)))
+def decode(data: bytes, encoding: str) -> str:
+    """Return bytes as text, or raise `UnicodeError`."""
+    return data.decode(encoding).removeprefix(_BYTE_ORDER_MARK)
 
 
-def decode_line(data: bytes) -> str:
-    """Decode a line as UTF-8 if it is valid as that, and else as Latin-1 with the characters that Windows adds."""
-    with suppress(UnicodeDecodeError):
-        return data.decode("utf-8-sig")
-    if _NOT_LATIN_1.search(data):
-        raise UnicodeError(f"the line {data.strip()[:60]!r} is neither UTF-8 nor Latin-1")
-    with suppress(UnicodeDecodeError):
-        return data.decode("cp1252")
-    return data.decode("latin-1")
+def decode_lines(lines: pa.Array, encoding: str) -> pa.Array:
+    """Return an array of lines as text, or raise `UnicodeError`. Files that were joined may each have a mark."""
+    whole = pc.binary_join(pa.ListArray.from_arrays([0, len(lines)], lines), pa.scalar(b"\n"))[0].as_py()
+    texts = pc.split_pattern(pa.array([whole.decode(encoding)]), "\n").flatten()
+    return pc.utf8_ltrim(texts, _BYTE_ORDER_MARK)
 
 
-def must_be_read_whole(first_lines: list[bytes]) -> bool:
-    """Return whether cutting a file at its newline bytes, as Spark does, would cut through characters or fields."""
-    head = b"\n".join(first_lines)
-    if head.startswith(GZIP) or _wide_encoding(head):
-        return True
-    return any(leaves_a_quote_open(decode_line(line)) for line in first_lines)
-
-
-def _wide_encoding(data: bytes) -> str | None:
-    """Return the UTF-16 or UTF-32 encoding that the bytes start in, or None if they are in neither."""
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
-            return encoding
-    head = data[:200]
-    if head.count(0) * 4 > len(head):
-        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    return None
+def is_wide(encoding: str) -> bool:
+    """Return whether a line break is more than its one byte, as in UTF-16, so that Spark cannot cut the lines."""
+    return not "a\n".encode(encoding).endswith(b"a\n")

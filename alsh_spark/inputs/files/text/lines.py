@@ -9,7 +9,6 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from alsh_spark.inputs.files.limits import json_value
-from alsh_spark.inputs.files.text.decode import decode_line
 from alsh_spark.inputs.files.text.dialect import NETFLIX_HEADING, Dialect, is_number
 from alsh_spark.inputs.files.text.quoting import split_fields, split_leniently
 
@@ -17,14 +16,6 @@ SCHEMA = "fields array<string>, malformed string"
 
 _FIELDS = pa.list_(pa.string())
 _SHOWN = 80
-
-
-def as_text(lines: pa.Array) -> pa.Array:
-    """Decode an array of lines from bytes to strings."""
-    try:
-        return pc.utf8_ltrim(lines.cast(pa.string()), "\ufeff")
-    except pa.ArrowInvalid:
-        return pa.array([decode_line(line) for line in lines.to_pylist()], pa.string())
 
 
 class LineSplitter:

@@ -19,7 +19,8 @@ _BACKSLASHED = r'[^"\\]*(?:\\.[^"\\]*)*'
 _UNESCAPED = r'[^"]*|(?:[^"]*\s)?".*?'
 
 _LINE = re.compile(r"([^\r\n]*)(?:\r\n|\r|\n|$)")
-_OPEN_QUOTE = re.compile(r'(?:^|[,;\t|]|::)\s*"(?:[^"]|"")*$')
+STARTS_A_QUOTED_FIELD = r'(?:^|[,;\t|]|::)\s*"'
+_OPEN_QUOTE = re.compile(STARTS_A_QUOTED_FIELD + r'(?:[^"]|"")*$')
 _ESCAPED_QUOTE = re.compile(r'\\"(?![,;\t|]|::|$)')
 _MOST_LINES_IN_A_FIELD = 10_000
 

@@ -4,13 +4,12 @@ import gzip
 import io
 import itertools
 import pickle
-import re
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
+from functools import partial
 
-import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from pyspark.sql import DataFrame, SparkSession
@@ -23,48 +22,28 @@ from alsh_spark.inputs.files import limits
 from alsh_spark.inputs.files.listing import Listing
 from alsh_spark.inputs.files.text import decode, quoting
 from alsh_spark.inputs.files.text.dialect import NETFLIX_HEADING, Dialect
-from alsh_spark.inputs.files.text.lines import SCHEMA, LineSplitter, as_text
+from alsh_spark.inputs.files.text.lines import SCHEMA, LineSplitter
 from alsh_spark.log import notice
 from alsh_spark.spark.arrow import Batches
 from alsh_spark.spark.transport.streaming import map_batches
 
 _FIRST_LINES = 200
 _LINES_AT_ONCE = 5000
+_SUSPECTED_LINES = 200
 
 Sniffer = Callable[[list[str]], Dialect | None]
 """Takes a file's first lines, and returns its dialect, or None if they are blank."""
 
 
-@dataclass(frozen=True)
-class _Sniffed:
-    """What a file's first block shows."""
-
-    dialect: Dialect | None = None
-    is_cut_wrongly: bool = False
-    """Whether Spark's lines cut through characters or fields from the start, so that they tell no dialect."""
-    has_an_open_quote: bool = False
-    """Whether a later line may end inside a field."""
-
-
-def read_fields(spark: SparkSession, listing: Listing, name: str, sniff: Sniffer) -> tuple[DataFrame, Dialect | None]:
+def read_fields(
+    spark: SparkSession, listing: Listing, name: str, sniff: Sniffer, encoding: str
+) -> tuple[DataFrame, Dialect | None]:
     """Return the rows of `lines.SCHEMA` in the listed files, and their dialect, which is None if all are blank."""
-    lines = listing.read_without_partitions(spark.read.format("text")).select(
-        F.col("_metadata.file_path").alias("file"),
-        F.col("_metadata.file_block_start").alias("block"),
-        F.substring(F.col("value").cast("binary"), 1, limits.LONGEST_LINE + 1).alias("line"),
-    )
-    found = _sniff_files(lines, name, sniff, are_whole=False)
-    if any(sniffed.is_cut_wrongly for sniffed in found.values()):
-        lines = _whole_files(spark, listing, name)
-        found = _sniff_files(lines, name, sniff, are_whole=True)
-    elif any(sniffed.has_an_open_quote for sniffed in found.values()):
-        # In a file that is too large for one task, the lines of such a field are reported as malformed.
-        with suppress(InputError):
-            whole = _whole_files(spark, listing, name)
-            lines, found = whole, _sniff_files(whole, name, sniff, are_whole=True)
-    dialects = _agreeing({file: sniffed.dialect for file, sniffed in found.items() if sniffed.dialect}, name)
+    lines = _lines(spark, listing, name, encoding)
+    dialects = _agreeing(_sniff_files(lines, name, sniff), name)
     is_netflix = any(dialect.kind == "netflix" for dialect in dialects.values())
-    headings = _headings_before_blocks(lines) if is_netflix else {}
+    headings = _headings_before_blocks(lines.rows) if is_netflix else {}
+    decoded = lines.decoder
 
     def cut(batches: Batches) -> Batches:
         for (file, block), parts in _by_block(batches, name):
@@ -72,12 +51,39 @@ def read_fields(spark: SparkSession, listing: Listing, name: str, sniff: Sniffer
             dialect = dialects.get(file) or replace(next(iter(dialects.values())), skip=0)
             splitter = LineSplitter(dialect, block == 0, headings.get((file, block)))
             with _decoding(name, file):
-                yield from (splitter.cut(as_text(part)) for part in parts)
+                yield from (splitter.cut(decoded(part)) for part in parts)
 
     if not dialects:
         notice(f"{name}: {listing.pattern} is blank")
         return spark.createDataFrame([], SCHEMA), None
-    return map_batches(lines, cut, SCHEMA), next(iter(dialects.values()))
+    return map_batches(lines.rows, cut, SCHEMA), next(iter(dialects.values()))
+
+
+@dataclass(frozen=True)
+class _Lines:
+    """Rows of `file`, `block` and `line`, and what turns their lines into text."""
+
+    rows: DataFrame
+    decoder: Callable[[pa.Array], pa.Array]
+
+
+def _lines(spark: SparkSession, listing: Listing, name: str, encoding: str) -> _Lines:
+    """Let Spark cut the files into lines, unless that would cut through characters or through quoted fields."""
+    if decode.is_wide(encoding):
+        return _whole_files(spark, listing, name, encoding)
+    rows = listing.read_without_partitions(spark.read.format("text")).select(
+        F.col("_metadata.file_path").alias("file"),
+        F.col("_metadata.file_block_start").alias("block"),
+        F.substring(F.col("value").cast("binary"), 1, limits.LONGEST_LINE + 1).alias("line"),
+    )
+    # Spark unpacks only by a file's name.
+    if any(bytes(line).startswith(decode.GZIP) for (line,) in rows.select(F.substring("line", 1, 2)).head(1)):
+        return _whole_files(spark, listing, name, encoding)
+    if _has_an_open_quote(rows):
+        # In a file that is too large for one task, the lines of such a field are reported as malformed.
+        with suppress(InputError):
+            return _whole_files(spark, listing, name, encoding)
+    return _Lines(rows, partial(decode.decode_lines, encoding=encoding))
 
 
 def _by_block(batches: Batches, name: str) -> Iterator[tuple[tuple[str, int], Iterator[pa.Array]]]:
@@ -98,40 +104,34 @@ def _by_block(batches: Batches, name: str) -> Iterator[tuple[tuple[str, int], It
         yield key, (lines for _, lines in group)
 
 
-def _sniff_files(lines: DataFrame, name: str, sniff: Sniffer, are_whole: bool) -> dict[str, _Sniffed]:
-    """Return what each file's first block shows. `are_whole` says that the lines come from `_whole_files`."""
-
-    def sniffed_block(parts: Iterator[pa.Array]) -> _Sniffed:
-        copies = list(itertools.tee(parts))
-        first = _first_lines(copies.pop())
-        if not are_whole and decode.must_be_read_whole(first):
-            return _Sniffed(is_cut_wrongly=True)
-        dialect = sniff([decode.decode_line(line) for line in first])
-        if are_whole or dialect is None or dialect.kind != "delimited":
-            return _Sniffed(dialect)
-        return _Sniffed(dialect, has_an_open_quote=any(map(_has_an_open_quote, copies.pop())))
+def _sniff_files(lines: _Lines, name: str, sniff: Sniffer) -> dict[str, Dialect]:
+    """Return the dialect of each file that is not blank."""
+    decoded = lines.decoder
 
     def sniffed(batches: Batches) -> Batches:
         for (file, _), parts in _by_block(batches, name):
             with _decoding(name, file):
-                found = sniffed_block(parts)
+                found = sniff(_first_lines(map(decoded, parts)))
             yield pa.record_batch([[file], [pickle.dumps(found)]], names=["file", "found"])
 
-    rows = lines.where(F.col("block") == 0).mapInArrow(sniffed, "file string, found binary").collect()
-    return {row.file: pickle.loads(row.found) for row in sorted(rows, key=lambda row: row.file)}
+    rows = lines.rows.where(F.col("block") == 0).mapInArrow(sniffed, "file string, found binary").collect()
+    return {file: dialect for file, found in sorted(rows) if (dialect := pickle.loads(found))}
 
 
-def _first_lines(parts: Iterator[pa.Array]) -> list[bytes]:
+def _first_lines(parts: Iterator[pa.Array]) -> list[str]:
     every_line = (line.as_py() for part in parts for line in part)
     first = list(itertools.islice(every_line, _FIRST_LINES))
-    while not b"".join(first[-_FIRST_LINES:]).strip() and (more := list(itertools.islice(every_line, _FIRST_LINES))):
+    while not "".join(first[-_FIRST_LINES:]).strip() and (more := list(itertools.islice(every_line, _FIRST_LINES))):
         first += more
     return first
 
 
-def _has_an_open_quote(lines: pa.Array) -> bool:
-    odd = np.flatnonzero(pc.count_substring(lines, '"').to_numpy() % 2)
-    return any(quoting.leaves_a_quote_open(line.decode("latin-1")) for line in lines.take(odd).to_pylist())
+def _has_an_open_quote(lines: DataFrame) -> bool:
+    """Return whether any line, however late in its file, ends inside a quoted field."""
+    text = F.decode("line", "ISO-8859-1")
+    odd = lines.where(F.contains("line", F.lit(b'"'))).where(F.regexp_count(text, F.lit('"')) % 2 == 1)
+    suspects = odd.where(text.rlike(quoting.STARTS_A_QUOTED_FIELD)).select(text).head(_SUSPECTED_LINES)
+    return len(suspects) == _SUSPECTED_LINES or any(quoting.leaves_a_quote_open(line) for (line,) in suspects)
 
 
 def _agreeing(dialects: dict[str, Dialect], name: str) -> dict[str, Dialect]:
@@ -149,14 +149,14 @@ def _agreeing(dialects: dict[str, Dialect], name: str) -> dict[str, Dialect]:
     return dialects
 
 
-def _whole_files(spark: SparkSession, listing: Listing, name: str) -> DataFrame:
+def _whole_files(spark: SparkSession, listing: Listing, name: str, encoding: str) -> _Lines:
     """Return the lines of files that are each read and decoded whole by one task."""
 
     def split(batches: Batches) -> Batches:
         for batch in batches:
             for file, content in zip(batch["path"].to_pylist(), batch["content"], strict=True):
                 with _decoding(name, file):
-                    records = quoting.records(decode.decode(_unpacked(content.as_py(), name, _base(file))))
+                    records = quoting.records(decode.decode(_unpacked(content.as_py(), name, _base(file)), encoding))
                     while part := list(itertools.islice(records, _LINES_AT_ONCE)):
                         columns = [[file] * len(part), [0] * len(part), pa.array(part).cast(pa.binary())]
                         yield pa.record_batch(columns, names=["file", "block", "line"])
@@ -164,7 +164,8 @@ def _whole_files(spark: SparkSession, listing: Listing, name: str) -> DataFrame:
     files = listing.read_without_partitions(spark.read.format("binaryFile"))
     size, largest = files.selectExpr("max(length)", "max_by(path, length)").collect()[0]
     limits.require_small(size, name, _base(largest))
-    return files.select("path", "content").mapInArrow(split, "file string, block long, line binary")
+    rows = files.select("path", "content").mapInArrow(split, "file string, block long, line binary")
+    return _Lines(rows, lambda lines: lines.cast(pa.string()))
 
 
 def _unpacked(data: bytes, name: str, file: str) -> bytes:
@@ -198,8 +199,10 @@ def _decoding(name: str, file: str) -> Iterator[None]:
     try:
         yield
     except UnicodeError as error:
-        cause = "is cut short" if re.search("truncated|unexpected end", str(error)) else "needs to be saved as UTF-8"
-        raise InputError(f"{name}: {_base(file)} {cause}: {error}.") from None
+        raise InputError(
+            f"{name}: {_base(file)} cannot be decoded: {error}. Name its encoding with --encoding, such as cp1252 or "
+            "utf-16, or save it as UTF-8."
+        ) from None
     except (gzip.BadGzipFile, EOFError, zlib.error) as error:
         raise InputError(f"{name}: {_base(file)} is gzip that is cut short or damaged: {error}.") from None
     except InputError as error:

@@ -17,9 +17,9 @@ CLEAN = "userId,movieId,rating\n1,0104257,4.5\nJosé,7,3\n2,7,1\n"
 ROWS = [["1", "0104257", "4.5"], ["José", "7", "3"], ["2", "7", "1"]]
 
 
-def parse(data, known=KNOWN, batch=2):
+def parse(data, known=KNOWN, batch=2, encoding="utf-8"):
     """The rows and the malformed lines."""
-    lines = list(quoting.records(decode.decode(data if isinstance(data, bytes) else data.encode())))
+    lines = list(quoting.records(decode.decode(data if isinstance(data, bytes) else data.encode(), encoding)))
     splitter = LineSplitter(dialect.sniff(lines, known), is_start=True)
     cut = [splitter.cut(pa.array(lines[start : start + batch])) for start in range(0, len(lines), batch)]
     return [pa.Table.from_batches(cut)[column].drop_null().to_pylist() for column in ("fields", "malformed")]
@@ -29,7 +29,7 @@ def parse(data, known=KNOWN, batch=2):
     "data",
     [
         CLEAN,
-        *(CLEAN.encode(code) for code in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "latin-1")),
+        CLEAN.encode("utf-8-sig"),
         *(CLEAN.replace("\n", end) for end in ("\r\n", "\r", "\n\n", ",\n", "\n,,\n")),
         *(CLEAN.replace(",", mark) for mark in (";", "\t", "::", "|", ", ", "  ")),
         CLEAN.upper().replace("JOSÉ", "José"),
@@ -77,12 +77,17 @@ def test_list_is_one_cell_with_or_without_quotes_and_across_lines():
     assert rows == [["1", "[1,2]"], ["2", "[3 4\n 5]"]]
 
 
-@pytest.mark.parametrize(
-    "word", ["Новый".encode("cp1251"), "中文名".encode("gbk"), "ゲーム".encode("cp932"), b"\xeb \xc3\xbc"]
-)
-def test_another_code_page_is_not_taken_for_latin_1(word):
-    with pytest.raises(UnicodeError, match="neither UTF-8 nor Latin-1"):
-        parse(b"userId,movieId\n" + word + b",1\n")
+@pytest.mark.parametrize("encoding", ["utf-16", "utf-16-be", "utf-32", "latin-1", "cp850"])
+def test_another_encoding_is_read_only_if_it_is_named(encoding):
+    assert parse(CLEAN.encode(encoding), encoding=encoding) == [ROWS, []]
+    with pytest.raises(UnicodeError):
+        parse(CLEAN.encode(encoding))
+
+
+@given(st.lists(st.text(st.characters(codec="cp1252", exclude_characters="\r\n")), min_size=1))
+def test_lines_are_decoded_as_each_would_be(lines):
+    for encoding in ("utf-8", "cp1252"):
+        assert decode.decode_lines(pa.array([line.encode(encoding) for line in lines]), encoding).to_pylist() == lines
 
 
 TITLES = ['The "Blue" Door', 'Single 12"', '"Heroes", live', 'He said "no", twice', "Red"]
