@@ -28,14 +28,19 @@ def main(folder: str = "dist", *pip_options: str) -> None:
         )
         for machine in ("x86_64", "aarch64"):
             print(f"{machine}: {compile_kernel(source / 'alsh_spark' / 'core' / 'kernel', machine)}")
-        shutil.make_archive(str(dist / "alsh_spark"), "zip", source, "alsh_spark")
+        pip = [sys.executable, "-m", "pip"]
+        with tempfile.TemporaryDirectory() as carried:
+            # The driver parses `where` with sqlglot, which is pure Python, and which a cluster may lack.
+            subprocess.run([*pip, "install", "--quiet", "--no-compile", "--target", carried, "sqlglot"], check=True)
+            shutil.copytree(source, carried, dirs_exist_ok=True)
+            shutil.make_archive(str(dist / "alsh_spark"), "zip", carried)
         # Without setup.py, the wheel is one for any platform.
         for name in ("pyproject.toml", "README.md"):
             shutil.copy(ROOT / name, source)
         for old in dist.glob("alsh_spark-*-py3-none-any.whl"):
             old.unlink()
-        pip = [sys.executable, "-m", "pip", "wheel", "--quiet", "--no-deps", "--wheel-dir", str(dist), *pip_options]
-        subprocess.run([*pip, scratch], check=True)
+        wheel = ["wheel", "--quiet", "--no-deps", "--wheel-dir", str(dist), *pip_options]
+        subprocess.run([*pip, *wheel, scratch], check=True)
     print(*sorted(dist.glob("alsh_spark*")), sep="\n")
 
 

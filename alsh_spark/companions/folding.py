@@ -22,7 +22,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql.types import ArrayType, FloatType, StructType
 
-from alsh_spark.config.settings import FoldInSettings, Settings
+from alsh_spark.config.settings import FoldInSettings
 from alsh_spark.core.data.arrays import Array, Matrix, offsets_of
 from alsh_spark.core.data.lookup import list_lengths, places_in
 from alsh_spark.core.search.node import Node, VectorSpace
@@ -31,7 +31,6 @@ from alsh_spark.findings import FEW, stop
 from alsh_spark.inputs.checks.faults import InvalidRows
 from alsh_spark.inputs.checks.vectors import Vectors
 from alsh_spark.inputs.columns import ids
-from alsh_spark.inputs.columns.roles import Side
 from alsh_spark.inputs.stamps import side_of, stamp_metadata, stamp_of
 from alsh_spark.log import notice
 from alsh_spark.pipeline.transform import transform_items
@@ -51,7 +50,7 @@ def folded_in(ratings: DataFrame, items: DataFrame, settings: FoldInSettings, in
     """Return `id` and `features` for each user of the ratings. One who rated no known item has a null vector."""
     if settings.nonnegative and not find_spec("scipy"):
         raise SettingsError("nonnegative needs SciPy, on the executors too. Install it.")
-    vectors = Vectors.of(items, Side.of("item", Settings()), Settings())
+    vectors = Vectors.of_items(items)
     node = _held_items(vectors, invalid)
     ratings, _, _ = checked(ratings, 1, invalid)
     ratings = ratings.withColumn("item_id", ids.as_known_type(ratings, "item_id", "ratings", vectors.frame, "items"))

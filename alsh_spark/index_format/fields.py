@@ -52,6 +52,7 @@ SPACE = {
     "has_weights": "has_weights",
     "training_run": "training_run",
     "dimension_names": "dimension_names",
+    "column_types": "column_types",
 }
 TERM = {
     "name": "name",

@@ -26,9 +26,9 @@ def new_items(sources: Sources, space: VectorSpace, settings: Settings, held: Da
     """Return the items of an update in the columns that the index's own had. No row is checked yet."""
     side = Side.of("item", settings)
     check_for_two_runs(space.training_run, stamp_of(sources.items, settings.item_features_col), "index's items")
-    tables = {ITEM: Table(sources.items, side, sources.untyped.get("items", ()))}
+    tables = {ITEM: Table(sources.items, side, sources.untyped.get("items", ()), space.column_types.get(ITEM, {}))}
     columns = Where.of(settings.where, tables, ITEM, space.terms).columns[ITEM]
-    given = Columns(sources.items, side.name)
+    given = tables[ITEM].columns
     if space.quota:
         columns["category"] = _categories(given, side, str(settings.quota_col), held)
     elif (
@@ -36,7 +36,7 @@ def new_items(sources: Sources, space: VectorSpace, settings: Settings, held: Da
         and (lists := given.category_lists(settings.quota_col, are_lists=True)) is not None
     ):
         columns[item_column(len(space.terms) - 1)] = lists
-    items = Vectors.of(sources.items, side, settings, False, **columns).in_order_of(space.dimension_names)
+    items = Vectors.of(given, side, settings, False, **columns).in_order_of(space.dimension_names)
     ids.refuse_collation(items.collation or space.collation, items.name)
     return replace(items, frame=_with_ids_like(items.frame, held))
 

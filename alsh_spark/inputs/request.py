@@ -7,7 +7,7 @@ the two inputs are therefore swapped, and for `similar_items` both are the items
 from dataclasses import dataclass, replace
 from functools import reduce
 
-from pyspark.sql import Column, DataFrame
+from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql.types import DataType
 
@@ -21,7 +21,6 @@ from alsh_spark.inputs.checks.indexed import check_for_other_vectors
 from alsh_spark.inputs.checks.vectors import Vectors, has_vector
 from alsh_spark.inputs.columns import ids
 from alsh_spark.inputs.columns.dimensions import Dimensions
-from alsh_spark.inputs.columns.picking import Columns
 from alsh_spark.inputs.columns.roles import OUTPUT_NAMES, Side
 from alsh_spark.inputs.rules.kept import Kept
 from alsh_spark.inputs.rules.matches import Account
@@ -86,20 +85,22 @@ class Request:
         return self.direction == "similar"
 
     @classmethod
-    def of(cls, sources: Sources, index: BuiltIndex | None, settings: Settings, invalid: InvalidRows) -> "Request":
+    def of(
+        cls, sources: Sources, index: BuiltIndex | None, settings: Settings, invalid: InvalidRows, is_kept: bool
+    ) -> "Request":
         """Pick the columns of opened sources, and give the ids in every rule the types of the two sides' ids."""
         direction = sources.direction
         matches = dict(sources.matches)
-        tables = _tables(sources, settings, has_items=index is None) if settings.where is not None else {}
+        tables = _tables(sources, settings, index)
         indexed_terms = None if index is None else index.items.space.terms
-        where = Where.of(settings.where, tables, USER if direction == "users" else ITEM, indexed_terms)
+        where = Where.of(settings.where, tables, USER if direction == "users" else ITEM, indexed_terms, is_kept)
         if settings.where is not None:
             matches["where"] = {"terms": where.account()}
         where = with_category_lists(where, sources, settings, indexed_terms)
         shape = shape_of(settings, where, direction)
         searched = replace(settings, quota=None, quota_col=None) if shape.list_quota else settings
-        items = _items(sources, index, searched, where.columns[ITEM])
-        users = _users(sources, items, searched, where.columns[USER]).in_order_of(items.columns.names)
+        items = _items(sources, index, searched, where)
+        users = _users(sources, items, searched, where).in_order_of(items.columns.names)
         users.columns.require_clear_beside(items.columns)
         stamp = index.items.space.training_run if index else stamp_of(sources.items, settings.item_features_col)
         users_stamp = stamp_of(sources.users, settings.user_features_col)
@@ -190,20 +191,28 @@ def _present(sources: Sources, *names: str) -> list[tuple[str, DataFrame]]:
     return [(name, getattr(sources, name)) for name in names if getattr(sources, name) is not None]
 
 
-def _tables(sources: Sources, settings: Settings, has_items: bool) -> dict[str, Table]:
+def _tables(sources: Sources, settings: Settings, index: BuiltIndex | None) -> dict[str, Table]:
     """Return the two tables that `where` names. For similar items, the item whose list it is plays the user."""
-    sides = {USER: ITEM if sources.direction == "similar" else USER} | ({ITEM: ITEM} if has_items else {})
+    sides = {USER: ITEM if sources.direction == "similar" else USER} | ({} if index else {ITEM: ITEM})
+    built_with = index.items.space.column_types if index else {}
     return {
-        table: Table(getattr(sources, f"{table}s"), Side.of(side, settings), sources.untyped.get(f"{side}s", ()))
+        table: Table(
+            getattr(sources, f"{table}s"),
+            Side.of(side, settings),
+            sources.untyped.get(f"{side}s", ()),
+            built_with.get(table, {}),
+        )
         for table, side in sides.items()
     }
 
 
-def _items(sources: Sources, index: BuiltIndex | None, settings: Settings, columns: dict[str, Column]) -> Vectors:
+def _items(sources: Sources, index: BuiltIndex | None, settings: Settings, where: Where) -> Vectors:
     """Return the items' vectors or, for an index, just its ids."""
     side = Side.of("item", settings)
     if index is None:
-        return Vectors.of(sources.items, side, settings, is_in_lists=sources.direction != "users", **columns)
+        return Vectors.of(
+            where.tables[ITEM].columns, side, settings, sources.direction != "users", **where.columns[ITEM]
+        )
     # Asking the nodes for their ids ships the index once more, which a query with no rule is spared.
     has_rules = (
         settings.seen_col or sources.exclude or sources.deny or _present(sources, "candidates", "allow", "fallback")
@@ -212,18 +221,18 @@ def _items(sources: Sources, index: BuiltIndex | None, settings: Settings, colum
     return Vectors(side, held, space.collation, columns=Dimensions(space.dimension_names))
 
 
-def _users(sources: Sources, items: Vectors, settings: Settings, more: dict[str, Column]) -> Vectors:
+def _users(sources: Sources, items: Vectors, settings: Settings, where: Where) -> Vectors:
     """Return the users' vectors. For similar items they are the items, each of which has "seen" itself."""
     is_similar = sources.direction == "similar"
     side = Side.of("item" if is_similar else "user", settings)
-    columns = dict(more)
+    given, columns = where.tables[USER].columns, dict(where.columns[USER])
     if settings.seen_col is not None:
         ids.refuse_collation(items.collation, items.name)
-        columns["seen"] = Columns(sources.users, side.name).id_lists(settings.seen_col, items.frame)
+        columns["seen"] = given.id_lists(settings.seen_col, items.frame)
     if not is_similar:
-        return Vectors.of(sources.users, side, settings, is_in_lists=sources.direction == "users", **columns)
+        return Vectors.of(given, side, settings, is_in_lists=sources.direction == "users", **columns)
     as_users = replace(settings, item_bias_col=settings.user_bias_col, item_weight_col=None)
-    users = Vectors.of(sources.users, side, as_users, False, **columns)
+    users = Vectors.of(given, side, as_users, False, **columns)
     itself = F.array(F.col("id").cast(ids.widened(items.id_type)))
     seen = F.coalesce(F.concat("seen", itself), itself) if "seen" in columns else itself
     return replace(users, frame=users.frame.withColumn("seen", seen))

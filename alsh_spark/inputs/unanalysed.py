@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
-from pyspark.sql.types import StructType
+from pyspark.sql.types import StringType, StructType
 
 from alsh_spark.config.settings import Settings
 from alsh_spark.core.data.terms import user_column
@@ -16,7 +16,7 @@ from alsh_spark.inputs.columns import cells
 from alsh_spark.inputs.columns.names import find_name, matching
 from alsh_spark.inputs.columns.roles import Side
 from alsh_spark.inputs.where.syntax import USER, Operand, parse, with_columns
-from alsh_spark.inputs.where.terms import carried
+from alsh_spark.inputs.where.terms import carried, only_if
 from alsh_spark.storage.catalog import quoted
 
 
@@ -55,9 +55,9 @@ class UserColumns:
         if settings.seen_col is not None:
             columns["seen"] = F.expr(self.sql(settings.seen_col, "seen_col"))
         if settings.user_bias_col is not None:
-            columns["bias"] = F.expr(self.sql(settings.user_bias_col, "user_bias_col")).cast("double")
+            columns["bias"] = F.expr(f"try_cast({self.sql(settings.user_bias_col, 'user_bias_col')} as double)")
         if settings.group_col is not None:
-            columns["groups"] = F.expr(_groups(self.sql(settings.group_col, "group_col")))
+            columns["groups"] = F.expr(cells.groups_in(self.sql(settings.group_col, "group_col")))
         return columns if settings.where is None else columns | self._of_where(settings.where, space)
 
     def _features(self) -> Column:
@@ -66,7 +66,7 @@ class UserColumns:
         side = Side.of("user", self.settings)
         names = [side.features_col] if "." in side.features_col else side.features(self.schema.names)
         if len(names) > 1:
-            return F.array(*(F.expr(self.sql(name)).cast("double") for name in names))
+            return F.array(*(F.expr(f"try_cast({self.sql(name)} as double)") for name in names))
         if any(type(field.dataType).__name__ == "VectorUDT" for field in self.schema if field.name == names[0]):
             from pyspark.ml.functions import vector_to_array
 
@@ -74,31 +74,40 @@ class UserColumns:
         return F.expr(self.sql(names[0]))
 
     def _of_where(self, where: str, space: VectorSpace) -> dict[str, Column]:
-        own = (part.sql for part in parse(where) if isinstance(part, Operand) and part.table == USER)
-        passes = " and ".join(["true", *(f"coalesce({self._resolved(sql)}, false)" for sql in own)])
-        columns, fits = {"blocked": ~F.expr(passes)}, ["true"]
-        for number, term in enumerate(space.terms):
-            kind, text = (f"array<{name}>" if term.is_on_lists else name for name in (term.value_type, "string"))
-            for place, sql in enumerate(map(self._resolved, term.user_sql)):
-                columns[user_column(number, place)] = carried(f"try_cast({sql} as {kind})", term).cast(text)
-                fits.append(f"{sql} <=> try_cast({sql} as {kind})")
-        return columns | {"is_comparable": F.expr(" and ".join(fits))}
-
-    def _resolved(self, expression: str) -> str:
+        """Return the users' side of each term as text, and whether the index's types can hold all their values."""
+        built_with, fits = space.column_types.get(USER, {}), ["true"]
         side, names = Side.of("user", self.settings), [] if self.schema is None else self.schema.names
 
-        def column(name: str) -> str:
-            return self.id if side.is_id_name(name) and not matching(name, names) else self.sql(name)
+        def column(path: list[str]) -> str:
+            is_id = side.is_id_name(path[0]) and not matching(path[0], names)
+            sql = ".".join([self.id if is_id else self.sql(path[0]), *map(quoted, path[1:])])
+            kind = built_with.get(".".join(path).lower(), "string")
+            if kind == "string" or "<" in kind or not self._may_be_text(sql):
+                return sql
+            fits.append(_is_kept_whole(sql, kind))
+            return f"try_cast({sql} as {kind})"
 
-        return f"({with_columns(expression, column)})"
+        conditions: list[str] = []
+        for part in parse(where, is_for_an_index=True).parts:
+            if isinstance(part, Operand) and part.table == USER:
+                conditions.append(only_if(conditions, part.sql, f"coalesce({with_columns(part.sql, column)}, false)"))
+        columns = {"blocked": F.expr(f"not coalesce({' and '.join(['true', *conditions])}, false)")}
+        for number, term in enumerate(space.terms):
+            kind, text = (f"array<{name}>" if term.is_on_lists else name for name in (term.value_type, "string"))
+            for place, expression in enumerate(term.user_sql):
+                sql = only_if(conditions, expression, with_columns(expression, column))
+                columns[user_column(number, place)] = carried(f"try_cast({sql} as {kind})", term).cast(text)
+                fits.append(_is_kept_whole(sql, kind))
+        return columns | {"is_comparable": F.expr(" and ".join(fits))}
+
+    def _may_be_text(self, sql: str) -> bool:
+        kinds = {quoted(field.name): field.dataType for field in self.schema or ()}
+        return kinds.get(sql, StringType()) == StringType()
 
 
-def _groups(column: str) -> str:
-    """Return SQL for what `Columns.groups` gives. JSON lets one expression take a value or a list, of any type."""
-    as_json = f"to_json(array({column}))"
-    text = f"from_json({as_json}, 'array<string>')[0]"
-    listed = f"from_json({as_json}, 'array<array<string>>')[0]"
-    values = f"if(typeof({column}) like 'array%', {listed}, {cells.list_in(text)})"
-    whole = r"if(one rlike r'^-?\d\.\d+E\d+$', cast(try_cast(try_cast(one as double) as long) as string), one)"
-    label = cells.plain_label(f"if(typeof({column}) rlike 'float|double', {whole}, one)")
-    return f"transform({values}, one -> {label})"
+def _is_kept_whole(sql: str, kind: str) -> str:
+    """Return SQL for whether a type holds a value of any other. Text holds no number, which it would order wrongly."""
+    cast, is_text = f"try_cast({sql} as {kind})", f"typeof({sql}) like '%string%'"
+    if "string" in kind:
+        return f"({sql} is null or {is_text})"
+    return f"if({is_text}, {sql} is null or {cast} is not null, {sql} <=> {cast})"

@@ -143,6 +143,7 @@ def _space_of(request: Request, dimensions: int) -> VectorSpace:
         is_self_join=request.is_self_join,
         has_weights=settings.item_weight_col is not None,
         terms=request.where.terms,
+        column_types=request.where.column_types(),
         training_run=request.training_run,
         dimension_names=(request.users if request.direction == "users" else request.items).columns.names,
     )

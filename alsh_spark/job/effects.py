@@ -56,10 +56,14 @@ def _where_account(request: Request, items: PlacedItems, users: CheckedUsers) ->
 
     def count_on(node: Node) -> Array:
         sampled = np.random.default_rng(0).permutation(node.catalogue.residents())[:per_node]
-        rows, numbers = np.repeat(np.arange(len(asking)), len(sampled)), np.tile(sampled, len(asking))
         filters = queries(asking, node).filters[: len(terms)]
-        passes = np.array([own.allows(rows, numbers, np.zeros(len(rows), np.float32)) for own in filters])
-        return np.array([len(rows), passes.all(axis=0).sum(), *passes.sum(axis=1)])
+        counts = np.zeros(2 + len(terms), np.int64)
+        # One user at a time, since a filter copies a user's lists for each of its pairs.
+        for row in range(len(asking)):
+            rows, scores = np.full(len(sampled), row), np.zeros(len(sampled), np.float32)
+            passes = np.array([own.allows(rows, sampled, scores) for own in filters])
+            counts += [len(sampled), passes.all(axis=0).sum(), *passes.sum(axis=1)]
+        return counts
 
     pairs, *counts = items.nodes.fold(count_on, add).tolist()
     together, *shares = (round(count / max(1, pairs), 6) for count in counts)

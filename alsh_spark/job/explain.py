@@ -99,7 +99,7 @@ def _rules_on_one_side(request: Request, user: Any, item: Any) -> list[str]:
         if conditions := request.where.conditions[table]:
             own = request.where.tables[table]
             rows = own.frame.where(_is(F.expr(own.sql(f"{table}.id")), own.type_of(f"{table}.id"), id_))
-            passes = rows.agg(*map(F.max, conditions.values())).collect()[0]
+            passes = rows.selectExpr(*(f"max({sql})" for sql in conditions.values())).collect()[0]
             found += [f"where {sql}" for sql, has_passed in zip(conditions, passes, strict=True) if has_passed is False]
     return found
 

@@ -18,7 +18,7 @@ from alsh_spark.inputs.columns.roles import OUTPUT_NAMES
 from alsh_spark.inputs.rules.kept import kept_names
 from alsh_spark.inputs.stamps import check_for_two_runs, stamp_of
 from alsh_spark.inputs.unanalysed import UserColumns
-from alsh_spark.inputs.where.syntax import USER, columns_named
+from alsh_spark.inputs.where.syntax import USER, Comparison, columns_named, parse
 from alsh_spark.pipeline.lists import ListSpec
 from alsh_spark.pipeline.rowwise import RowSearch
 from alsh_spark.plans.broadcast import Broadcast
@@ -51,6 +51,8 @@ def sql_function(index: BuiltIndex, asked: Settings) -> Any:
             f"this index's rules need the users' column {needed[0]!r}, and a SQL function gets only vectors and seen "
             "items. Use index.search or index.recommend."
         )
+    if any(isinstance(part, Comparison) or part.table == USER for part in parse(settings.where, True).parts):
+        raise SettingsError("this index's where reads the clock, which a SQL function cannot. Use index.search.")
     return _udf(index, settings, ("features", "seen"))
 
 
@@ -93,8 +95,7 @@ def _spec_of(index: BuiltIndex, settings: Settings) -> ListSpec:
     space, tuning = index.items.space, index.tuning
     has_category_lists = any(term.is_of_the_quota for term in space.terms)
     shape = Shape(settings.k, settings.diversity, settings.quota if has_category_lists else None)
-    is_vouched_for = tuning.is_guarded or settings.fixed_effort is not None
-    if shape.depth > tuning.k or settings.max_score != index.settings.max_score or not is_vouched_for:
+    if not index.vouches_for(settings, shape.depth):
         tuning = tuning.exact(min(MAX_K, shape.depth))
     return ListSpec(
         k=tuning.k,

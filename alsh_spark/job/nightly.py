@@ -80,8 +80,7 @@ def check_inputs(job: RecommendJob, settings: Settings) -> None:
         job.require_vectors("items")
     else:
         job.require_vectors("users", "items")
-    if settings.where is not None:
-        parse(settings.where)
+    parse(settings.where)
 
 
 def check_job(job: RecommendJob, settings: Settings) -> None:

@@ -9,10 +9,10 @@ from alsh_spark.inputs.request import Request
 from alsh_spark.inputs.sources import Sources
 
 
-def read(sources: Sources, settings: Settings, held: ExitStack) -> Request:
+def read(sources: Sources, settings: Settings, held: ExitStack, is_kept: bool = False) -> Request:
     """Open every source. With an index, `settings` are completed by the index's own.
 
-    Parsed text stays cached until `held` is closed.
+    Parsed text stays cached until `held` is closed. `is_kept` says that an index is built for later queries.
     """
     index = sources.index
     if isinstance(index, str):
@@ -24,4 +24,4 @@ def read(sources: Sources, settings: Settings, held: ExitStack) -> Request:
         settings = index.settings.for_query(settings)
     settings.require_consistent()
     invalid = InvalidRows(settings.on_invalid)
-    return Request.of(sources.opened(index, settings, invalid, held), index, settings, invalid)
+    return Request.of(sources.opened(index, settings, invalid, held), index, settings, invalid, is_kept)

@@ -41,7 +41,7 @@ def run(
         held.callback(batch_sizes.restore)
         batch_sizes.fit(MAX_DIMENSIONS)
         with stages("read"), collecting_readings() as readings:
-            request = read(sources, settings, held)
+            request = read(sources, settings, held, keeps_index)
         for line in reading_lines(readings):
             log.info("%s", line)
         skipped = list(request.invalid.skipped)

@@ -1,6 +1,7 @@
 """A catalogue on the nodes of some plan: before its items are exploded into buckets, and after."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import partial
 from operator import add
 
@@ -104,3 +105,14 @@ class BuiltIndex:
     settings: Settings
     changed_items: int = 0
     """How many items updates have added, replaced or removed since the build."""
+    id_lists: Mapping[str, pa.Array] = field(default_factory=dict)
+    """The build's `allow` and `deny`, if it had them. They hold for the items of every update too."""
+
+    def vouches_for(self, settings: Settings, depth: int) -> bool:
+        """Return whether the build's tuning covers a search to this depth, with no audit of its own.
+
+        Updated items, and other limits of the score, may put the answers where that tuning saw none.
+        """
+        limits, built_with = ((own.min_score, own.max_score) for own in (settings, self.settings))
+        is_as_built = not self.changed_items and limits == built_with
+        return depth <= self.tuning.k and (is_as_built or settings.fixed_effort is not None)

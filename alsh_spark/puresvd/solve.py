@@ -15,11 +15,10 @@ import pyarrow.compute as pc
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from alsh_spark.config.settings import Settings, SvdSettings
+from alsh_spark.config.settings import SvdSettings
 from alsh_spark.core.data.arrays import Array, Matrix
 from alsh_spark.inputs.checks.faults import InvalidRows
 from alsh_spark.inputs.checks.vectors import Vectors
-from alsh_spark.inputs.columns.roles import Side
 from alsh_spark.log import Stages
 from alsh_spark.puresvd.factors import Factors, vector_rows, vector_schema, with_signs_of
 from alsh_spark.puresvd.ratings import checked, require_room_for
@@ -48,7 +47,7 @@ def factorized(
     """
     earlier = None
     if previous_items is not None:
-        earlier = collect_arrow(Vectors.of(previous_items, Side.of("item", Settings()), Settings()).for_pipeline())
+        earlier = collect_arrow(Vectors.of_items(previous_items).for_pipeline())
     spark = ratings.sparkSession
     rank = settings.rank
     with stages("check the ratings"):

@@ -15,12 +15,13 @@ DAYS = [date(2020, 3, 25), date(2021, 11, 4), None]
 
 def table_of(spark, values, side="item", kind="string"):
     rows = spark.createDataFrame(list(enumerate(values)), f"id long, x {kind}")
-    return Table(rows, Side.of(side, Settings()), ["x"])
+    return Table(rows, Side.of(side, Settings()), ["x"], {})
 
 
 def read(spark, values, expression="item.x"):
     table = table_of(spark, values)
-    return [row[0] for row in table.frame.selectExpr(table.sql(expression)).collect()]
+    sql = table.sql(expression)
+    return [row[0] for row in table.frame.selectExpr(sql).collect()]
 
 
 @pytest.mark.thorough_after(1)
@@ -60,8 +61,7 @@ def test_a_time_of_day_is_kept_and_a_format_settles_the_order(spark):
     [
         (["3/4/2020", "1/1/2021"], "'3/4/2020' could be day first or month first"),
         (["25/3/2020", "3/25/2020"], "'3/25/2020' is no date"),
-        (["25/03/20"], "is no date with a full year"),
-        (["25/03/2020 9:30 PM"], "is no date"),
+        (["25/03/20"], "could be day first or year first"),
         (["2020-03-25", "2020-03-26", "soon"], "'soon' is no date"),
         (["$9.5", "$12"], r"holds numbers but also '\$12'"),
         (["1,250.75", "1.250,75"], "holds numbers but also"),

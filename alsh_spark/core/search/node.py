@@ -1,8 +1,8 @@
 """A node: one shard of the catalogue, with its ids and its own hash tables. Plans move nodes as whole objects."""
 
 import zlib
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pyarrow as pa
@@ -53,6 +53,8 @@ class VectorSpace:
     """The stamp that `factorize` gave the items."""
     dimension_names: Sequence[str] = ()
     """The items' columns, if each dimension had one with a name of its own."""
+    column_types: Mapping[str, Mapping[str, str]] = field(default_factory=dict, hash=False)
+    """For the tables `user` and `item`, the Spark type of each column that `where` names. Later inputs take these."""
 
     def moved(self, vectors: Matrix) -> Matrix:
         """Return the caller's (n, dimensions) vectors as they are multiplied: of length 1, or centred and scaled."""

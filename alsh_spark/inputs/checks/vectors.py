@@ -19,7 +19,6 @@ from alsh_spark.inputs.columns.dimensions import Dimensions
 from alsh_spark.inputs.columns.ids import collation_of
 from alsh_spark.inputs.columns.picking import Columns
 from alsh_spark.inputs.columns.roles import Side
-from alsh_spark.inputs.readings import input_holding
 from alsh_spark.plans.building import is_usable
 from alsh_spark.plans.sample import HashSampler
 from alsh_spark.spark.capabilities import collect_arrow, norm_expression
@@ -53,18 +52,17 @@ class Vectors:
 
     @classmethod
     def of(
-        cls, frame: DataFrame, side: Side, settings: Settings, is_in_lists: bool = False, **others: Column
+        cls, given: Columns, side: Side, settings: Settings, is_in_lists: bool = False, **others: Column
     ) -> "Vectors":
         """Pick and rename the columns of the users or the items.
 
         Args:
-            frame: the caller's rows.
+            given: the caller's rows.
             side: which input they are.
             settings: names the columns.
             is_in_lists: whether this side is what the lists hold, so that a quota applies to it.
             others: more columns to add.
         """
-        given = Columns(frame, side.name)
         id_col = side.id(given.names)
         picked = {"id": given.ids(id_col), "features": given.features(side), **others}
         bias_option = f"{side.side}_bias_col"
@@ -79,8 +77,13 @@ class Vectors:
         columns = given.describe_vectors(side)
         frame = given.frame.select([column.alias(alias) for alias, column in picked.items()])
         named = {_BAD_BIAS: getattr(settings, bias_option), _BAD_WEIGHT: settings.item_weight_col}
-        holders = tuple((problem, input_holding(column, side.name)) for problem, column in named.items() if column)
+        holders = tuple((problem, given.holder(column)) for problem, column in named.items() if column)
         return cls(side, frame, collation_of(given.find(id_col)[1]), holders=holders, columns=columns)
+
+    @classmethod
+    def of_items(cls, frame: DataFrame) -> "Vectors":
+        """Pick the ids and the vectors of items, by their usual names."""
+        return cls.of(Columns(frame, "items"), Side.of("item", Settings()), Settings())
 
     @property
     def name(self) -> str:

@@ -14,6 +14,9 @@ from alsh_spark.errors import InputError
 SEPARATORS = ",;| "
 """The marks that may part the values of a list. A space counts only in a list that has none of the others."""
 
+THOUSANDS = r"^[-+]?[1-9]\d{0,2},\d{3}$"
+"""A number such as 1,234, which is a thousand and more in one country, and just above one in another."""
+
 MISSING = r"(?i)^(|na|n/a|nan|null|none|#n/a|\\N)$"
 """How people and programs write a value that is not there."""
 
@@ -30,16 +33,16 @@ _UNREADABLE_VECTORS = {
 def list_in(cell: str, separators: str = "") -> str:
     """Return SQL for the values in a cell of text, as an array of texts.
 
-    A cell in brackets is a list as JSON, Python, NumPy or Spark prints one. Any other cell is cut at the `separators`.
-    Where a space is no separator, it parts only numbers and quoted values, so "[New York]" is one value. And where
-    there are no separators at all, words in round brackets are a name, such as "(not set)".
+    A cell in brackets is a list as JSON, Python, NumPy, Postgres or Spark prints one. Any other cell is cut at the
+    `separators`. Where a space is no separator, it parts only numbers and quoted values, so "[New York]" is one value.
+    And where there are no separators at all, words in round brackets are a name, such as "(not set)".
     """
     unwrapped = rf"regexp_replace({cell}, r'np\.\w+\(([^()]*)\)', '$1')"
     inside = rf"regexp_replace({unwrapped}, r'{_OPENING}\s*|[,\s]*{_CLOSING}', '')"
     in_quotes = rf"""transform(
         regexp_extract_all({inside}, r'\x27(?:[^\x27\\]|\\.)*\x27|\x22(?:[^\x22\\]|\\.)*\x22|[^\s,;]+', 0),
         one -> regexp_replace(regexp_replace(one, r'^[\x27\x22]|[\x27\x22]$', ''), r'\\([\\\x27\x22])', '$1'))"""
-    is_name = "false" if separators else rf"{cell} rlike r'^\s*[({{]'"
+    is_name = "false" if separators else rf"{cell} rlike r'^\s*(\(|\{{.*:)'"
     numbers = _split(inside, ",; ")
     words = numbers if " " in separators else _split(inside, ",;")
     listed = rf"""case when {inside} = '' then array()
@@ -100,10 +103,30 @@ def separators_of_tags(examples: Sequence[str], are_lists: bool = False) -> str 
     return "" if are_lists else None
 
 
-def plain_label(text: str) -> str:
-    """Return SQL for a group or a category in the one spelling under which it is matched: 5 for 5.0, true for True."""
+def label_of(text: str, type_name: str) -> str:
+    """Return SQL for a group or a category in the one spelling under which it is matched: 5 for 5.0, true for True.
+
+    `text` is the value cast to text, and `type_name` is SQL for the name of the type that it had. NaN is null.
+    """
+    number = f"if({type_name} like '%float%', try_cast({text} as float), try_cast({text} as double))"
+    of_a_float = f"if(isnan({number}), null, if({number} % 1 = 0, string(try_cast({number} as long)), {text}))"
     whole = rf"regexp_replace({text}, r'^(-?\d+)\.0+$', '$1')"
-    return f"if(lower({text}) in ('true', 'false'), lower({text}), {whole})"
+    return f"""case when {type_name} rlike 'float|double' then {of_a_float}
+        when lower({text}) in ('true', 'false') then lower({text}) else {whole} end"""
+
+
+def groups_in(column: str) -> str:
+    """Return SQL for a value or a list of values as a sorted list of distinct labels.
+
+    It takes a column of any type, since a declarative pipeline does not tell its types.
+    """
+    kind, text = f"typeof({column})", f"cast({column} as string)"
+    printed = rf"regexp_extract_all({text}, r'[^\[\], ]+', 0)"
+    values = f"""case when {kind} = 'string' then coalesce({list_in(text)}, array({text}))
+        when {kind} = 'array<string>' then from_json(to_json(array({column})), 'array<array<string>>')[0]
+        when {kind} like 'array%' then transform({printed}, one -> nullif(one, 'null'))
+        else array({text}) end"""
+    return f"array_sort(array_distinct(transform({values}, label -> {label_of('label', kind)})))"
 
 
 def number_in(text: str) -> str:

@@ -37,6 +37,10 @@ class Columns:
         place = self.names.index(find_name(wanted, self.names, self.name, setting))
         return f"_c{place}", self._types[place]
 
+    def holder(self, column: str) -> str:
+        """Return the input that a column came from, which may be the details that were joined to this one."""
+        return input_holding(column, self.name)
+
     def ids(self, wanted: str, setting: str | None = None) -> Column:
         """Return ids in their own type. NaN, which pandas has for a missing one, becomes null."""
         path, kind = self.find(wanted, setting)
@@ -109,12 +113,7 @@ class Columns:
         element = getattr(kind, "elementType", kind)
         if not isinstance(element, T.NumericType | T.StringType | T.BooleanType):
             raise self._wrong_type(wanted, kind, "groups must be text, numbers or booleans, or lists of them")
-        values = path if isinstance(kind, T.ArrayType) else f"array({path})"
-        if ids.is_text(kind):
-            values = f"coalesce({cells.list_in(path)}, {values})"
-        if not isinstance(element, T.IntegralType | T.BooleanType):
-            values = f"transform({values}, label -> {_label('label', element)})"
-        return F.array_sort(F.array_distinct(F.expr(values).cast("array<string>")))
+        return F.expr(cells.groups_in(path))
 
     def category(self, wanted: str, own_id: Column, whole_type: str | None = None) -> Column:
         """Return a hash of each row's category. A row that has none is a category of its own.
@@ -125,11 +124,11 @@ class Columns:
         self._refuse_collation(wanted, kind)
         if not isinstance(kind, T.AtomicType):
             raise self._wrong_type(wanted, kind, "a quota needs a category or a list of them")
-        value = F.expr(_label(path, kind) if ids.is_text(kind) or kind in ids.LARGEST_FLOAT_ID else path)
+        value = F.expr(_label(path) if ids.is_text(kind) or kind in ids.LARGEST_FLOAT_ID else path)
         hashed = F.xxhash64(value)
         if whole_type is not None:
-            whole = F.expr(ids.lossless_cast(_label(path, kind), T.StringType(), T.LongType()))
-            typed = F.expr(f"try_cast({_label(path, kind)} as {whole_type})")
+            whole = F.expr(ids.lossless_cast(_label(path), T.StringType(), T.LongType()))
+            typed = F.expr(f"try_cast({_label(path)} as {whole_type})")
             hashed = F.when(whole.isNotNull() & typed.isNotNull(), F.xxhash64(typed)).otherwise(hashed)
         return F.when(value.isNull(), F.xxhash64(F.lit("none"), own_id)).otherwise(hashed)
 
@@ -154,7 +153,7 @@ class Columns:
         self._refuse_collation(wanted, kind)
         if not isinstance(element, T.AtomicType):
             raise self._wrong_type(wanted, kind, "a quota needs a category or a list of them")
-        labels = f"filter(transform({path}, one -> {_label('one', element)}), label -> label != '')"
+        labels = f"filter(transform({path}, one -> {_label('one')}), label -> label != '')"
         return F.expr(f"array_distinct(transform(coalesce({labels}, array()), label -> xxhash64(label)))")
 
     def id_lists(self, wanted: str, known: DataFrame) -> Column:
@@ -188,9 +187,5 @@ def _could_hold_vectors(kind: T.DataType) -> bool:
     return isinstance(element, T.FractionalType | T.UserDefinedType)
 
 
-def _label(value: str, kind: T.DataType) -> str:
-    """Return SQL for a text or a fractional number as the text under which it is matched. NaN is null."""
-    if kind in ids.LARGEST_FLOAT_ID:
-        whole = f"cast(try_cast({value} as long) as string)"
-        return f"if(isnan({value}), null, if({value} % 1 = 0, {whole}, cast({value} as string)))"
-    return cells.plain_label(f"cast({value} as string)")
+def _label(value: str) -> str:
+    return cells.label_of(f"cast({value} as string)", f"typeof({value})")

@@ -16,17 +16,16 @@ from alsh_spark.inputs.columns.picking import Columns
 from alsh_spark.spark.udfs import Arguments, batch_udf
 
 _ISO = r"^\d{4}-\d{1,2}(-\d{1,2}\b|$|-\d\dT)"
-_DIGITS_WITH_THE_YEAR_LAST = f"^{dates.YEAR_LAST_DIGITS.pattern}$"
-_THOUSANDS = r"^[1-9]\d{0,2},\d{3}$"
 # A day that is taken for a year of two digits spreads the dates over decades.
 _FAR_LONGER = 3
 
 
 @dataclass(frozen=True)
-class _Reading:
+class Reading:
     """One way to read a column of times."""
 
     moment: Column
+    """A timestamp or a number. It is null where this reading fails."""
     order: str = ""
 
 
@@ -54,13 +53,15 @@ class Times:
         text = F.trim(F.col(paths[name]).cast("string"))
         if clocks and _are_whole_days(first[name]):
             text = F.concat_ws(" ", F.regexp_replace(text, r"[ T]0?0:00(:00)?$", ""), F.col(paths[clocks[0]]))
-            readings = _readings_of_text(given.frame, text, time_format)
+            readings = readings_of_dates(given.frame, text, time_format)
         else:
             readings = _readings(given, name, time_format)
         if len(readings) > 1:
             raise _ambiguous(given.frame, name, text, readings)
-        rivals = {other: [reading.moment for reading in _readings(given, other, None)] for other in others}
-        return cls(name, text, readings[0].moment, rivals)
+        rivals = {
+            other: [reading.moment.cast("double") for reading in _readings(given, other, None)] for other in others
+        }
+        return cls(name, text, readings[0].moment.cast("double"), rivals)
 
 
 def _are_whole_days(examples: list[str]) -> bool:
@@ -68,32 +69,32 @@ def _are_whole_days(examples: list[str]) -> bool:
     return any(days) and all(day.partition("T")[2] in ("", "00:00:00") for day in days if day)
 
 
-def _readings(given: Columns, name: str, time_format: str | None) -> list[_Reading]:
+def _readings(given: Columns, name: str, time_format: str | None) -> list[Reading]:
     path, kind = given.find(name)
     if isinstance(kind, T.DateType | T.TimestampType | T.TimestampNTZType):
-        return [_Reading(F.col(path).cast("timestamp").cast("double"))]
+        return [Reading(F.col(path).cast("timestamp"))]
     text = F.trim(F.col(path).cast("string"))
-    number = F.when(~text.rlike(_THOUSANDS), F.expr(f"nanvl({cells.number_in(f'cast({path} as string)')}, null)"))
-    counts = (F.count_if(text != ""), F.count(number), F.count_if(text.rlike(_DIGITS_WITH_THE_YEAR_LAST)))
+    number = F.when(~text.rlike(cells.THOUSANDS), F.expr(f"nanvl({cells.number_in(f'cast({path} as string)')}, null)"))
+    counts = (F.count_if(text != ""), F.count(number), F.count_if(text.rlike(dates.YEAR_LAST_DIGITS)))
     filled, numbers, dates_in_digits = given.frame.agg(*counts).collect()[0]
     if time_format is None and 2 * numbers > filled > dates_in_digits:
-        return [_Reading(number)]
-    return _readings_of_text(given.frame, text, time_format)
+        return [Reading(number)]
+    return readings_of_dates(given.frame, text, time_format)
 
 
-def _readings_of_text(frame: DataFrame, text: Column, time_format: str | None) -> list[_Reading]:
+def readings_of_dates(frame: DataFrame, text: Column, time_format: str | None) -> list[Reading]:
     """Return the readings under which the most texts are dates, and of those that are alike only one."""
     if time_format is not None:
         dates.order_of(time_format)
-        return [_Reading(_seconds(_respelt(partial(dates.by_format, time_format=time_format), text)))]
-    as_iso = _seconds(F.when(text.rlike(_ISO), text))
+        return [Reading(_timestamp(_respelt(partial(dates.by_format, time_format=time_format), text)))]
+    as_iso = _timestamp(F.when(text.rlike(_ISO), text))
     if not frame.where(as_iso.isNull() & (text != "")).head(1):
-        return [_Reading(as_iso)]
+        return [Reading(as_iso)]
     readings = [
-        _Reading(F.coalesce(_seconds(_respelt(partial(dates.respelt, order=order), text)), as_iso), order)
+        Reading(F.coalesce(_timestamp(_respelt(partial(dates.respelt, order=order), text)), as_iso), order)
         for order in dates.ORDERS
     ]
-    moments = frame.select(text.alias("text"), *(own.moment.alias(own.order) for own in readings))
+    moments = frame.select(text.alias("text"), *(own.moment.cast("double").alias(own.order) for own in readings))
     facts = moments.agg(*map(_facts, dates.ORDERS)).collect()[0]
     most = max(own.dates for own in facts)
     spans = {order: facts[order].span or 0 for order in dates.ORDERS if facts[order].dates == most}
@@ -120,15 +121,21 @@ def _respelt(respell: partial[str | None], text: Column) -> Column:
     return batch_udf(respell_batches, T.StringType())(text)  # type: ignore[no-any-return]
 
 
-def _seconds(iso: Column) -> Column:
-    return F.try_to_timestamp(iso).cast("timestamp").cast("double")
+def _timestamp(iso: Column) -> Column:
+    return F.try_to_timestamp(iso).cast("timestamp")
 
 
-def _ambiguous(frame: DataFrame, name: str, text: Column, readings: list[_Reading]) -> InputError:
+def _ambiguous(frame: DataFrame, name: str, text: Column, readings: list[Reading]) -> InputError:
+    patterns = ("/".join({"d": "dd", "m": "MM", "y": "yyyy"}[part] for part in own.order) for own in readings[:2])
+    example, orders = in_doubt(frame, text, readings)
+    return InputError(
+        f"ratings: the dates in {name!r}, such as {example!r}, could be {orders}. Say which with --time-format "
+        f"{' or '.join(patterns)} (time_format in Python)."
+    )
+
+
+def in_doubt(frame: DataFrame, text: Column, readings: list[Reading]) -> tuple[str, str]:
+    """Return a date on which the first two readings differ, and those readings in words."""
     first, second = readings[:2]
     (example,) = frame.where(~first.moment.eqNullSafe(second.moment)).select(text).head(1)[0]
-    patterns = ("/".join({"d": "dd", "m": "MM", "y": "yyyy"}[part] for part in own.order) for own in (first, second))
-    return InputError(
-        f"ratings: the dates in {name!r}, such as {example!r}, could be {dates.ORDERS[first.order]} or "
-        f"{dates.ORDERS[second.order]}. Say which with --time-format {' or '.join(patterns)} (time_format in Python)."
-    )
+    return example, f"{dates.ORDERS[first.order]} or {dates.ORDERS[second.order]}"

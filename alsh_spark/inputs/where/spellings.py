@@ -1,59 +1,64 @@
-"""A text file has no types. So a column that `where` names is read as what its values spell.
+"""A text file has no types. So a column that `where` names is read as what its values spell."""
 
-Everything here is SQL text, since it becomes part of the caller's own expressions.
-"""
-
-from pyspark.sql import DataFrame
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
 
 from alsh_spark.errors import InputError
-from alsh_spark.inputs.columns import cells, dates
+from alsh_spark.inputs.columns import cells, dates, times
+from alsh_spark.inputs.columns.doubts import FIRST_ROWS
 
-_NUMBER = r"^[-+]?(\d+([.,]\d*)?|[.,]\d+)([eE][-+]?\d+)?$"
-_WHOLE_NUMBER = r"^[-+]?\d{1,18}$"
-_CODE = r"^0\d"
-_THOUSANDS = r"^[-+]?[1-9]\d{0,2},\d{3}$"
-_WITH_BOTH_MARKS = r"^[-+]?\d{1,3}([.,\h]\d{3})+[.,]\d{1,2}$"
-_MONEY = r"^-?(\p{Sc}\h?[\d.,]+|[\d.,]+\h?\p{Sc})$"
-_BOOLEAN = r"(?i)^(true|false)$"
-_LIST = r"(?s)^\[.*\]$"
-
-_MONTH = rf"(?:{'|'.join(dates.MONTHS)})[a-z]*"
-_DATE_PARTS = rf"(?i)^(\d\d?|\d{{4}}|{_MONTH})[./ -]+(\d\d?|{_MONTH})[.,/ -]+(\d{{4}}|\d\d?)( \d\d?:.*)?$"
-# Versions and sizes, such as 1.2.3, have three parts too, but no year.
-_DATE = rf"^(?=\d{{4}}|.*\D\d\d(\d\d)?( |$)){_DATE_PARTS}"
-_ISO_DATE = r"^\d{4}-\d\d-\d\d($|[ T])"
+_PATTERNS = {
+    "numbers": r"^[-+]?(\d+([.,]\d*)?|[.,]\d+)([eE][-+]?\d+)?$",
+    "whole": r"^[-+]?\d+$",
+    "codes": r"^0\d|^\d{39}",
+    "grouped": r"^[-+]?\d{1,3}([.,\h]\d{3})+[.,]\d{1,2}$",
+    "money": r"^-?(\p{Sc}\h?[\d.,]+|[\d.,]+\h?\p{Sc})$",
+    "booleans": r"(?i)^(true|false)$",
+    "lists": r"(?s)^(\[.*\]|\{[^:]*\})$",
+    "clocks": ":",
+    "iso_days": r"^\d{4}-\d\d-\d\d$",
+}
 
 
-def typed(frame: DataFrame, path: str, subject: str) -> str:
-    """Return SQL for a column of text as the numbers, dates, booleans or lists that it spells, or else as text.
+def typed(frame: DataFrame, text: str, subject: str) -> Column:
+    """Return text as the numbers, dates, booleans or lists that it spells, or else as it is.
 
-    `subject` names the input and the column, and starts the error for values that cannot be read with certainty.
+    Args:
+        frame: the rows.
+        text: SQL for a column of text.
+        subject: names the input and the column, and starts the error for values that cannot be read with certainty.
     """
-    value = f"if(trim({path}) rlike r'{cells.MISSING}', null, trim({path}))"
-    patterns = (_NUMBER, _WHOLE_NUMBER, _CODE, _WITH_BOTH_MARKS, _MONEY, _BOOLEAN, _LIST, _DATE, _ISO_DATE)
-    examples = (f"not {value} rlike r'{_NUMBER}'", f"{value} rlike r'{_THOUSANDS}'")
-    filled, numbers, whole, codes, grouped, money, booleans, lists, days, iso_days, no_number, ambiguous = (
-        frame.selectExpr(
-            f"count({value})",
-            *(f"count_if({value} rlike r'{pattern}')" for pattern in patterns),
-            *(f"min(if({test}, {value}, null))" for test in examples),
-        ).collect()[0]
-    )
-    if filled and iso_days == filled:
-        return value
-    if days > filled / 2:
-        return _date(frame, value, subject)
-    if grouped and (number := _grouped_number(frame, value)):
-        return number
-    if ambiguous is not None:
-        raise InputError(f"{subject}, whose value {ambiguous!r} is ambiguous. Save numbers like 1234.5.")
-    if numbers < filled < 2 * (numbers + grouped + money) and not codes:
-        raise InputError(f"{subject}, which holds numbers but also {no_number!r}. Fix it, or save it as Parquet.")
-    if filled and numbers == filled and not codes:
-        return f"cast({value} as long)" if whole == filled else cells.number_in(value)
-    if lists > filled / 2:
+    value = f"if(trim({text}) rlike r'{cells.MISSING}', null, trim({text}))"
+    found = frame.selectExpr(
+        f"count({value}) as filled",
+        f"count(try_cast({value} as long)) as longs",
+        f"min(if({value} rlike r'{_PATTERNS['numbers']}', null, {value})) as no_number",
+        f"min(if({value} rlike r'{cells.THOUSANDS}', {value}, null)) as ambiguous",
+        *(f"count_if({value} rlike r'{pattern}') as {name}" for name, pattern in _PATTERNS.items()),
+    ).collect()[0]
+    if not found.filled or found.iso_days == found.filled:
+        return F.expr(value)
+    if found.no_number is not None and _are_mostly_dates(frame, value):
+        return _dates(frame, F.expr(value), subject).cast("timestamp" if found.clocks else "date")
+    if found.grouped and (number := _grouped_number(frame, value)):
+        return F.expr(number)
+    if found.ambiguous is not None:
+        raise InputError(f"{subject}, whose value {found.ambiguous!r} is ambiguous. Save numbers like 1234.5.")
+    if found.numbers < found.filled < 2 * (found.numbers + found.grouped + found.money) and not found.codes:
+        raise InputError(f"{subject}, which holds numbers but also {found.no_number!r}. Fix it, or save it as Parquet.")
+    if found.whole == found.filled and not found.codes:
+        return F.expr(value).cast("long" if found.longs == found.filled else "decimal(38, 0)")
+    if found.numbers == found.filled and not found.codes:
+        return F.expr(cells.number_in(value))
+    if found.lists > found.filled / 2:
         return _list(frame, cells.list_in(value))
-    return f"cast({value} as boolean)" if filled and booleans == filled else path
+    return F.expr(value).cast("boolean") if found.booleans == found.filled else F.expr(text)
+
+
+def _are_mostly_dates(frame: DataFrame, value: str) -> bool:
+    first = [text for (text,) in frame.selectExpr(value).dropna().head(FIRST_ROWS)]
+    # Versions and sizes, such as 1.2.3, have three parts too, but no year.
+    return 2 * sum(not text.isdigit() and dates.is_date(text) for text in first) > len(first)
 
 
 def _grouped_number(frame: DataFrame, value: str) -> str | None:
@@ -65,34 +70,18 @@ def _grouped_number(frame: DataFrame, value: str) -> str | None:
     return None
 
 
-def _date(frame: DataFrame, value: str, subject: str) -> str:
-    """Return SQL for dates in the one order of day, month and year under which all are real."""
-    kind = "timestamp" if frame.where(f"{value} like '%:%'").head(1) else "date"
-    readings = [f"try_cast({_as_iso(value, order)} as {kind})" for order in dates.ORDERS]
-    filled, *counts = frame.selectExpr(*(f"count({own})" for own in (value, *readings))).collect()[0]
-    best = readings[counts.index(max(counts))]
-
-    def refuse_where(condition: str, fault: str) -> None:
-        if (example := frame.where(condition).selectExpr(f"min({value})").collect()[0][0]) is not None:
-            way_out = "Save dates like 2026-12-31, or use to_date() with their format."
-            raise InputError(f"{subject}, whose value {example!r} {fault}. {way_out}")
-
-    if max(counts) < filled:
-        refuse_where(f"{best} is null", "is no date with a full year, in the order of the others")
-    if counts.count(filled) > 1:
-        refuse_where(f"{readings[0]} <> {readings[1]}", "could be day first or month first")
-    return best
+def _dates(frame: DataFrame, text: Column, subject: str) -> Column:
+    """Return timestamps, in the one order of day, month and year under which all dates are real."""
+    way_out = "Save dates like 2026-12-31, or use to_date() with their format."
+    readings = times.readings_of_dates(frame, text, None)
+    for (example,) in frame.where(text.isNotNull() & readings[0].moment.isNull()).select(text).head(1):
+        raise InputError(f"{subject}, whose value {example!r} is no date in the order of the others. {way_out}")
+    if len(readings) > 1:
+        example, orders = times.in_doubt(frame, text, readings)
+        raise InputError(f"{subject}, whose value {example!r} could be {orders}. {way_out}")
+    return readings[0].moment
 
 
-def _as_iso(value: str, order: str) -> str:
-    """Return SQL that respells a date whose parts stand in this order. Its time of day stays as it is."""
-    *parts, time = (f"lower(regexp_extract({value}, r'{_DATE_PARTS}', {group}))" for group in (1, 2, 3, 4))
-    year, month, day = (parts[order.index(letter)] for letter in "ymd")
-    names = ", ".join(map(repr, dates.MONTHS))
-    number = f"coalesce(cast(nullif(array_position(array({names}), substr({month}, 1, 3)), 0) as string), {month})"
-    return f"if(length({year}) = 4, concat({year}, '-', {number}, '-', {day}, {time}), null)"
-
-
-def _list(frame: DataFrame, texts: str) -> str:
-    has_text = f"exists({texts}, one -> not one rlike r'{_WHOLE_NUMBER}' or one rlike r'{_CODE}')"
-    return f"({texts})" if frame.where(has_text).head(1) else f"cast({texts} as array<long>)"
+def _list(frame: DataFrame, texts: str) -> Column:
+    has_text = f"exists({texts}, one -> try_cast(one as long) is null or not one rlike r'^-?(0|[1-9]\\d*)$')"
+    return F.expr(texts) if frame.where(has_text).head(1) else F.expr(texts).cast("array<long>")

@@ -1,38 +1,32 @@
-"""Cutting the SQL of `where` into conditions on one table and comparisons between the two.
+"""`where` as a tree, whose leaves are conditions on one table and comparisons between the two.
 
-Only the outer structure is parsed. Each side of a comparison stays text, which Spark evaluates.
+Each operand stays SQL, which Spark evaluates.
 """
 
-import re
+import importlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
 
 from alsh_spark.core.data.terms import AVOIDS, OVERLAPS
-from alsh_spark.errors import SettingsError
+from alsh_spark.errors import AlshError, SettingsError
 
 USER, ITEM = "user", "item"
 
-_TOKEN = re.compile(
-    r"""--[^\n]*|/\*.*?\*/|[rR]'[^']*'|[rR]"[^"]*"|'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*"|`(?:[^`]|``)*`"""
-    r"|\w+|<=>|->|<<|>>>?|<=|>=|<>|!=|==|\S",
-    re.DOTALL,
-)
-_OPENING, _CLOSING = ("(", "[", "CASE"), (")", "]", "END")
-_SPELLINGS = {"<": "<", "<=": "<=", "=": "=", "==": "=", "<>": "<>", "!=": "<>", ">=": ">=", ">": ">"}
+_OPERATORS = {"lt": "<", "lte": "<=", "eq": "=", "neq": "<>", "gte": ">=", "gt": ">"}
 _MIRRORED = {"<": ">", "<=": ">=", ">=": "<=", ">": "<"}
-# These bind no tighter than a comparison, so those outside all brackets tell the form of a term.
-_LOOSE_WORDS = {"BETWEEN", "AND", "OR", "NOT", "!", "IS", "IN", "LIKE", "ILIKE", "RLIKE", "REGEXP", "<=>"}
-_LIST_FUNCTIONS = ("ARRAY_CONTAINS", "ARRAYS_OVERLAP")
 _FORMS = (
     "A term that names both tables must be `a < b` with one of <, <=, =, <>, !=, >= and >, or `a BETWEEN b AND c`, or "
     "array_contains(a, b) or arrays_overlap(a, b), with or without NOT. Each of a, b and c may name only one table. "
     "Terms are joined by AND."
 )
+_OF_THE_CLOCK = " An index reads the clock at each query, so the clock counts as a column of the user."
 
 
 @dataclass(frozen=True)
 class Operand:
-    """An expression on the columns of one table."""
+    """An expression on the columns of one table. As a leaf of the tree, it is a condition."""
 
     table: str
     sql: str
@@ -57,149 +51,92 @@ class Comparison:
 
 
 @dataclass(frozen=True)
-class _Token:
-    start: int
-    end: int
-    word: str
-    """In capitals. A name that follows a dot starts with that dot, so that `item.end` is no keyword."""
+class AllOf:
+    """Parts that are joined by AND. It is the only inner node so far."""
+
+    parts: tuple[Operand | Comparison, ...] = ()
 
 
-@dataclass(frozen=True)
-class _Span:
-    """Some tokens in a row, of the text `whole`."""
-
-    whole: str
-    tokens: list[_Token]
-
-    @classmethod
-    def of(cls, text: str) -> "_Span":
-        tokens: list[_Token] = []
-        for found in _TOKEN.finditer(text):
-            if not found[0].startswith(("--", "/*")):
-                dot = "." if tokens and tokens[-1].word == "." else ""
-                tokens.append(_Token(*found.span(), dot + found[0].upper()))
-        return cls(text, tokens)
-
-    @property
-    def text(self) -> str:
-        return self.whole[self.tokens[0].start : self.tokens[-1].end] if self.tokens else ""
-
-    def part(self, start: int, end: int | None = None) -> "_Span":
-        return _Span(self.whole, self.tokens[start:end])
-
-    def outer_words(self) -> list[tuple[int, str]]:
-        """Return the place and the word of each token that is inside no brackets and no CASE."""
-        words = []
-        depth = 0
-        for place, token in enumerate(self.tokens):
-            depth -= token.word in _CLOSING
-            if depth < 0 or token.word in ("'", '"', "`"):
-                break
-            if depth == 0:
-                words.append((place, token.word))
-            depth += token.word in _OPENING
-        else:
-            if depth == 0:
-                return words
-        raise SettingsError(f"where: a bracket, a quote or a CASE is not closed in {self.text!r}.")
-
-    def unwrapped(self) -> "_Span":
-        """Return the span without any brackets that hold all of it."""
-        return self.part(1, -1).unwrapped() if [word for _, word in self.outer_words()] == ["(", ")"] else self
-
-    def cut_at(self, places: list[int]) -> list["_Span"]:
-        return [self.part(start + 1, end) for start, end in zip([-1, *places], [*places, None], strict=True)]
-
-    def references(self) -> Iterator[tuple[int, int, str, str]]:
-        """Yield the start, the end, the table and the column of each `table.column`."""
-        for table, dot, column in zip(self.tokens, self.tokens[1:], self.tokens[2:], strict=False):
-            if dot.word == "." and (name := table.word.strip("`").lower()) in (USER, ITEM):
-                written = self.whole[column.start : column.end]
-                yield table.start, column.end, name, re.sub("^`|`$", "", written).replace("``", "`")
-
-    def tables(self) -> set[str]:
-        return {table for _, _, table, _ in self.references()}
-
-
-def parse(where: str) -> list[Operand | Comparison]:
-    """Return the parts that AND joins. An `Operand` among them is a condition on its table alone."""
-    return [part for term in _terms(_Span.of(where)) for part in _parts_of(term)]
+@lru_cache
+def parse(where: str | None, is_for_an_index: bool = False) -> AllOf:
+    """Return the tree of a rule, or raise `SettingsError`."""
+    if where is None:
+        return AllOf()
+    reader = _TermReader(is_for_an_index)
+    return AllOf(tuple(part for term in _terms(trees().tree_of(where)) for part in reader.parts_of(term)))
 
 
 def columns_named(where: str | None, table: str) -> list[str]:
     """Return the columns of one table that `where` names."""
-    return list(dict.fromkeys(column for _, _, own, column in _Span.of(where or "").references() if own == table))
+    found = () if where is None else trees().references(trees().tree_of(where))
+    return list(dict.fromkeys(names[0] for _, own_table, names in found if own_table == table))
 
 
-def with_columns(sql: str, column_sql: Callable[[str], str]) -> str:
-    """Replace each `table.column` by what `column_sql` returns for the column."""
-    for start, end, _, column in reversed(list(_Span.of(sql).references())):
-        sql = sql[:start] + column_sql(column) + sql[end:]
-    return sql
+def with_columns(sql: str, column_sql: Callable[[list[str]], str]) -> str:
+    """Return SQL in brackets, with each `table.column.field` replaced by what `column_sql` makes of its names."""
+    return str(trees().with_columns(trees().tree_of(sql), column_sql))
 
 
-def _terms(span: _Span) -> Iterator[_Span]:
-    span = span.unwrapped()
-    if not span.tokens:
-        raise SettingsError(f"where: a term is missing in {span.whole!r}.")
-    words = span.outer_words()
-    joints = []
-    open_betweens = 0
-    for place, word in words:
-        if word == "AND" and not open_betweens:
-            joints.append(place)
-        open_betweens = max(0, open_betweens + (word == "BETWEEN") - (word == "AND"))
-    if not joints or any(word == "OR" for _, word in words):
-        yield span
+def trees() -> Any:
+    """Return the module that needs sqlglot. Executors import this one, and need not have that library."""
+    try:
+        return importlib.import_module("alsh_spark.inputs.where.trees")
+    except ModuleNotFoundError as error:
+        raise AlshError(f"where needs the package {error.name} on the driver. Install it.") from None
+
+
+def _terms(tree: Any) -> Iterator[Any]:
+    tree = tree.unnest()
+    if tree.key != "and":
+        yield tree
         return
-    for part in span.cut_at(joints):
+    for part in tree.flatten():
         yield from _terms(part)
 
 
-def _parts_of(term: _Span) -> list[Operand | Comparison]:
-    if len(term.tables()) < 2:
-        return [_operand(term, term)]
-    if (on_lists := _on_lists(term, term, is_negated=False)) is not None:
-        return [on_lists]
-    joints = [(place, word) for place, word in term.outer_words() if word in _SPELLINGS or word in _LOOSE_WORDS]
-    operands = term.cut_at([place for place, _ in joints])
-    words = [word for _, word in joints]
-    if len(words) == 1 and words[0] in _SPELLINGS:
-        return [_compared(term, operands[0], _SPELLINGS[words[0]], operands[1])]
-    if words == ["BETWEEN", "AND"]:
-        return [_compared(term, operands[0], ">=", operands[1]), _compared(term, operands[0], "<=", operands[2])]
-    raise _unsupported(term)
+@dataclass(frozen=True)
+class _TermReader:
+    """Brings a term to one of the forms that the search can apply."""
 
+    is_clock_the_users: bool
 
-def _on_lists(term: _Span, span: _Span, is_negated: bool) -> Comparison | None:
-    span = span.unwrapped()
-    words = [word for _, word in span.outer_words()]
-    if words[:1] in (["NOT"], ["!"]):
-        return _on_lists(term, span.part(1), not is_negated)
-    if words[1:] != ["(", ")"] or words[0] not in _LIST_FUNCTIONS:
-        return None
-    inside = span.part(2, -1)
-    arguments = inside.cut_at([place for place, word in inside.outer_words() if word == ","])
-    if len(arguments) != 2:
-        raise _unsupported(term)
-    other = _operand(term, arguments[1], is_element=words[0] == "ARRAY_CONTAINS")
-    return Comparison(term.text, _operand(term, arguments[0]), AVOIDS if is_negated else OVERLAPS, other)
+    def parts_of(self, term: Any) -> list[Operand | Comparison]:
+        if len(self._tables(term)) < 2:
+            return [self._operand(term, term)]
+        if term.key in _OPERATORS:
+            return [self._compared(term, term.this, _OPERATORS[term.key], term.expression)]
+        if term.key == "between":
+            low, high = term.args["low"], term.args["high"]
+            return [self._compared(term, term.this, ">=", low), self._compared(term, term.this, "<=", high)]
+        call, is_negated = term, False
+        while call.key == "not":
+            call, is_negated = call.this.unnest(), not is_negated
+        function = call.name.lower() if call.key == "anonymous" and len(call.expressions) == 2 else ""
+        if function not in ("array_contains", "arrays_overlap"):
+            raise self._unsupported(term)
+        lists = self._operand(term, call.expressions[0])
+        other = self._operand(term, call.expressions[1], is_element=function == "array_contains")
+        return [Comparison(trees().text_of(term), lists, AVOIDS if is_negated else OVERLAPS, other)]
 
+    def _compared(self, term: Any, left: Any, operator: str, right: Any) -> Operand | Comparison:
+        first, second = self._operand(term, left), self._operand(term, right)
+        tables = self._tables(left) | self._tables(right)
+        if len(tables) == 2:
+            return Comparison(trees().text_of(term), first, operator, second)
+        return Operand(min(tables, default=USER), f"{first.sql} {operator} {second.sql}")
 
-def _compared(term: _Span, left: _Span, operator: str, right: _Span) -> Operand | Comparison:
-    first, second = _operand(term, left), _operand(term, right)
-    tables = left.tables() | right.tables()
-    if len(tables) == 2:
-        return Comparison(term.text, first, operator, second)
-    return Operand(min(tables, default=USER), f"{first.sql} {operator} {second.sql}")
+    def _operand(self, term: Any, tree: Any, is_element: bool = False) -> Operand:
+        """Return an expression on one table. One that names no column is taken as the user's."""
+        if len(tables := self._tables(tree)) > 1:
+            raise self._unsupported(term)
+        return Operand(min(tables, default=USER), trees().text_of(tree), is_element)
 
+    def _tables(self, tree: Any) -> set[str]:
+        named = {table for _, table, _ in trees().references(tree)}
+        return named | {USER} if self.is_clock_the_users and trees().reads_the_clock(tree) else named
 
-def _operand(term: _Span, span: _Span, is_element: bool = False) -> Operand:
-    """Return an expression on one table. One that names no column is taken as the user's."""
-    if len(span.tables()) > 1 or not span.tokens:
-        raise _unsupported(term)
-    return Operand(min(span.tables(), default=USER), span.text, is_element)
-
-
-def _unsupported(term: _Span) -> SettingsError:
-    return SettingsError(f"where: the term `{term.text}` cannot be applied inside the search. {_FORMS}")
+    def _unsupported(self, term: Any) -> SettingsError:
+        why = _OF_THE_CLOCK if self.is_clock_the_users and trees().reads_the_clock(term) else ""
+        return SettingsError(
+            f"where: the term `{trees().text_of(term)}` cannot be applied inside the search. {_FORMS}{why}"
+        )

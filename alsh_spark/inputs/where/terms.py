@@ -4,7 +4,7 @@ A condition on one table blocks the rows that fail it. Both operands of a compar
 Spark itself would compare them.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from pyspark.errors import AnalysisException
@@ -16,7 +16,7 @@ from alsh_spark.core.data.terms import AVOIDS, OVERLAPS, Term, item_column, user
 from alsh_spark.errors import InputError
 from alsh_spark.inputs.columns import ids
 from alsh_spark.inputs.rules.matches import Account
-from alsh_spark.inputs.where.syntax import ITEM, USER, Comparison, Operand, parse
+from alsh_spark.inputs.where.syntax import ITEM, USER, Comparison, Operand, parse, trees
 from alsh_spark.inputs.where.tables import Table
 
 _COMPARABLE = (T.NumericType, T.StringType, T.BooleanType, T.DateType, T.TimestampType, T.TimestampNTZType)
@@ -31,12 +31,17 @@ class Where:
     terms: tuple[Term, ...]
     columns: dict[str, dict[str, Column]]
     """The new columns of the table `user` and of the table `item`."""
-    conditions: dict[str, dict[str, Column]]
-    """For each table, whether a row passes each condition on that table alone, by the condition's text."""
+    conditions: dict[str, dict[str, str]]
+    """For each table, SQL for whether a row passes each condition on that table alone, by the condition's text."""
 
     @classmethod
     def of(
-        cls, where: str | None, tables: Mapping[str, Table], listed: str, indexed: Sequence[Term] | None = None
+        cls,
+        where: str | None,
+        tables: Mapping[str, Table],
+        listed: str,
+        indexed: Sequence[Term] | None = None,
+        is_kept: bool = False,
     ) -> "Where":
         """Resolve the rule.
 
@@ -45,18 +50,18 @@ class Where:
             tables: the users and the items. With an index, it is only the users of a query or the items of an update.
             listed: the table whose rows the lists hold.
             indexed: the terms of an index, whose items have been through this already.
+            is_kept: whether an index is being built for later queries.
         """
-        parts = parse(where) if where is not None else []
+        parts = parse(where, is_kept or indexed is not None).parts
         owner = USER if listed == ITEM else ITEM
-        conditions: dict[str, dict[str, Column]] = {USER: {}, ITEM: {}}
+        conditions: dict[str, dict[str, str]] = {USER: {}, ITEM: {}}
         for part in parts:
             if isinstance(part, Operand) and part.table in tables:
-                conditions[part.table][part.sql] = _condition(tables[part.table], part.sql)
-        columns: dict[str, dict[str, Column]] = {USER: {}, ITEM: {}}
-        for table, own in conditions.items():
-            if own:
-                columns[table]["blocked"] = F.array_contains(F.array(*own.values()), False)
-
+                passed = conditions[part.table]
+                passed[part.sql] = _condition(tables[part.table], part.sql, passed.values())
+        columns: dict[str, dict[str, Column]] = {
+            table: {"blocked": ~F.expr(_all_of(own.values()))} if own else {} for table, own in conditions.items()
+        }
         if indexed is None:
             comparisons = [part.starting_with(listed) for part in parts if isinstance(part, Comparison)]
             terms = _merged([_term_of(own, tables) for own in comparisons])
@@ -65,21 +70,27 @@ class Where:
         for number, term in enumerate(terms):
             operands = [(listed, item_column(number), term.item_sql)]
             operands += [(owner, user_column(number, place), sql) for place, sql in enumerate(term.user_sql)]
-            for table, column, sql in (own for own in operands if own[0] in tables):
+            for table, column, expression in (own for own in operands if own[0] in tables):
                 if indexed is not None:
-                    _require_same_type(term, sql, tables[table], f"{table}s")
-                if term.value_type != "string" and isinstance(tables[table].type_of(sql), T.StringType):
-                    tables[table].require_castable(sql, term.value_type)
-                columns[table][column] = carried(tables[table].sql(sql), term)
+                    _require_same_type(term, expression, tables[table], f"{table}s")
+                sql = only_if(conditions[table].values(), expression, tables[table].sql(expression))
+                if term.value_type != "string" and isinstance(tables[table].type_of(expression), T.StringType):
+                    tables[table].require_castable(sql, term.value_type, expression)
+                columns[table][column] = carried(sql, term)
         return cls(tables, terms, columns, conditions)
+
+    def column_types(self) -> dict[str, dict[str, str]]:
+        """Return the type of each column that the rule names, for each table."""
+        return {name: table.column_types for name, table in self.tables.items()}
 
     def account(self) -> list[Account]:
         """Return the report's entry for each condition on one table."""
         entries = []
         for table, own in self.conditions.items():
             if own:
-                counts = (F.count(F.when(passes, 1)) for passes in own.values())
-                total, *passed = self.tables[table].frame.agg(F.count("*"), *counts).collect()[0]
+                counts = (f"count_if({passes})" for passes in own.values())
+                with self.tables[table].evaluating(" AND ".join(own)):
+                    total, *passed = self.tables[table].frame.selectExpr("count(*)", *counts).collect()[0]
                 shares = (round(count / max(1, total), 6) for count in passed)
                 entries += [{"term": sql, f"share_of_{table}s": share} for sql, share in zip(own, shares, strict=True)]
         return entries
@@ -91,11 +102,25 @@ def carried_type(term: Term) -> str:
     return f"array<{single}>" if term.is_on_lists else single
 
 
-def _condition(table: Table, sql: str) -> Column:
-    kind = table.type_of(sql)
+def _condition(table: Table, expression: str, earlier: Iterable[str]) -> str:
+    kind = table.type_of(expression)
     if not isinstance(kind, T.BooleanType | T.NullType):
-        raise InputError(f"where: `{sql}` is {kind.simpleString()}, and not true or false.")
-    return F.coalesce(F.expr(table.sql(sql)), F.lit(False))
+        raise InputError(f"where: `{expression}` is {kind.simpleString()}, and not true or false.")
+    return only_if(earlier, expression, f"coalesce({table.sql(expression)}, false)")
+
+
+def only_if(conditions: Iterable[str], expression: str, sql: str) -> str:
+    """Return the `sql` of an expression, which is null on the rows that some conditions bar if it could fail there.
+
+    As in Spark's own filter, `item.n <> 0` then guards `10 / item.n`.
+    """
+    conditions = list(conditions)
+    is_guarded = conditions and trees().may_fail(trees().tree_of(expression))
+    return f"if({_all_of(conditions)}, {sql}, null)" if is_guarded else sql
+
+
+def _all_of(conditions: Iterable[str]) -> str:
+    return f"coalesce({' and '.join(conditions)}, false)"
 
 
 def _as_compared(operand: Operand) -> str:
@@ -104,10 +129,12 @@ def _as_compared(operand: Operand) -> str:
 
 
 def _term_of(comparison: Comparison, tables: Mapping[str, Table]) -> Term:
-    term = Term(
-        comparison.term, (comparison.operator,), (_as_compared(comparison.right),), "", _as_compared(comparison.left)
-    )
-    kinds = [_single_type(tables[own.table], _as_compared(own), term) for own in (comparison.left, comparison.right)]
+    operands = (comparison.left, comparison.right)
+    left, right = map(_as_compared, operands)
+    if all(lengths := [tables[own.table].padded_length(own.sql) for own in operands]):
+        left, right = (f"rpad({sql}, {max(lengths)})" for sql in (left, right))
+    term = Term(comparison.term, (comparison.operator,), (right,), "", left)
+    kinds = [_single_type(tables[own.table], _as_compared(own), term) for own in operands]
     return replace(term, value_type=_common_type(tables[USER].frame.sparkSession, kinds, term))
 
 
@@ -131,7 +158,10 @@ def _common_type(spark: SparkSession, kinds: Sequence[T.DataType], term: Term) -
         common = spark.range(0).select(F.coalesce(left, right), test).schema[0].dataType
     except AnalysisException:
         names = " with ".join(kind.simpleString() for kind in kinds)
-        raise InputError(f"where: `{term.name}` compares {names}, which Spark cannot. Cast one side.") from None
+        raise InputError(
+            f"where: `{term.name}` compares {names}, which Spark cannot. Cast one side. Dates must be "
+            "saved like 2026-12-31, and not as a spreadsheet's numbers."
+        ) from None
     others = [kind for kind in kinds if not isinstance(kind, T.StringType | T.NullType)]
     if isinstance(common, T.StringType) and others:
         # Outside ANSI mode, `coalesce` turns the other side into text, while a comparison reads the text.
