@@ -14,7 +14,7 @@ from alsh_spark.config.jobs import IndexJob
 from alsh_spark.config.keywords import LazyKeywords, QueryKeywords, SearchKeywords, UpdateKeywords
 from alsh_spark.config.settings import Settings
 from alsh_spark.config.signatures import LAZY_OPTIONS, QUERY_OPTIONS, SEARCH_OPTIONS, UPDATE_OPTIONS, takes_options
-from alsh_spark.errors import InputError
+from alsh_spark.errors import InputError, SettingsError
 from alsh_spark.findings import gated
 from alsh_spark.index_format.edition import Edition
 from alsh_spark.index_format.segments import SavedIndex
@@ -34,6 +34,7 @@ from alsh_spark.report.summary import header
 from alsh_spark.spark.batch_sizes import BatchSizes
 from alsh_spark.spark.failures import unwrap_task_errors
 from alsh_spark.spark.session import active_session
+from alsh_spark.storage.catalog import name_parts
 from alsh_spark.storage.locations import store_for_reading
 from alsh_spark.storage.results import read_report
 
@@ -156,8 +157,10 @@ class Index:
             >>> users.selectExpr("size(top_items(features)) as items").first().items
             2
         """
+        if not (isinstance(name, str) and name and len(parts := name_parts(name)) == 1):
+            raise SettingsError(f"name must be that of a function, such as top_items, and not {name!r}.")
         with _asking(k, settings) as asked:
-            self._edition.spark.udf.register(name, sql_function(self._built, asked))
+            self._edition.spark.udf.register(parts[0], sql_function(self._built, asked))
 
     @takes_options(UPDATE_OPTIONS)
     def update(

@@ -18,7 +18,7 @@ from alsh_spark.config.settings import QUERY_SETTINGS, Settings
 from alsh_spark.config.signatures import SEARCH_OPTIONS
 from alsh_spark.errors import OutputError, SettingsError
 from alsh_spark.index import Index, build_index, load_index
-from alsh_spark.inputs.columns.names import matching
+from alsh_spark.inputs.columns.names import find_name, matching
 from alsh_spark.inputs.where.syntax import USER, columns_named
 from alsh_spark.spark.capabilities import spark_context
 from alsh_spark.storage.catalog import quoted
@@ -77,7 +77,10 @@ class _TopKParams(Params):
         named += columns_named(self.getOrDefault("where"), side)
         others = {column for name in named for column in matching(name.partition(".")[0], dataset.columns)}
         others |= {column for name in named for column in matching(name, dataset.columns)}
-        own = (F.col(quoted(self.getOrDefault(f"{role}Col"))).alias(role) for role in ("id", "features"))
+        own = (
+            F.col(quoted(find_name(self.getOrDefault(f"{role}Col"), dataset.columns, f"{side}s"))).alias(role)
+            for role in ("id", "features")
+        )
         return dataset.select(
             *own, *(quoted(name) for name in sorted(others) if name.lower() not in ("id", "features"))
         )

@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import Field, dataclass, field, fields
 from typing import Any, ClassVar, TypeVar, get_args, get_origin
 
@@ -39,10 +39,12 @@ def value_type(declared: Field[Any]) -> type:
     return (get_args(declared.type) or (declared.type,))[0]  # type: ignore[return-value]
 
 
-def require_known(names: Iterable[str], known: Iterable[str], also_suggested: Iterable[str] = ()) -> None:
-    """Raise `SettingsError` for the first of `names` that is not `known`."""
+def require_known(names: Iterable[str], known: Iterable[str], also_suggested: Collection[str] = ()) -> None:
+    """Raise `SettingsError` for the first of `names` that is not `known`. Other functions take the `also_suggested`."""
     known = list(known)
     for name in names:
+        if name in also_suggested:
+            raise SettingsError(f"this function does not take {name}.")
         if name not in known:
             raise SettingsError(f"unknown setting {name!r}.{suggestion(name, [*known, *also_suggested])}")
 

@@ -11,6 +11,7 @@ import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
 
 from alsh_spark.config.run_names import RUN_NAME, STANDS_ON
+from alsh_spark.findings import stop
 from alsh_spark.index_format.segments import Outline, SavedIndex, Segment, write_changes
 from alsh_spark.index_format.stored_report import without_users
 from alsh_spark.index_format.writing import write_nodes
@@ -22,6 +23,7 @@ from alsh_spark.publishing.folders.dated import DatedRuns
 from alsh_spark.publishing.gates import check_sizes, commit_if_sound, stop_early
 from alsh_spark.spark.capabilities import collect_arrow
 from alsh_spark.storage.runs import has_data
+from alsh_spark.storage.stores import local_path
 
 MOST_SEGMENTS = 8
 """With more than this, a save merges all segments of changes into one."""
@@ -43,12 +45,14 @@ class Edition:
     """The changes that `base` has yet to get."""
     collected: pa.Table | None = None
     """The same on the driver, where they can be applied with no Spark job."""
+    origin: str = ""
+    """The folder that holds the last of the `segments`."""
 
     @classmethod
     def of(cls, index: BuiltIndex | SavedIndex) -> "Edition":
         """Return an index as it was built or saved."""
         if isinstance(index, SavedIndex):
-            return cls(index, index.outline, index.segments)
+            return cls(index, index.outline, index.segments, origin=index.folder)
         return cls(index, Outline(index.items.space, index.settings, index.items.count, index.changed_items))
 
     @property
@@ -68,7 +72,7 @@ class Edition:
         is_on_the_driver = isinstance(self.base, BuiltIndex) and isinstance(self.base.items.nodes, Broadcast)
         collected = collect_arrow(latest(pending)) if is_on_the_driver else None
         unsaved = (*self.unsaved, changes) if self.segments else ()
-        return Edition(self.base, outline, self.segments, unsaved, pending, collected)
+        return Edition(self.base, outline, self.segments, unsaved, pending, collected, self.origin)
 
     def built(self) -> BuiltIndex:
         """Return the index with all its items on its nodes."""
@@ -83,6 +87,7 @@ class Edition:
     def save(self, folder: Folder, report: dict[str, Any]) -> None:
         """Write what a claimed folder lacks of the index, and publish that once it has read back whole."""
         check_sizes(folder, {"input": {"catalogue": self.outline.count}})
+        self._check_for_a_later_save(folder)
         stop_early(folder, report)
         if self._can_stand_in(folder):
             stands_on, changes = self.segments, list(self.unsaved)
@@ -98,6 +103,19 @@ class Edition:
             saved.load()
         commit_if_sound(folder, report | {STANDS_ON: [segment.run for segment in saved.segments[:-1]]}, without_users)
         self.segments, self.unsaved = saved.segments, ()
+        self.origin = folder.staging if isinstance(folder, DatedRuns) else folder.path
+
+    def _check_for_a_later_save(self, folder: Folder) -> None:
+        """Stop a save into the folder that this index came from, if another job has saved there since."""
+        came_from = local_path(self.origin.rpartition("/")[0] if isinstance(folder, DatedRuns) else self.origin)
+        if came_from != local_path(folder.path) or not folder.earlier_report():
+            return
+        if SavedIndex.at(self.spark, folder.path).segments[-1].checksum != self.segments[-1].checksum:
+            stop(
+                "stale-index",
+                f"index: {folder.path} has changed since this index was loaded, and saving would undo that change. "
+                "Load it again, and repeat the update.",
+            )
 
     def _can_stand_in(self, folder: Folder) -> bool:
         """Return whether the folder still has this index's segments, and only a small one need be added."""

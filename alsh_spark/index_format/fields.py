@@ -30,6 +30,8 @@ COLUMNS = {
     "buckets": ["table", "bucket", "item_ids"],
     "parameters": ["name", "values"],
     "model": ["name", "bucket", "values"],
+    "allow": ["item_id"],
+    "deny": ["item_id"],
     "manifest": ["text"],
 }
 """The columns of each part, beside `node`. In the model, `bucket` numbers the pieces of a long array."""
@@ -68,7 +70,6 @@ TUNING = {
     "heavy_history": "heavy_history",
     "seconds_per_user": "seconds_per_user",
     "users": "users",
-    "is_guarded": "is_guarded",
     "scored_share": "scored_share",
 }
 RULE = {"z": "z", "rank_weight": "rank_weight", "deepest_rank": "deepest_rank"}

@@ -15,16 +15,14 @@ from pyspark.sql import functions as F
 from pyspark.sql.pandas.types import to_arrow_schema
 
 from alsh_spark.config.settings import Settings
-from alsh_spark.core.data.arrays import Ragged
 from alsh_spark.core.data.buckets import Buckets
-from alsh_spark.core.data.groups import Groups
-from alsh_spark.core.data.lookup import places_in, to_numbers
+from alsh_spark.core.data.lookup import to_numbers
 from alsh_spark.core.data.terms import Term, item_column
 from alsh_spark.core.methods.cells.probes import Balls, Rule
-from alsh_spark.core.routing.router import Router, balls_of
-from alsh_spark.core.search.node import Node, VectorSpace, checksum
+from alsh_spark.core.routing.router import Router
+from alsh_spark.core.search.node import Node, VectorSpace, as_arrays, checksum
 from alsh_spark.errors import AlshError, InputError
-from alsh_spark.index_format import fields
+from alsh_spark.index_format import fields, migration
 from alsh_spark.pipeline.held import node_holding
 from alsh_spark.plans.base import Plan, Tuning
 from alsh_spark.plans.broadcast import Broadcast
@@ -68,7 +66,7 @@ def held_ids(spark: SparkSession, path: str, with_categories: bool) -> DataFrame
 
 def read_nodes(spark: SparkSession, path: str, manifests: list[Manifest], awaits_changes: bool = False) -> BuiltIndex:
     """Open a whole index. One that `awaits_changes` cannot be searched yet, since those make its tables anew."""
-    shared = manifests[0]
+    shared = migration.migrated_manifest(manifests[0])
     space = space_of(shared)
     frames = {"items": _part(spark, path, "items", *map(item_column, range(len(space.terms))))}
     frames |= {part: _part(spark, path, part) for part in ("buckets", "parameters")}
@@ -84,7 +82,7 @@ def read_nodes(spark: SparkSession, path: str, manifests: list[Manifest], awaits
             raise damaged(path, f"node {number} lacks rows") from None
         if fields.node_checksum(node, manifest["arrays"]) != manifest["checksum"]:
             raise damaged(path, f"node {number} does not match its checksum")
-        node = _with_plain_groups(node)
+        node = migration.migrated_node(node)
         assert node.tables is not None
         return node if awaits_changes else replace(node, tables=node.tables.restored(node.catalogue))
 
@@ -94,17 +92,27 @@ def read_nodes(spark: SparkSession, path: str, manifests: list[Manifest], awaits
     else:
         items, buckets, parameters = (shuffle.to_parts(frame, part) for part, frame in frames.items())
         parts = items.union(buckets).union(parameters)
-        if router is not None:
-            nodes = Routed(shared["nodes"], parts, assemble, router, space=space)
-        elif "router" in shared:
-            nodes = _with_certain_router(Routed(shared["nodes"], parts, assemble, space=space), shared["router"]["by"])
-        else:
+        if router is None and "router" not in shared:
             nodes = Sharded(shared["nodes"], parts, assemble)
+        else:
+            nodes = Routed(shared["nodes"], parts, assemble, router, space=space)
+            nodes = nodes if router is not None else migration.with_a_router(nodes, shared)
         nodes = nodes if awaits_changes else nodes.stored()
     ids = frames["items"].select(F.col("item_id").alias("id"))
     placed = PlacedItems(nodes, space, shared["items"], ids, ids.schema["id"].dataType, "the index was saved with it")
     tuning = Tuning(**fields.from_stored(shared["tuned"], fields.TUNING))
-    return BuiltIndex(placed, tuning, Settings(**shared["settings"]), shared.get("changed_items", 0))
+    settings, id_lists = Settings(**shared["settings"]), read_id_lists(spark, path, shared)
+    return BuiltIndex(placed, tuning, settings, shared.get("changed_items", 0), id_lists, shared.get("flaw"))
+
+
+def read_id_lists(spark: SparkSession, path: str, manifest: Manifest) -> dict[str, pa.Array]:
+    """Return the `allow` and `deny` that an index was built with."""
+    lists = {}
+    for name, stored_checksum in manifest.get("id_lists", {}).items():
+        lists[name] = collect_arrow(_part(spark, path, name))["item_id"].combine_chunks().sort()
+        if checksum(as_arrays(lists[name])) != stored_checksum:
+            raise damaged(path, f"its {name} list does not match its checksum")
+    return lists
 
 
 def _part(spark: SparkSession, path: str, part: str, *more: str) -> DataFrame:
@@ -131,12 +139,6 @@ def _read_router(spark: SparkSession, path: str, model: dict[str, Any]) -> Route
     rule = model["rule"] and Rule(**fields.from_stored(model["rule"], fields.RULE))
     others = fields.from_stored(arrays, fields.ROUTER_ARRAYS)
     return Router(model["by"], balls, are_tables=model["are_tables"], rule=rule, **others)
-
-
-def _with_certain_router(nodes: Routed, split_by: str) -> Routed:
-    """Route the nodes of formats 2 and 3, whose routers had clusters of their own, by the bound that cannot miss."""
-    nodes, balls = nodes.stored_with(lambda node: balls_of(node, split_by, has_model=False))
-    return nodes.with_router(Router.of(split_by, balls))
 
 
 def read_manifests(spark: SparkSession, path: str) -> list[Manifest]:
@@ -185,23 +187,6 @@ def _node_of(
     parameters = {name: value for name, value in maps.items() if name in names} | parameters
     hashed = table_class(buckets, **fields.from_stored(parameters, names | fields.GUARD))
     return replace(node, tables=hashed)
-
-
-def _with_plain_groups(node: Node) -> Node:
-    """Return the node with its groups spelt as users' groups now are. Formats 1 and 2 kept a text's 5.0 and True."""
-    names, groups = node.group_names, node.catalogue.groups
-    if names is None or groups is None:
-        return node
-    whole = pc.replace_substring_regex(names, r"^(-?\d+)\.0+$", r"\1")
-    plain = pc.if_else(pc.match_substring_regex(names, "^(?i:true|false)$"), pc.utf8_lower(names), whole)
-    if plain.equals(names):
-        return node
-    names = plain.unique().sort()
-    numbers = places_in(pa.chunked_array([plain]), names).to_numpy()[groups.memberships.values]
-    rows, numbers = np.unique([groups.memberships.row_numbers(), numbers], axis=1)
-    memberships = Ragged.of_pairs(rows, numbers.astype(np.int32), len(node.ids))
-    respelt = Groups.of(memberships, node.catalogue.by_norm)
-    return replace(node, catalogue=replace(node.catalogue, groups=respelt), group_names=names)
 
 
 def damaged(path: str, how: str) -> InputError:

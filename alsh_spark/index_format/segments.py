@@ -3,13 +3,14 @@
 from dataclasses import dataclass
 from typing import Any
 
+import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from alsh_spark.config.settings import Settings
 from alsh_spark.core.search.node import VectorSpace
 from alsh_spark.errors import InputError
-from alsh_spark.index_format import fields, reading
+from alsh_spark.index_format import fields, migration, reading
 from alsh_spark.index_format.reading import Manifest, damaged, naming_damage, read_manifests
 from alsh_spark.plans.changes import held_after, latest, with_changes
 from alsh_spark.plans.placed import BuiltIndex
@@ -66,7 +67,7 @@ class SavedIndex:
     @property
     def outline(self) -> Outline:
         """The index as its last segment leaves it."""
-        first, last = self.manifests[0][0], self.manifests[-1][0]
+        first, last = migration.migrated_manifest(self.manifests[0][0]), self.manifests[-1][0]
         settings = Settings(**first["settings"])
         return Outline(reading.space_of(first), settings, last["items"], last.get("changed_items", 0))
 
@@ -75,6 +76,12 @@ class SavedIndex:
         with naming_damage(self.folder):
             changes = [self._changes(place) for place in range(1, len(self.segments))]
             return held_after(reading.held_ids(self.spark, self._folder_of(0), with_categories), changes)
+
+    @property
+    def id_lists(self) -> dict[str, pa.Array]:
+        """The `allow` and `deny` that the index was built with."""
+        with naming_damage(self._folder_of(0)):
+            return reading.read_id_lists(self.spark, self._folder_of(0), self.manifests[0][0])
 
     def checked_changes(self, first: int = 1) -> list[DataFrame]:
         """Return the rows of each segment from the `first` on, once they have matched their checksums."""

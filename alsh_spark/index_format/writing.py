@@ -16,8 +16,9 @@ from pyspark.sql.types import ArrayType, DoubleType, FloatType, StringType, Stru
 from alsh_spark.core.data.arrays import Array
 from alsh_spark.core.data.terms import item_column
 from alsh_spark.core.methods.cells.tables import ItemCells
-from alsh_spark.core.search.node import Node, checksum
+from alsh_spark.core.search.node import Node, as_arrays, checksum
 from alsh_spark.index_format import fields
+from alsh_spark.inputs.arrow_tables import to_frame
 from alsh_spark.inputs.where.terms import carried_type
 from alsh_spark.pipeline.held import chunks, held_rows, list_column
 from alsh_spark.plans.placed import BuiltIndex, PlacedItems
@@ -42,6 +43,8 @@ def write_nodes(index: BuiltIndex, folder: Folder) -> None:
         "tuned": fields.to_stored(index.tuning, fields.TUNING),
         # The settings' names are public, so they are as stable as any stored name.
         "settings": index.settings.as_dict(),
+        "id_lists": {name: checksum(as_arrays(ids)) for name, ids in index.id_lists.items()},
+        "flaw": index.flaw,
     }
     router = items.nodes.router
     model = {} if router is None else fields.model_arrays(router)
@@ -56,6 +59,9 @@ def write_nodes(index: BuiltIndex, folder: Folder) -> None:
     schema = _schema(items, has_guests=router is not None)
     with unwrap_task_errors():
         rows = items.nodes.to_dataframe(partial(_node_rows, manifest=manifest, model=model, schema=schema), schema)
+        for name, ids in index.id_lists.items():
+            listed = to_frame(rows.sparkSession, pa.table({"item_id": ids})).withColumn("part", F.lit(name))
+            rows = rows.unionByName(listed, allowMissingColumns=True)
         folder.write(rows, partition_by=("part",))
 
 

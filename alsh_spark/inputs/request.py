@@ -24,7 +24,7 @@ from alsh_spark.inputs.columns.dimensions import Dimensions
 from alsh_spark.inputs.columns.roles import OUTPUT_NAMES, Side
 from alsh_spark.inputs.rules.kept import Kept
 from alsh_spark.inputs.rules.matches import Account
-from alsh_spark.inputs.rules.references import References, with_blocked
+from alsh_spark.inputs.rules.references import References, id_frames, with_blocked
 from alsh_spark.inputs.rules.several import as_rows_of_their_own
 from alsh_spark.inputs.rules.shaping import shape_of, with_category_lists
 from alsh_spark.inputs.sources import Sources
@@ -110,7 +110,7 @@ class Request:
         if sides == ("items", "users"):
             stop("swapped-sides", "the users are the items of factorize, and the items are its users. Swap the two.")
         references = References(users, items, settings, invalid, sources.model_columns)
-        pairs, lists = _rules_on_ids(sources, references, matches)
+        pairs, lists = _rules_on_ids(sources, references, matches, index)
         rule_inputs = dict(_present(sources, "fallback", "user_details", "item_details"))
         rule_inputs |= {name: rows for name, rows in (pairs | lists).items() if name in RULE_INPUTS}
         if index is None:
@@ -164,7 +164,7 @@ class Request:
 
 
 def _rules_on_ids(
-    sources: Sources, references: References, matches: dict[str, Account]
+    sources: Sources, references: References, matches: dict[str, Account], index: BuiltIndex | None
 ) -> tuple[dict[str, DataFrame], dict[str, DataFrame]]:
     """Return a request's `pairs` and `id_lists`, and add to `matches` how much of each list matched."""
     pairs = {name: references.pairs(rows, name) for name, rows in sources.exclude.items()}
@@ -175,6 +175,11 @@ def _rules_on_ids(
     lists, denied = {}, []
     if sources.allow is not None:
         lists["allow"], matches["allow"] = references.item_list(sources.allow, "allow")
+    if sources.deny and index is not None and "deny" in index.id_lists:
+        # What the build denied is no stranger, though the index does not hold it.
+        known = references.items.frame
+        known = known.union(id_frames(known.sparkSession, index.id_lists)["deny"])
+        references = replace(references, items=replace(references.items, frame=known))
     for name, rows in sources.deny.items():
         listed, matches[name] = references.item_list(rows, name)
         denied.append(listed.select("id"))

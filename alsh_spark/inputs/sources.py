@@ -1,5 +1,6 @@
 """What a caller has named as a run's inputs, and opening each of them as a Spark DataFrame."""
 
+from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
@@ -93,10 +94,12 @@ class Sources:
         """Return the inputs with just the items opened, and joined to their details."""
         return self._with_side("item", reader, settings, needs_vectors=True)
 
-    def opened_ids(self, given: Any, name: str, reader: Reader, settings: Settings) -> DataFrame | None:
-        """Return one of the lists of ids as a DataFrame, if it was given."""
+    def opened_ids(
+        self, given: Any, name: str, reader: Reader, settings: Settings, items: Callable[[], DataFrame]
+    ) -> DataFrame | None:
+        """Return one of the lists of ids as a DataFrame, if it was given. `items` gives the `id` of all items."""
         if self._is_location(given):
-            return reader.item_ids(given, name, settings, self.model_columns, name == "fallback")
+            return reader.item_ids(given, name, settings, items, self.model_columns, name == "fallback")
         return None if given is None else in_memory.ids_frame(reader.spark, given, name)
 
     def _with(self, name: str, rows: Any) -> "Sources":
@@ -146,6 +149,9 @@ class Sources:
         model = self.model_columns
         named = (settings.chosen("exclude_user_col"), settings.chosen("exclude_item_col"))
 
+        def item_ids() -> DataFrame:
+            return known_ids()[1]
+
         def pairs(given: Any, name: str, line_format: str) -> DataFrame:
             if self._is_location(given):
                 return reader.pairs(given, name, *named, line_format, model, known_ids).toDF("user", "item")
@@ -157,9 +163,12 @@ class Sources:
             candidates=None
             if self.candidates is None
             else pairs(self.candidates, "candidates", self.candidates_layout),
-            deny={name: self.opened_ids(given, name, reader, settings) for name, given in _parts(self.deny, "deny")},
-            allow=self.opened_ids(self.allow, "allow", reader, settings),
-            fallback=self.opened_ids(self.fallback, "fallback", reader, settings),
+            deny={
+                name: self.opened_ids(given, name, reader, settings, item_ids)
+                for name, given in _parts(self.deny, "deny")
+            },
+            allow=self.opened_ids(self.allow, "allow", reader, settings, item_ids),
+            fallback=self.opened_ids(self.fallback, "fallback", reader, settings, item_ids),
         )
 
 

@@ -14,6 +14,7 @@ from pyspark.sql.types import LongType
 from alsh_spark.config.settings import LAZY_SETTINGS, MAX_K, Settings
 from alsh_spark.core.shaping.shape import Shape
 from alsh_spark.errors import InputError, SettingsError
+from alsh_spark.findings import stop
 from alsh_spark.inputs.columns.roles import OUTPUT_NAMES
 from alsh_spark.inputs.rules.kept import kept_names
 from alsh_spark.inputs.stamps import check_for_two_runs, stamp_of
@@ -67,6 +68,8 @@ def _settings_of(index: BuiltIndex, asked: Settings) -> Settings:
         name for name in asked.given - LAZY_SETTINGS if getattr(asked, name) != getattr(index.settings, name)
     ]:
         raise SettingsError(f"a search with no Spark job cannot choose {min(others)}. Use index.recommend.")
+    if index.flaw:
+        stop("stale-index", index.flaw)
     settings = index.settings.for_query(asked)
     settings.require_consistent()
     if settings.max_users_per_item or settings.several_vectors or settings.cold_users == "fallback":

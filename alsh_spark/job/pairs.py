@@ -13,7 +13,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from alsh_spark.config.options import require_known
-from alsh_spark.config.settings import PAIR_SETTINGS, Settings
+from alsh_spark.config.settings import PAIR_SETTINGS, RULE_INPUTS, Settings
 from alsh_spark.errors import OutputError, SettingsError
 from alsh_spark.job.result import Result
 from alsh_spark.pipeline.join import join_above
@@ -27,7 +27,7 @@ _LIST_LENGTH = 20
 
 def pair_settings(values: Mapping[str, Any]) -> Settings:
     """Return the settings of the search for similar pairs. Only rules that treat both items alike are allowed."""
-    require_known(values, PAIR_SETTINGS)
+    require_known(values, PAIR_SETTINGS, RULE_INPUTS)
     if values.get("min_score") is None:
         raise SettingsError("min_score is required: it says which pairs are similar.")
     return Settings.of({**values, "k": _LIST_LENGTH})

@@ -3,6 +3,7 @@
 from contextlib import ExitStack
 
 from alsh_spark.config.settings import Settings
+from alsh_spark.findings import stop
 from alsh_spark.index_format.segments import SavedIndex
 from alsh_spark.inputs.checks.faults import InvalidRows
 from alsh_spark.inputs.request import Request
@@ -22,6 +23,8 @@ def read(sources: Sources, settings: Settings, held: ExitStack, is_kept: bool = 
         settings = settings.with_fallback_list()
     if index is not None:
         settings = index.settings.for_query(settings)
+        if index.flaw:
+            stop("stale-index", index.flaw)
     settings.require_consistent()
     invalid = InvalidRows(settings.on_invalid)
     return Request.of(sources.opened(index, settings, invalid, held), index, settings, invalid, is_kept)

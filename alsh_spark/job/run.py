@@ -20,6 +20,7 @@ from alsh_spark.job.tune import tuned_and_audited
 from alsh_spark.log import Stages, log
 from alsh_spark.report.summary import recall_lines
 from alsh_spark.spark.batch_sizes import BatchSizes, small_arrow_batches
+from alsh_spark.spark.capabilities import collect_arrow
 from alsh_spark.spark.failures import unwrap_task_errors
 from alsh_spark.spark.reuse import running_to_the_end
 
@@ -59,6 +60,9 @@ def run(
         if request.index is None:
             tuning = replace(index.tuning, scored_share=audit.pairs_per_user / items.count)
             index = replace(index, tuning=tuning, settings=request.asked)
+        if keeps_index:
+            id_lists = {name: collect_arrow(rows)["id"].combine_chunks() for name, rows in request.id_lists.items()}
+            index = replace(index, id_lists={name: ids.sort() for name, ids in id_lists.items() if len(ids)})
         check_for_odd_inputs(users, audit, items.space, expects_empty_lists=request.settings.min_score is not None)
         check_recall(audit, request.settings)
         result = Result.of(index, users, owners, audit, request, stages, current_findings(), readings)

@@ -11,9 +11,8 @@ from alsh_spark.config.settings import Settings
 from alsh_spark.core.routing.split import Job
 from alsh_spark.core.search.costs import Costs
 from alsh_spark.core.search.node import Node
-from alsh_spark.core.tuning.answers import Answers, heavy_history
+from alsh_spark.core.tuning.answers import heavy_history
 from alsh_spark.core.tuning.choice import FEWEST_USERS
-from alsh_spark.core.tuning.guarding import guarded
 from alsh_spark.core.tuning.nodes import HeldNodes
 from alsh_spark.core.tuning.tuner import Tuner
 from alsh_spark.inputs.checks.users import CheckedUsers
@@ -78,7 +77,7 @@ def tuned_and_audited(
     as_given = None
     with stages("audit"):
         if (index := _adapted(given, items, users, settings, _are_few(users, settings, is_kept=False))) is not None:
-            measured = audit(index, users, settings, was_tuned_on_sample=not given.tuning.is_guarded)
+            measured = audit(index, users, settings, was_tuned_on_sample=False)
             as_given = measured if index.tuning == given.tuning else None
             if settings.fixed_effort is None and not measured.is_measured:
                 return _searched_exactly(index, users, settings, "too few users could miss an answer to measure recall")
@@ -167,7 +166,6 @@ def _tuning(users: CheckedUsers, settings: Settings, is_kept: bool, nanoseconds:
         heavy_history=heavy_history(history_of(sample)),
         seconds_per_user=nanoseconds / 1e9,
         users=_expected_users(users, is_kept) if len(sample) >= 2 * FEWEST_USERS else users.count,
-        is_guarded=True,
     )
 
 
@@ -192,11 +190,6 @@ def _adapted(
     has_new_exclusions = "seen" in users.sample.tuning.column_names and not tuning.with_exclusions
     if settings.k > tuning.k or has_new_exclusions or items.count < (1 - _MOST_BARRED_SHARE) * given.items.count:
         return None
-    if not tuning.is_guarded and settings.fixed_effort is None:
-        sample, crowd_sizes, _ = users.sample.for_tuning(items.space)
-        as_built = replace(settings, k=tuning.k)
-        answers = Answers.of(items.nodes, sample, as_built)
-        items = replace(items, nodes=guarded(items.nodes, sample, crowd_sizes, answers, as_built))
     return BuiltIndex(items, tuning, given.settings)
 
 

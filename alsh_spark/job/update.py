@@ -21,7 +21,7 @@ from alsh_spark.inputs.columns.doubts import FIRST_ROWS
 from alsh_spark.inputs.columns.roles import Side
 from alsh_spark.inputs.files.readers import Reader
 from alsh_spark.inputs.readings import collecting_readings
-from alsh_spark.inputs.rules.references import References
+from alsh_spark.inputs.rules.references import References, id_frames, with_blocked
 from alsh_spark.inputs.sources import Sources
 from alsh_spark.job.centring import centred
 from alsh_spark.job.drift import updates_section
@@ -48,11 +48,13 @@ def update(index: Edition, report: Report, sources: Sources, asked: Settings) ->
             if sources.items is not None:
                 sources = sources.opened_items(reader, settings)
                 items = centred(new_items(sources, space, settings, held), space)
+                id_lists = id_frames(index.spark, index.base.id_lists)
+                items = with_blocked(items, id_lists.get("allow"), id_lists.get("deny"))
                 # The index must not change when its input does.
                 items = checked(replace(items, frame=pinned(items.frame)), space, invalid)
                 _check_new_vectors(items, space, is_only_change=sources.remove is None)
             matches = dict(sources.matches)
-            if (listed := sources.opened_ids(sources.remove, "remove", reader, settings)) is not None:
+            if (listed := sources.opened_ids(sources.remove, "remove", reader, settings, lambda: held)) is not None:
                 known = Vectors(Side.of("item", settings), held.select("id"), space.collation)
                 removed, matches["remove"] = References(known, known, settings, invalid).item_list(listed, "remove")
                 removed = pinned(removed.select("id"))

@@ -33,8 +33,6 @@ class Tuning:
     """The cost model's estimate of the search's time on one core."""
     users: int = 0
     """The number of users that the cost of building was weighed against, or 0 if that is not known."""
-    is_guarded: bool = False
-    """Whether the tables have a guard where they need one. Those of saved index formats 1 and 2 have none."""
     scored_share: float = 0.0
     """The share of the items that a user of the build was scored against, or 0 if that is not known."""
 

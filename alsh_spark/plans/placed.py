@@ -107,6 +107,8 @@ class BuiltIndex:
     """How many items updates have added, replaced or removed since the build."""
     id_lists: Mapping[str, pa.Array] = field(default_factory=dict)
     """The build's `allow` and `deny`, if it had them. They hold for the items of every update too."""
+    flaw: str | None = None
+    """Why its lists may be wrong, if that is known."""
 
     def vouches_for(self, settings: Settings, depth: int) -> bool:
         """Return whether the build's tuning covers a search to this depth, with no audit of its own.

@@ -26,6 +26,7 @@ _IS_BRACKETED = f"(?s){_OPENING}.*{_CLOSING}"
 _UNREADABLE_VECTORS = {
     r"\.\.\.": "was cut short with '...' when it was printed, so values are lost. Save the vectors as Parquet",
     r"^\(\d+,\s*\[": "is a sparse MLlib vector as text. Save the DataFrame as Parquet, which keeps its vectors",
+    r"^\{(\d+:.*)?\}/\d+$": "is a sparse vector as pgvector prints it. Cast it to vector before the export",
     r"^(b')?(?=.*[A-DF-Za-df-z])[A-Za-z0-9+/]{8,}={0,2}'?$": "looks like base64. Decode it, and save arrays of numbers",
 }
 
@@ -146,9 +147,12 @@ def vector_in(cell: str) -> str:
     return f"if({inside} = '', null, transform({parts}, part -> {number_in('part')}))"
 
 
-def require_readable_vectors(examples: Iterable[str | None], name: str) -> None:
+def require_readable_vectors(first_cells: Iterable[str | None], name: str) -> None:
     """Raise `InputError` with the cause if one of these cells holds a vector in a form that is not read."""
-    for example in filter(None, examples):
+    examples = [cell for cell in first_cells if cell]
+    if examples and all(re.fullmatch(rf"[01]{{{max(2, len(examples[0]))}}}", example) for example in examples):
+        raise InputError(f"{name}: the vector {examples[0][:40]!r} is a string of bits. Save it as a list of 0 and 1.")
+    for example in examples[:1]:
         for pattern, cause in _UNREADABLE_VECTORS.items():
             if re.search(pattern, example.strip()):
                 raise InputError(f"{name}: the vector {example[:40]!r} {cause}.")

@@ -56,7 +56,7 @@ def from_text(value: str, target: T.DataType) -> str:
     """Return SQL for an id from a list in a cell. Where ids are numbers, 7, 7.0 and 7.0e+00 are the same one."""
     if is_text(target):
         return value
-    is_number = rf"{value} rlike r'^-?\d{{1,28}}(\.\d{{1,10}})?$|^-?\d(\.\d+)?e\+[01]\d$'"
+    is_number = rf"{value} rlike r'^-?\d{{1,28}}(\.\d{{0,10}})?$|^-?\d(\.\d*)?e\+[01]\d$'"
     number = f"if({is_number}, try_cast({value} as {_ANY_NUMBER.simpleString()}), null)"
     return lossless_cast(number, _ANY_NUMBER, target)
 

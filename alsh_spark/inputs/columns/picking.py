@@ -71,7 +71,7 @@ class Columns:
 
             return F.when(F.expr(path).isNotNull(), vector_to_array(F.expr(path)))
         if ids.is_text(kind):
-            cells.require_readable_vectors(self.first_values(path, 1), self.name)
+            cells.require_readable_vectors(self.first_values(path), self.name)
             return F.expr(cells.vector_in(path))
         if isinstance(kind, T.ArrayType) and isinstance(kind.elementType, T.ArrayType):
             if max(self.first_values(f"size({path})"), default=1) > 1:

@@ -33,7 +33,7 @@ class Listing:
     def read(self, reader: DataFrameReader) -> DataFrame:
         """Return the rows of every file, with the columns that partition folders add. `reader` knows the format."""
         rows = reader.load(self.pattern)
-        if beside := self._beside_partitions():
+        if beside := list(filter(_is_data, self._outside_partitions())):
             rows = rows.unionByName(reader.load(list(map(escape_glob, beside))), allowMissingColumns=True)
         return rows
 
@@ -41,14 +41,15 @@ class Listing:
         """Return the rows of every file, for a format that takes no column from a folder's name."""
         if not any("=" in file for file in self.files):
             return reader.load(self.pattern)
-        return reader.load([escape_glob(file) for file in self.files if _is_data(file)])
+        beside = self._outside_partitions()
+        return reader.load([escape_glob(file) for file in self.files if _is_data(file) or file not in beside])
 
-    def _beside_partitions(self) -> list[str]:
+    def _outside_partitions(self) -> list[str]:
         """Return the files that are in no partition folder, if Spark takes other files' folders for partitions."""
         # Spark looks for partitions only below the folders that a glob matches, and those are this deep.
         depth = len(_steps(self.pattern))
         plain = [file for file in self.files if not any("=" in step for step in _steps(file)[depth:-1])]
-        return list(filter(_is_data, plain)) if len(plain) < len(self.files) else []
+        return plain if len(plain) < len(self.files) else []
 
 
 def list_files(spark: SparkSession, location: str, name: str) -> Listing:

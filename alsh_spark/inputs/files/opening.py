@@ -9,7 +9,7 @@ from alsh_spark.config.jobs import TABLE_PREFIX
 from alsh_spark.errors import InputError
 from alsh_spark.inputs.columns.roles import Side
 from alsh_spark.inputs.files.formats import format_of
-from alsh_spark.inputs.files.listing import list_files
+from alsh_spark.inputs.files.listing import Listing, list_files
 from alsh_spark.inputs.files.parquet import read_parquet
 from alsh_spark.inputs.files.text import sniffing
 from alsh_spark.inputs.files.text.dialect import Dialect
@@ -70,6 +70,8 @@ def open_location(
             record_reading(name, format=dialect.in_words if dialect else "blank text")
             if dialect is None:
                 return Opened(rows.select())
+            if dialect.kind == "array":
+                return Opened(_json_array(spark, listing, name))
             return Opened(sniffing.split_lines(rows, dialect, name), dialect, files)
     record_reading(name, format=kind)
     table_formats.refuse_part_of_a_table(spark, location, files, name)
@@ -85,3 +87,12 @@ def open_location(
         if is_outage(error):
             raise
         raise InputError(f"{name}: Spark cannot read all of {location} as ORC: {error_summary(error)}") from error
+
+
+def _json_array(spark: SparkSession, listing: Listing, name: str) -> DataFrame:
+    """Return the ids in a JSON array that has a line for each, as `json.dump` writes it with an indent."""
+    whole = listing.read_without_partitions(spark.read.format("text").option("wholetext", True))
+    arrays = whole.selectExpr(r"from_json(trim('\uFEFF' from value), 'array<string>') as ids")
+    if arrays.where(r"ids is null or exists(ids, id -> contains(id, '\uFFFD'))").head(1):
+        raise InputError(f"{name}: {listing.pattern} starts as a JSON array, and is no whole one in UTF-8.")
+    return arrays.selectExpr("explode(ids) as item_id")

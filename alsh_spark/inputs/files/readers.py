@@ -1,6 +1,6 @@
 """Inputs by location, under the column names that the settings give."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -15,6 +15,7 @@ from alsh_spark.findings import stop
 from alsh_spark.inputs import details
 from alsh_spark.inputs.checks.faults import InvalidRows
 from alsh_spark.inputs.columns import cells, roles
+from alsh_spark.inputs.columns.doubts import share_known
 from alsh_spark.inputs.columns.names import matching, normalized
 from alsh_spark.inputs.columns.pairs import (
     EARLIER_LISTS,
@@ -89,8 +90,8 @@ class Reader:
         taken = [spec.places[0] for spec in wanted.values()] + positions.empty_places(rows, dialect)
         vector = wanted[side.features_col] = positions.vector_fields(dialect, side, taken, name)
         with unwrap_task_errors():
-            if vector.kind == "vector":
-                first = [dialect.example] if dialect.example else positions.first_rows(rows)[:1]
+            if len(vector.places) == 1:
+                first = positions.first_rows(rows)
                 cells.require_readable_vectors([fields[vector.places[0]] for fields in first], name)
             dimensions = positions.describe_vectors(rows, dialect, side, id_place, vector.places)
         if id_place is None:
@@ -237,7 +238,13 @@ class Reader:
         return self._open(location, name, {*known, ALL_COLUMNS} if needs_all else known, sniffer)
 
     def item_ids(
-        self, location: str, name: str, settings: Settings, model: Sequence[str] = (), is_ranked: bool = False
+        self,
+        location: str,
+        name: str,
+        settings: Settings,
+        items: Callable[[], DataFrame],
+        model: Sequence[str] = (),
+        is_ranked: bool = False,
     ) -> DataFrame:
         """Read an allow, deny or fallback list. Text keeps its column of ids, and any that orders a fallback."""
         known = {*map(normalized, (settings.exclude_item_col, settings.item_id_col, *model)), *roles.ALIASES["item_id"]}
@@ -251,6 +258,8 @@ class Reader:
                 )
             return rows if rows.columns else self._nothing({"item_id": "long"})
         column = roles.list_column(dialect.names, name, settings, model)
+        if column and len(dialect.names) == 1 and dialect.kind != "json" and share_known([[column]], [items()]):
+            raise InputError(f"{name}: its first line, {column!r}, could be a header or an item. Put item_id above it.")
         record_reading(name, item=column or "field 1")
         # A file with no header has no name to doubt, and so gets the model's.
         wanted = {column or (*model, "item_id")[min(1, len(model))]: ColumnSpec("id", (dialect.names.index(column),))}

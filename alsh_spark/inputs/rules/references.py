@@ -1,13 +1,15 @@
 """Inputs that refer to users and items by id: pairs, and lists of items."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
-from pyspark.sql import DataFrame
+import pyarrow as pa
+from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql.types import ArrayType, IntegralType, NumericType, StringType
 
 from alsh_spark.config.settings import Settings
+from alsh_spark.inputs.arrow_tables import to_frame
 from alsh_spark.inputs.checks.faults import InvalidRows, find_faults
 from alsh_spark.inputs.checks.vectors import Vectors
 from alsh_spark.inputs.columns import cells, ids, roles
@@ -98,6 +100,11 @@ def without_null_ids(pairs: DataFrame, name: str, invalid: InvalidRows) -> DataF
     rows = pairs.select(F.when(lacking, "have a null id").alias("problem"), example.alias("example"))
     invalid.refuse_or_skip(find_faults(rows, name, "beside ids"), pairs.count())
     return pairs.where(~lacking)
+
+
+def id_frames(spark: SparkSession, id_lists: Mapping[str, pa.Array]) -> dict[str, DataFrame]:
+    """Return the lists that an index holds as rows of `id`."""
+    return {name: to_frame(spark, pa.table({"id": ids})) for name, ids in id_lists.items()}
 
 
 def with_blocked(items: Vectors, allow: DataFrame | None, deny: DataFrame | None) -> Vectors:

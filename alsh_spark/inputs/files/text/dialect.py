@@ -21,7 +21,7 @@ class Dialect:
     """How to cut a file's lines into fields."""
 
     kind: str
-    """delimited, netflix, json, or one of word2vec and lists, whose lines `sniffing.split_lines` cuts."""
+    """delimited, netflix, json, array for one JSON array of ids, or one of word2vec and lists."""
     names: tuple[str, ...]
     """The header; empty texts where the file has none."""
     example: tuple[str | None, ...] = ()
@@ -69,6 +69,8 @@ def sniff(lines: list[str], known: Collection[str], one_column: bool = False, is
     first = filled[0][1].strip()
     if first.startswith("{"):
         return _json_dialect([line for _, line in filled])
+    if one_column and first.startswith("[") and not first.endswith("]") and "{" not in "".join(lines[:3]):
+        return Dialect("array", ("",))
     if re.match(r"\[\s*(\{|$)", first):
         raise InputError("it is one JSON array. Save it as JSON Lines, with one object on each line.")
     if not one_column and (netflix := _netflix_dialect(filled)):

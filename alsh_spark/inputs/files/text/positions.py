@@ -62,6 +62,14 @@ def _starts_with_fractions(rows: DataFrame, dialect: Dialect, name: str, side: S
             f"{name}: the file has no header, and its first column ({dialect.example[0]}) could be an id or a "
             "dimension. Add a header."
         )
+    top = first_rows(rows)
+    if all(field.lstrip("-").isdigit() for row in top for field in row) and 2 * len({row[0] for row in top}) <= len(
+        top
+    ):
+        raise InputError(
+            f"{name}: the file has no header and holds only whole numbers, so its first column is taken for the ids, "
+            "but that one repeats. If it is a dimension, add a header such as f0,f1,f2."
+        )
     return False
 
 

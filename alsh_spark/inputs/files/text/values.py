@@ -1,6 +1,5 @@
 """Typed columns from fields. Only column numbers, never the file's own text, go into SQL."""
 
-import re
 from dataclasses import dataclass, replace
 
 from pyspark.sql import Column, DataFrame
@@ -13,7 +12,6 @@ from alsh_spark.inputs.files.text.dialect import Dialect
 
 # 1,234 and 1.234 are a thousand and more in one country, and just above one in another.
 _THOUSANDS = r"^[-+]?[1-9]\d{0,2}[.,]\d{3}$"
-_TOTAL = re.compile(r"(grand )?(total|sum)s?:?", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -37,12 +35,15 @@ def parse_columns(
         is_no_number = F.expr(f"{cells.number_in(_field(at))} is null and not {_field(at)} rlike r'{cells.MISSING}'")
         problem = problem.when(is_no_number, f"have a value in {dialect.names[at] or column!r} that is not a number")
         example = F.coalesce(example, F.when(is_no_number, F.expr(f"substring({_field(at)}, 1, 80)")))
-    total, faulty, *flags = rows.agg(
+    total, faulty, total_label, *flags = rows.agg(
         F.count("*"),
         F.count(problem),
+        _total_label(dialect) if dialect.kind == "delimited" else F.lit(None),
         *(_id_facts(at) for at in ids.values()),
         *(_ambiguous_number(F.expr(_field(at)), dialect) for at in numbers.values()),
     ).collect()[0]
+    if total_label is not None:
+        raise InputError(f"{name}: the row {total_label!r} looks like a spreadsheet's total. Remove it.")
     if faulty:
         faults = find_faults(rows.select(problem.alias("problem"), example.alias("example")), name, "values")
         faults = [
@@ -58,11 +59,20 @@ def parse_columns(
     for (column, at), facts in zip(ids.items(), flags, strict=False):
         if dialect.names[at] in dialect.text_names:
             continue
-        if facts.others == 1 and facts.whole and _TOTAL.fullmatch(facts.other):
-            raise InputError(f"{name}: the row {facts.other!r} looks like a spreadsheet's total. Remove it.")
         if not facts.others and facts.spellings <= 1:
             columns[column] = F.expr(_whole(at))
     return rows.where(problem.isNull()).select([value.alias(column) for column, value in columns.items()])
+
+
+def _total_label(dialect: Dialect) -> Column:
+    """Return an aggregate that gives the label of a spreadsheet's total, if it is the one word among numeric ids."""
+    first = F.coalesce(F.get("fields", 0), F.regexp_extract("malformed", r"^[\w ]*:?", 0))
+    is_word = ~first.rlike(r"^[-+\d.e]*$")
+    is_total = F.lower(first).rlike(r"^(grand )?(total|sum)s?:?$")
+    # Ids of any kind leave the cells beside a total empty, where a row has more than an id.
+    is_bare = F.lit(len(dialect.names) > 2) & (F.get("fields", 1) == "")
+    label = F.min(F.when(is_total, first))
+    return F.when((F.count_if(is_word) == 1) & (F.count("*") > 1) | F.max(is_total & is_bare), label)
 
 
 def _whole(place: int) -> str:
@@ -73,7 +83,7 @@ def _whole(place: int) -> str:
 
 
 def _id_facts(place: int) -> Column:
-    """Return an aggregate that counts the ids that are whole numbers, and gives one that is not."""
+    """Return an aggregate that counts the ids that are no whole numbers, and the spellings of the others."""
     field = F.expr(_field(place))
     digits = F.expr(_whole(place)).cast("string")
     plain = field == digits
@@ -84,7 +94,7 @@ def _id_facts(place: int) -> Column:
     is_scientific &= F.expr(f"try_cast({_field(place)} as double) = {_whole(place)} and abs({_whole(place)}) < {2**53}")
     other = F.when(~F.coalesce(plain | pointed | (field.contains("e+") & is_scientific), F.lit(False)), field)
     spellings = sum(F.coalesce(F.max(spelling.cast("int")), F.lit(0)) for spelling in (plain, pointed))
-    facts = {"whole": F.count(digits), "others": F.count(other), "other": F.min(other), "spellings": spellings}
+    facts = {"others": F.count(other), "spellings": spellings}
     return F.struct(*(value.alias(fact) for fact, value in facts.items()))  # type: ignore[union-attr]
 
 

@@ -1,0 +1,76 @@
+"""Bringing an index of an earlier format to today's, as it is opened. No other code knows an earlier format.
+
+    format  lacks                                        and gets
+    1, 2    a guard for rare users                       an exact search, until a query tunes again
+    1, 2    one spelling for groups such as 5.0 and 5    that spelling
+    2, 3    a model of the cells that all nodes share    a router that cannot miss
+    1 to 4  the items' values for a term on the clock    a finding at each query
+
+A value that is only missing takes its attribute's default, as `fields.py` says.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from alsh_spark.core.data.arrays import Ragged
+from alsh_spark.core.data.groups import Groups
+from alsh_spark.core.data.lookup import places_in
+from alsh_spark.core.routing.router import Router, balls_of
+from alsh_spark.core.search.find import EVERYONE
+from alsh_spark.core.search.node import Node
+from alsh_spark.inputs.where.syntax import ITEM, Comparison, parse, trees
+from alsh_spark.plans.routed import Routed
+
+_FROZEN_CLOCK = "index: its where compares the items with the time of its build, and not of this query. Build it again."
+
+
+def migrated_manifest(manifest: dict[str, Any]) -> dict[str, Any]:
+    """Return the manifest of a node as today's code would have written it."""
+    if manifest["format_version"] >= 5 or "settings" not in manifest:
+        return manifest
+    settings, tuned = dict(manifest["settings"]), dict(manifest["tuned"])
+    has_fixed_effort = settings.get("z") is not None or settings.get("tables") is not None
+    if not tuned.pop("is_guarded", False) and not has_fixed_effort:
+        tuned |= {"heavy_history": EVERYONE, "users": 0}
+    terms = _terms_with_no_frozen_clock(settings.get("where"))
+    if terms is None:
+        return manifest | {"tuned": tuned}
+    settings["where"] = " AND ".join(f"({term})" for term in terms or ["true"])
+    return manifest | {"tuned": tuned, "settings": settings, "flaw": _FROZEN_CLOCK}
+
+
+def migrated_node(node: Node) -> Node:
+    """Return a node with its groups spelt as users' groups now are."""
+    names, groups = node.group_names, node.catalogue.groups
+    if names is None or groups is None:
+        return node
+    whole = pc.replace_substring_regex(names, r"^(-?\d+)\.0+$", r"\1")
+    plain = pc.if_else(pc.match_substring_regex(names, "^(?i:true|false)$"), pc.utf8_lower(names), whole)
+    if plain.equals(names):
+        return node
+    names = plain.unique().sort()
+    numbers = places_in(pa.chunked_array([plain]), names).to_numpy()[groups.memberships.values]
+    rows, numbers = np.unique([groups.memberships.row_numbers(), numbers], axis=1)
+    respelt = Groups.of(Ragged.of_pairs(rows, numbers.astype(np.int32), len(node.ids)), node.catalogue.by_norm)
+    return replace(node, catalogue=replace(node.catalogue, groups=respelt), group_names=names)
+
+
+def with_a_router(nodes: Routed, manifest: dict[str, Any]) -> Routed:
+    """Route nodes that were stored with no model, by the bound that cannot miss."""
+    split_by = manifest["router"]["by"]
+    nodes, balls = nodes.stored_with(lambda node: balls_of(node, split_by, has_model=False))
+    return nodes.with_router(Router.of(split_by, balls))
+
+
+def _terms_with_no_frozen_clock(where: str | None) -> list[str] | None:
+    """Return the terms that did not read the clock on the items' side, or None if none did."""
+    parts, kept = parse(where).parts, []
+    for part in parts:
+        operand = part.starting_with(ITEM).left if isinstance(part, Comparison) else part
+        if operand.table != ITEM or not trees().reads_the_clock(trees().tree_of(operand.sql)):
+            kept.append(part.term if isinstance(part, Comparison) else part.sql)
+    return kept if len(kept) < len(parts) else None
