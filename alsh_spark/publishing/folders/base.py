@@ -92,7 +92,8 @@ class Folder(Destination):
 
     def write(self, frame: DataFrame, below: str = "", partition_by: tuple[str, ...] = ()) -> None:
         """Write rows out of readers' sight. `below` is a subfolder, with its leading slash."""
-        self._take_permissions()
+        for folder in dict.fromkeys(["", below]):
+            self._take_permissions(folder)
         writer = frame.write.mode("append")
         if partition_by:
             writer = writer.partitionBy(*partition_by)
@@ -122,10 +123,10 @@ class Folder(Destination):
         if not files or self._staged_files() != files:
             raise OutputError(f"output: the new result is no longer at {self.staging}, so nothing was published.")
 
-    def _take_permissions(self) -> None:
-        """Make the staging folder, and let nobody read it who may not read the output."""
+    def _take_permissions(self, below: str = "") -> None:
+        """Make a folder of the staged result, and let nobody read it who may not read the one that it replaces."""
         try:
-            self.store.make_like(self.staging, self.path)
+            self.store.make_like(self.staging + below, self.path + below)
         except PermissionError as error:
             raise OutputError(
                 f"output: the new result cannot be given the group and the permissions of {self.path}: "

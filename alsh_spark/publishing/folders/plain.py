@@ -64,9 +64,6 @@ class SwappedFolder(Folder):
     def _make_visible(self) -> None:
         self._require_free()
         previous = f"{self.work}/previous-{self._lease.run}"
-        for name in set(self._contents()).intersection(self._staged_files()):
-            if self.store.names(f"{self.staging}/{name}") != [name]:
-                self.store.make_like(f"{self.staging}/{name}", f"{self.path}/{name}")
         try:
             if self.store.can_exchange and self._contents():
                 self.store.exchange(self.staging, self.path)
