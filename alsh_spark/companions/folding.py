@@ -96,7 +96,7 @@ def _say_what_is_unknown(ratings: DataFrame, items: DataFrame) -> None:
     if known < total:
         text = f"ratings: {total - known:,} of {total:,} are of items that have no vector, and are left out."
         if known < total / 2:
-            stop("unmatched-ids", f"{text} Are these the right items?", unless=known > 0 and total < FEW)
+            stop("unmatched-ids", f"{text} Are these the right items?", unless=total < FEW)
         else:
             notice(text)
 

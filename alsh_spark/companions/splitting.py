@@ -7,7 +7,7 @@ from pyspark.sql import functions as F
 
 from alsh_spark.config.settings import SplitSettings
 from alsh_spark.errors import InputError
-from alsh_spark.findings import note
+from alsh_spark.findings import current_findings, note
 from alsh_spark.inputs.checks.faults import InvalidRows, find_faults
 from alsh_spark.inputs.columns import roles
 from alsh_spark.inputs.columns.names import naming_hint
@@ -34,6 +34,7 @@ def split(ratings: DataFrame, settings: SplitSettings, invalid: InvalidRows) -> 
     if not ratings.head(1):
         raise InputError("ratings: there are no rows.")
     given.frame = _with_valid_ratings(given, settings, invalid)
+    current_findings().require_sound()
     marked = _by_time(given, settings, invalid) if settings.by == "time" else _by_user(given, settings)
     rows, held = marked.agg(F.count("*"), F.count_if("is_held")).collect()[0]
     cause = "too many ratings share one time"
