@@ -19,7 +19,9 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from pyspark.sql import SparkSession
 
+from alsh_spark.config.gates import Gates
 from alsh_spark.config.settings import Settings
+from alsh_spark.findings import gated
 from alsh_spark.inputs.sources import Sources
 from alsh_spark.job.run import run
 from benchmarks.session import benchmark_spark
@@ -79,7 +81,7 @@ def measure(users: Path, items: Path, pairs: Path | None, output: Path, values: 
                     if process.name().startswith("python"):
                         peaks[name] = max(peaks[name], _megabytes(process.pid, key))
 
-    with benchmark_spark() as spark:
+    with benchmark_spark() as spark, gated(Gates()):
         frames = [spark.read.parquet(str(path)) for path in (users, items, pairs) if path]
         small = [spark.read.parquet(str(path / "part-0.parquet")).where("id < 20000") for path in (users, items)]
         run(Sources(*small), Settings.of(values)).lists().write.mode("overwrite").parquet(str(output))

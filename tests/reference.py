@@ -4,6 +4,17 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from alsh_spark.config.gates import Gates
+from alsh_spark.config.settings import Settings
+from alsh_spark.findings import gated
+from alsh_spark.job.run import run
+
+
+def searched(sources, ignore_warnings=(), **values):
+    """The job's own result, for a test that looks behind the public functions."""
+    with gated(Gates.of({"ignore_warnings": ignore_warnings})):
+        return run(sources, Settings.of(values))
+
 
 def factors(users, items, dimensions=12, seed=0, unit_items=False):
     """Clustered vectors with uneven lengths, like those of a real model."""

@@ -100,7 +100,8 @@ def test_commands_split_by_time_and_fold_in(cli, spark, tiny, tmp_path):
     flags = ["--ratings", tmp_path / "ratings.csv", "--by", "time", "--time-col", "when", "--share", 0.5]
     code, _, err = cli("split", *flags, "--output", tmp_path / "split")
     assert code == 0, err
-    assert cli("fold-in", "--ratings", tmp_path / "split/train", *tiny.flags[2:], "--output", tmp_path / "new")[0] == 0
+    flags = ["--ratings", tmp_path / "split/train", *tiny.flags[2:], "--model", "puresvd"]
+    assert cli("fold-in", *flags, "--output", tmp_path / "new")[0] == 0
     assert spark.read.parquet(str(tmp_path / "new")).collect() == [("a", [6.0, 0.0])]
     alsh_spark.publish(tmp_path / "new", tiny.items, k=2, output=tmp_path / "lists", output_format="json")
     out = cli("quality", "--lists", tmp_path / "lists", "--held-out", tmp_path / "split/held_out", "--json")[1]

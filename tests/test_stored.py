@@ -44,6 +44,7 @@ def best_ids(k):
 def test_saved_index_gives_its_recorded_lists_and_keeps_its_promises(spark, tmp_path, name):
     kind = name.partition("/index-")[2]
     users = spark.read.parquet(write_table(stored.tables_of(kind)[0], tmp_path / "users", 1))
+    users = users if "biases" in kind else users.drop("bias")
     index = alsh_spark.load_index(FIXTURES / name)
     assert_recorded(index.recommend(users.where("id < 6")), name)
 

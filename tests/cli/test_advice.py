@@ -15,7 +15,7 @@ ALL_FLAGS = {flag(name) for command in COMMANDS for name in option_names(command
 # Where a message's first sentence names a flag, the message is raised only for commands that have that flag.
 CAUSES = {
     "job/nightly.py": "recommend",
-    "job/gates.py": "recommend",
+    "job/health.py": "recommend",
     "cli/index.py": "index",
     "cli/theory.py": "theory",
     "config/jobs.py": "theory",
@@ -44,7 +44,9 @@ def text_of(node):
 def messages():
     for path in sorted((ROOT / "alsh_spark").rglob("*.py")):
         for call in ast.walk(ast.parse(path.read_text())):
-            is_message = isinstance(call, ast.Call) and re.fullmatch(r"\w*Error|warn|notice", ast.unparse(call.func))
+            is_message = isinstance(call, ast.Call) and re.fullmatch(
+                r"\w*Error|stop|note|notice", ast.unparse(call.func)
+            )
             if is_message and call.args and flags_in(text := text_of(call.args[-1])):
                 yield path.relative_to(ROOT / "alsh_spark").as_posix(), re.sub(r"-value(?=-)", "-item", text)
 

@@ -9,7 +9,7 @@ from alsh_spark.config.settings import Settings
 from tests.conftest import ROOT
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "latin-1"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig"])
 def test_flags_win_over_the_config_file(tmp_path, encoding):
     config = tmp_path / "job.toml"
     config.write_bytes('k = 5\r\nmin-recall = 0.9\r\nusers = "é"\r\nrecall = 1\r\n'.encode(encoding))

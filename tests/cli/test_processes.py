@@ -73,12 +73,13 @@ def test_kill_during_an_overwrite_spares_the_earlier_result(job, tmp_path):
     assert lists_of(tmp_path / "out") == earlier
 
     # The next run clears up. It fails on a fault that an executor finds, and says only that.
-    (tmp_path / "cut.csv").write_bytes("user,item\n1,2\n".encode("utf-16")[:-1])
+    (tmp_path / "cut.csv").write_bytes(b"user,item\n" + b"1,2\n" * 100_000 + b"1,caf\xe9\n")
     third = subprocess.run(
         [*command, "--exclude", tmp_path / "cut.csv"], env=job.environment, capture_output=True, text=True
     )
     assert third.returncode == 3
-    assert third.stderr.splitlines()[-1].startswith("error: exclude: cut.csv is cut short")
+    assert third.stderr.splitlines()[-1].startswith("error: exclude:")
+    assert "--encoding" in third.stderr.splitlines()[-1]
     assert "Traceback" not in third.stderr
     assert "\tat " not in third.stderr
     assert lists_of(tmp_path / "out") == earlier

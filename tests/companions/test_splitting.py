@@ -112,7 +112,8 @@ def test_parquet_from_pandas_keeps_its_times_and_its_want_of_a_rating(cli, tiny,
     rows.to_parquet(tmp_path / "in", version="2.6")
     (found,) = run_split(cli, tmp_path, "--by", "time", "--rating-col", "none")
     assert (found["item_id"], found["rating"], found["at"][:5]) == (10, 9, "09:30")
-    cli("fold-in", "--ratings", tmp_path / "out" / "held_out", *tiny.flags[2:], "--output", tmp_path / "new")
+    flags = ["--ratings", tmp_path / "out" / "held_out", *tiny.flags[2:], "--model", "puresvd"]
+    cli("fold-in", *flags, "--output", tmp_path / "new")
     assert pq.read_table(tmp_path / "new")["features"].to_pylist() == [[3, 0]]
 
 

@@ -87,6 +87,10 @@ def test_search_agrees_with_recommend_under_the_rules(world, rules):
     ]
     more += ["if(id % 11 = 0, null, date_add(date'2030-01-01', cast(id % 30 as int))) as day", "array(id, 105) as seen"]
     users, items = world.users.where("id < 80").selectExpr("*", *more), world.items.selectExpr("*", *more)
+    if "item_bias_col" not in rules:
+        items = items.drop("bias")
+    if "user_bias_col" not in rules:
+        users = users.drop("bias")
     index = alsh_spark.build_index(items, users, 6, method="exact", seen_col="seen", **rules)
     expected = lists_of(index.recommend(users))
     assert same_lists(lists_of(index.search(users)), expected) and any(expected.values())

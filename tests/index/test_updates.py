@@ -140,7 +140,9 @@ def test_an_index_of_an_older_format_is_updated(spark, tmp_path, name):
     again = items[:150].set_column(
         items.schema.get_field_index("genre"), "genre", items["genre"][:150].cast(pa.string())
     )
-    index = alsh_spark.load_index(FIXTURES / name).update(remove=range(100)).update(again)
+    index = (
+        alsh_spark.load_index(FIXTURES / name).update(remove=range(100), ignore_warnings="count-changed").update(again)
+    )
     index.save(tmp_path / "index")
     lists = alsh_spark.load_index(tmp_path / "index").recommend(users[:90])
     assert recall_of(lists, stored.item_ids(kind), stored.scores_of(kind)[:90], stored.K) == 1

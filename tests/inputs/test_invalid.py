@@ -6,12 +6,11 @@ import pytest
 
 import alsh_spark
 from alsh_spark import InputError
-from alsh_spark.config.settings import Settings
 from alsh_spark.inputs.checks.vectors import Vectors
 from alsh_spark.inputs.sources import Sources
-from alsh_spark.job.run import run
-from tests.reference import ids_of, lists_of
+from tests.reference import ids_of, lists_of, searched
 
+SKIP_MANY = {"on_invalid": "skip", "ignore_warnings": "rows-set-aside"}
 NAN, INF = float("nan"), float("inf")
 GOOD = [(100 + number, [1.0, float(number)]) for number in range(3)]
 BAD = [
@@ -80,7 +79,7 @@ def test_bad_values_alone_are_noticed_in_users_with_distinct_ids(spark, tiny):
     users = spark.createDataFrame(rows, "id long, features array<float>, watched array<long>")
     with pytest.raises(InputError, match=re.escape("users: 1 of 3 rows hold NaN (ids 2).")):
         alsh_spark.recommend(users, tiny.items, seen_col="watched")
-    assert ids_of(alsh_spark.recommend(users, tiny.items, 1, seen_col="watched", on_invalid="skip")) == {1: [20]}
+    assert ids_of(alsh_spark.recommend(users, tiny.items, 1, seen_col="watched", **SKIP_MANY)) == {1: [20]}
 
 
 @pytest.mark.thorough
@@ -88,7 +87,7 @@ def test_bad_values_alone_are_noticed_in_users_with_distinct_ids(spark, tiny):
 def test_skipped_rows_are_counted_and_the_rest_answered(spark):
     frame = vectors(spark, GOOD + BAD)
     exclude = spark.createDataFrame([(102, 102), (101, None)], "user_id long, item_id long")
-    result = run(Sources(frame, frame, exclude), Settings.of({"k": 1, "on_invalid": "skip"}))
+    result = searched(Sources(frame, frame, exclude), "rows-set-aside", k=1, on_invalid="skip")
     assert lists_of(result.lists()) == {100: [(100, 1.0)], 101: [(102, 3.0)], 102: [(101, 3.0)]}
     skipped = result.report()["skipped"]
     totals = {
@@ -149,7 +148,7 @@ def test_the_first_items_do_not_decide_the_dimensions(spark, tiny, values):
     items = vectors(spark, rows).coalesce(1)
     with pytest.raises(InputError, match="items: 300 of 700 rows have 3 dimensions, not 2"):
         alsh_spark.recommend(tiny.users, items, **values)
-    report = alsh_spark.report_of(alsh_spark.recommend(tiny.users, items, on_invalid="skip", **values))
+    report = alsh_spark.report_of(alsh_spark.recommend(tiny.users, items, **SKIP_MANY, **values))
     assert report["input"] == {"queries": tiny.users.count(), "catalogue": 400, "dimensions": 2}
     assert [fault["input"] for fault in report["skipped"]] == ["items"]
 

@@ -46,14 +46,14 @@ def test_saved_pipeline(fitted, tmp_path):
 
 
 @pytest.mark.thorough
-def test_raw_ids_beside_a_model_of_indexes_are_a_warning(fitted):
+def test_raw_ids_beside_a_model_of_indexes_are_refused(fitted):
     ratings, pipeline, _ = fitted
     als = pipeline.stages[-1]
-    for lists in (
-        alsh_spark.recommend_for_all_users(als, 1, exclude=ratings),
-        alsh_spark.recommend_for_user_subset(als, ratings.select("userId"), 1),
-    ):
-        assert "its column 'userIndex', and this input has 'userId'" in alsh_spark.report_of(lists)["warnings"][0]
+    cause = "its column 'userIndex', and this input has 'userId'"
+    with pytest.raises(alsh_spark.InputError, match=cause):
+        alsh_spark.recommend_for_all_users(als, 1, exclude=ratings)
+    with pytest.raises(alsh_spark.InputError, match=cause):
+        alsh_spark.recommend_for_user_subset(als, ratings.select("userId"), 1)
 
 
 @pytest.mark.thorough

@@ -10,12 +10,10 @@ import pytest
 
 import alsh_spark
 from alsh_spark import InputError
-from alsh_spark.config.settings import Settings
 from alsh_spark.inputs.rules import packing
 from alsh_spark.inputs.sources import Sources
-from alsh_spark.job.run import run
 from tests.conftest import thorough
-from tests.reference import ids_of, vector_table
+from tests.reference import ids_of, searched, vector_table
 
 LAYOUTS = {
     "one file": ["all"],
@@ -48,7 +46,7 @@ def save(table, folder, layout, kind="parquet"):
 
 
 def lists_from(spark, settings=None, **inputs):
-    return ids_of(run(Sources(**inputs, spark=spark), Settings.of({"k": 20, **(settings or {})})).lists())
+    return ids_of(searched(Sources(**inputs, spark=spark), **{"k": 20, **(settings or {})}).lists())
 
 
 @pytest.mark.parametrize("seed", [2, *thorough(0, 1, *range(3, 10))])

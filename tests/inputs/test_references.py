@@ -12,8 +12,7 @@ from alsh_spark import InputError
 from alsh_spark.config.settings import Settings
 from alsh_spark.inputs.columns.roles import list_column
 from alsh_spark.inputs.sources import Sources
-from alsh_spark.job.run import run
-from tests.reference import ids_of
+from tests.reference import ids_of, searched
 
 
 @pytest.mark.parametrize(
@@ -27,7 +26,7 @@ from tests.reference import ids_of
         (["", "sku"], {}, (), "sku", ""),
     ],
 )
-def test_column_of_a_list(caplog, present, values, model, column, warning):
+def test_column_of_a_list(findings, caplog, present, values, model, column, warning):
     assert list_column(present, "deny", Settings(**values), model) == column
     assert warning in caplog.text and bool(warning) == bool(caplog.text)
 
@@ -36,7 +35,8 @@ def test_frame_of_items_means_their_own_id(spark, tiny):
     items = spark.createDataFrame(
         [(0, 1, [1.0, 1.0]), (1, 0, [2.0, 2.0])], "id int, item_id int, features array<float>"
     )
-    assert ids_of(alsh_spark.recommend(tiny.users, items, allow=items.where("id = 0"))) == {1: [0], 2: [0]}
+    lists = alsh_spark.recommend(tiny.users, items, allow=items.where("id = 0"), item_id_col="id")
+    assert ids_of(lists) == {1: [0], 2: [0]}
 
 
 @pytest.mark.parametrize(
@@ -49,9 +49,9 @@ def test_frame_of_items_means_their_own_id(spark, tiny):
 )
 def test_exclusions_are_counted_and_a_poor_match_is_said(spark, tiny, pairs, counts, warning):
     exclude = spark.createDataFrame(pairs, "user_id long, item_id long")
-    report = run(Sources(tiny.users, tiny.items, exclude), Settings.of({})).report()
+    report = searched(Sources(tiny.users, tiny.items, exclude), "empty-input,unmatched-ids").report()
     assert list(report["matches"]["exclude"].values())[:5] == counts
-    assert warning in report["warnings"][0] if warning else not report["warnings"]
+    assert warning in report["ignored_warnings"][0]["text"] if warning else not report["ignored_warnings"]
 
 
 @pytest.mark.thorough

@@ -1,7 +1,9 @@
-"""Rules and vectors as people save them give the right lists, a warning, or a refusal that names the cause."""
+"""Rules and vectors as people save them give the right lists, or a refusal that names the cause."""
 
 import io
 import json
+import re
+from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
@@ -17,11 +19,13 @@ from pyspark.sql import functions as F
 import alsh_spark
 from alsh_spark import InputError
 from alsh_spark.config.settings import Settings
+from alsh_spark.inputs.checks.faults import InvalidRows
 from alsh_spark.inputs.columns import cells
-from alsh_spark.inputs.files import formats, limits
+from alsh_spark.inputs.columns.roles import Side
+from alsh_spark.inputs.files import limits
+from alsh_spark.inputs.files.readers import Reader
 from alsh_spark.inputs.sources import Sources
-from alsh_spark.job.run import run
-from tests.reference import ids_of, lists_of
+from tests.reference import ids_of, lists_of, searched
 
 # The one user ranks the items as 1, 2, 3.
 USERS = 'id,features\n7,"[1.0, 0.0]"\n'
@@ -46,7 +50,7 @@ def job(spark, tmp_path_factory):
                 (folder / name).write_text(value)
             if isinstance(value, str | Path):
                 inputs[name] = str(folder / name if isinstance(value, str) else value)
-        result = run(Sources(**inputs, spark=spark), Settings.of(given))
+        result = searched(Sources(**inputs, spark=spark), **given)
         (found,) = ids_of(result.lists()).values()
         return found, result.report()
 
@@ -133,8 +137,9 @@ def test_groups_match_in_every_spelling(job, own, theirs):
     ],
 )
 @pytest.mark.newest
-def test_doubt_is_a_warning(job, rules, warning):
-    assert warning in " ".join(job(**rules)[1]["warnings"])
+def test_doubt_stops_the_run(job, rules, warning):
+    with pytest.raises(InputError, match=re.escape(warning)):
+        job(**rules)
 
 
 @pytest.mark.thorough
@@ -163,8 +168,8 @@ def test_a_few_users_with_everyones_pairs_are_no_mistake(spark, job):
 @pytest.mark.newest
 def test_arrays_of_an_npz_are_columns(job, tmp_path):
     np.savez(tmp_path / "items.npz", vectors=MATRIX, article_ids=["a", "b", "c"], item_biases=[0.0, 0.0, 9.0])
-    found, report = job(items=tmp_path / "items.npz")
-    assert (found, "'item_biases' is not added" in report["warnings"][0]) == (["a", "b", "c"], True)
+    with pytest.raises(InputError, match="'item_biases' is not added"):
+        job(items=tmp_path / "items.npz")
     assert job(items=tmp_path / "items.npz", item_bias_col="item_biases")[0] == ["c", "a", "b"]
 
 
@@ -276,7 +281,9 @@ def test_sizes_past_a_limit_are_refused_before_spark_reads_them(spark, job, tmp_
     (tmp_path / "wide.csv").write_text(ITEMS, "utf-16")
     monkeypatch.setattr(limits, "LARGEST_WHOLE_FILE", 10)
     with pytest.raises(InputError, match="holds more than 10 bytes"):
-        formats.format_of(spark, f"file:{tmp_path}/wide.csv", "items")
+        Reader(spark, InvalidRows(), ExitStack(), "utf-16").vectors(
+            str(tmp_path / "wide.csv"), Side.of("item", Settings()), Settings()
+        )
 
 
 @pytest.mark.thorough

@@ -1,4 +1,4 @@
-"""Exclusions hide the same items whether they are read from local files, packed in tasks, or grouped by Spark."""
+"""Exclusions hide the same items whether they are packed in tasks or grouped by Spark."""
 
 import numpy as np
 import pyarrow as pa
@@ -7,12 +7,10 @@ import pytest
 
 import alsh_spark
 from alsh_spark import InputError
-from alsh_spark.config.settings import Settings
 from alsh_spark.core.data.pairs import PackedPairs
 from alsh_spark.inputs.rules import packing
 from alsh_spark.inputs.sources import Sources
-from alsh_spark.job.run import run
-from tests.reference import assert_promises, ids_of, lists_of, vector_table, write_table
+from tests.reference import assert_promises, ids_of, lists_of, searched, vector_table, write_table
 
 
 @pytest.fixture(params=["packed", "grouped"])
@@ -23,7 +21,7 @@ def way(request, monkeypatch):
 
 
 def test_each_way_gives_the_true_lists_and_the_same_account(spark, world, way):
-    result = run(Sources(*vars(world.paths).values(), spark=spark), Settings.of({"method": "exact"}))
+    result = searched(Sources(*vars(world.paths).values(), spark=spark), method="exact")
     assert isinstance(result.users.exclusions, PackedPairs) == (way != "grouped")
     assert assert_promises(list(lists_of(result.lists()).values()), world.scores, 10).min() == 1
     account = result.report()["matches"]["exclude"]
@@ -36,9 +34,9 @@ def test_a_user_with_a_million_pairs_and_a_pair_with_no_id(spark, tiny, tmp_path
     items = pa.array([*range(100, 1_000_100), 10, None, 30])
     pq.write_table(pa.table({"user_id": [1] * 1_000_001 + [2, 2], "item_id": items}), tmp_path / "seen.parquet")
     sources = Sources(tiny.users, tiny.items, str(tmp_path / "seen.parquet"), spark=spark)
-    assert ids_of(run(sources, Settings.of({"on_invalid": "skip"})).lists()) == {1: [20, 30], 2: [20, 10]}
+    assert ids_of(searched(sources, "unmatched-ids", on_invalid="skip").lists()) == {1: [20, 30], 2: [20, 10]}
     with pytest.raises(InputError, match=r"exclude: 1 .* a null id"):
-        run(sources, Settings())
+        searched(sources)
 
 
 @pytest.mark.thorough
@@ -60,7 +58,7 @@ def test_files_are_read_as_spark_reads_them(spark, tmp_path, saved_as):
     if saved_as == "other spellings":
         pq.write_table(pa.table({"USER_ID": [1], "ITEM_ID": [2]}), folder / "part-1.parquet")
         pq.write_table(pa.table({"item_id": [1], "user_id": [2]}), folder / "part-0.parquet")
-    lists = ids_of(run(Sources(vectors, vectors, str(folder), spark=spark), Settings()).lists())
+    lists = ids_of(searched(Sources(vectors, vectors, str(folder), spark=spark)).lists())
     assert lists == ({"a": ["a"], "b": ["b"]} if saved_as == "categories" else {1: [1], 2: [2]})
 
 
@@ -85,7 +83,7 @@ def test_long_ids_that_outgrow_the_room_are_left_to_spark(spark):
 
 @pytest.mark.newest
 def test_the_account_of_many_users_is_estimated_from_a_sample(spark, tiny):
-    users = spark.range(0, 40_000, 1, 2).selectExpr("id", "array(1.0F, 0.0F) as features")
+    users = spark.range(0, 40_000, 1, 2).selectExpr("id", "array(1.0F, float(id)) as features")
     pairs = spark.range(0, 60_000, 1, 2).selectExpr("id as user_id", "10L as item_id")
     account = alsh_spark.report_of(alsh_spark.recommend(users, tiny.items, exclude=pairs))["matches"]["exclude"]
     found = [account[name] for name in ("pairs", "pairs_with_a_known_user", "users_without_a_vector")]

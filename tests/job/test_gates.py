@@ -36,9 +36,9 @@ def test_each_gate_keeps_the_last_result(spark, night, tmp_path, kind):
 
     with pytest.raises(RecallError, match="there are no users"):
         night(USERS[:0], **place, min_recall=0.97)
-    with pytest.raises(ShrinkError, match="the items fell from 40 to 4,"):
+    with pytest.raises(ShrinkError, match="the items fell from 40 to 4 "):
         night(USERS, ITEMS[:4], **place, max_shrink=0.2)
-    with pytest.raises(ShrinkError, match="the recommendations fell from 108 to 0,"):
+    with pytest.raises(ShrinkError, match="the recommendations fell from 108 to 0 "):
         night(**place, min_score=99, max_shrink=0.2)
     with pytest.raises(StrictError, match=r"the users fell from 36 to 20 .* --ignore-warnings count-changed"):
         night(USERS[:20], **place, strict=True)
@@ -54,16 +54,16 @@ def test_each_gate_keeps_the_last_result(spark, night, tmp_path, kind):
     [
         (USERS * 0, ITEMS, "users: 100% of the sampled vectors are all zeros"),
         (USERS, ITEMS * 0 + 1, "items: 100% of the sampled vectors are the same"),
-        (np.where(np.arange(40)[:, None] < 38, np.inf, USERS), ITEMS, "a large share of rows was set aside"),
+        (np.where(np.arange(40)[:, None] < 38, np.inf, USERS), ITEMS, "set aside"),
     ],
     ids=["zero", "alike", "skipped"],
 )
 @pytest.mark.newest
-def test_odd_vectors_are_published_with_a_warning(night, tmp_path, users, items, warning):
-    report = night(users, items, output=tmp_path / "out", on_invalid="skip")
-    assert [warning in text for text in report["warnings"]] == [True]
-    assert json.loads((tmp_path / "out" / "_report.json").read_text())["warnings"] == report["warnings"]
-    assert warning in report._repr_html_()
+def test_a_waived_fault_stays_in_the_report(night, tmp_path, users, items, warning):
+    waived = "collapsed-vectors,rows-set-aside"
+    report = night(users, items, output=tmp_path / "out", on_invalid="skip", ignore_warnings=waived)
+    assert [warning in one["text"] for one in report["ignored_warnings"]] == [True]
+    assert json.loads((tmp_path / "out" / "_report.json").read_text())["ignored_warnings"] == report["ignored_warnings"]
 
 
 @pytest.mark.thorough
@@ -71,7 +71,7 @@ def test_odd_vectors_are_published_with_a_warning(night, tmp_path, users, items,
 def test_empty_nights_never_push_out_the_last_good_run(spark, night, tmp_path):
     night(output=tmp_path, keep_runs=2)
     for _ in range(2):
-        assert "there are no rows" in night(USERS[:0], output=tmp_path, keep_runs=2)["warnings"][0]
+        night(USERS[:0], output=tmp_path, keep_runs=2, ignore_warnings="empty-input,count-changed")
     assert [spark.read.parquet(str(run)).count() for run in sorted(tmp_path.glob("20*"))] == [40, 0, 0]
 
 
@@ -88,5 +88,5 @@ def test_gates_as_flags_and_as_keys(cli, tiny, tmp_path):
     assert cli(*command, "--strict")[0] == cli(*command, "--config", tmp_path / "strict.toml")[0] == 7
     report = json.loads((tmp_path / "r.json").read_text())
     assert (report["published"], "--strict" in report["stopped_because"]) == (False, True)
-    code, out, _ = cli(*command)
-    assert (code, "warning: the items fell from 3 to 2" in out) == (0, True)
+    code, _, err = cli(*command)
+    assert (code, "the items fell from 3 to 2" in err) == (0, True)

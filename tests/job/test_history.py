@@ -5,6 +5,7 @@ import logging
 import re
 import time
 from types import SimpleNamespace
+from typing import get_args
 
 import numpy as np
 import pyarrow as pa
@@ -13,7 +14,7 @@ from pyspark.sql import functions as F
 
 import alsh_spark
 from alsh_spark import InputError, OutputError, SettingsError, StrictError, UnusualError
-from alsh_spark.config.gates import NAMES
+from alsh_spark.config.gates import NAMES, UnusualName
 from alsh_spark.publishing.folders.dated import DatedRuns
 from alsh_spark.spark import meter
 from alsh_spark.storage.stores import LocalStore
@@ -68,7 +69,7 @@ def test_an_unusual_night_is_kept_hidden_until_it_is_promoted(cli, inputs, tmp_p
 
 @pytest.mark.thorough
 @pytest.mark.newest
-def test_each_accident_is_named_and_stops_no_strict_run(spark, inputs, tmp_path):
+def test_each_accident_is_named(spark, inputs, tmp_path):
     job = {"output": tmp_path / "out", "keep_runs": 2, "strict": True}
     for night in range(4):
         assert unusual(alsh_spark.publish(**inputs(night), **job)) == set()
@@ -83,7 +84,7 @@ def test_each_accident_is_named_and_stops_no_strict_run(spark, inputs, tmp_path)
         ({"users": sound["users"].withColumn("id", F.col("id") + 40)}, ("unusual-users", "share_of_users_kept")),
     ]
     for changed, finding in accidents:
-        report = alsh_spark.publish(**sound | changed, **job, ignore_warnings="coverage-fell")
+        report = alsh_spark.publish(**sound | changed, **job, ignore_warnings=["coverage-fell", *get_args(UnusualName)])
         assert finding in unusual(report)
         alsh_spark.rollback(tmp_path / "out")
     assert alsh_spark.publish(**sound, **job, stop_if_unusual=True)["history"]["earlier_runs"] == 4
@@ -94,9 +95,9 @@ def test_each_accident_is_named_and_stops_no_strict_run(spark, inputs, tmp_path)
 def test_a_table_keeps_its_history(inputs):
     job = {"output_table": "remembering", "overwrite": True, "stop_if_unusual": True}
     assert [alsh_spark.publish(**inputs(night), **job)["history"]["earlier_runs"] for night in range(2)] == [0, 1]
-    assert "--stop-if-unusual" in alsh_spark.publish(**inputs(1), **job, dry_run=True)["would_stop_because"]
-    with pytest.raises(UnusualError, match="--ignore-warnings repeated-input"):
-        alsh_spark.publish(**inputs(1), **job)
+    for dry_run in (True, False):
+        with pytest.raises(UnusualError, match="--ignore-warnings repeated-input"):
+            alsh_spark.publish(**inputs(1), **job, dry_run=dry_run)
 
 
 @pytest.mark.thorough
@@ -217,9 +218,10 @@ def test_factorize_keeps_its_signs_and_two_runs_are_a_warning(spark, cli, tmp_pa
 
     assert names(f"{folder}/users", f"{folder}/items") == names(alsh_spark.fold_in(table, items), items) == []
     alsh_spark.build_index(items, users).save(tmp_path / "index")
-    assert (
-        names(users, f"{folder}/items") == names(f"{folder}/users", index=tmp_path / "index") == ["mixed-training-runs"]
-    )
+    with pytest.raises(InputError, match="mixed-training-runs"):
+        names(users, f"{folder}/items")
+    with pytest.raises(InputError, match="mixed-training-runs"):
+        names(f"{folder}/users", index=tmp_path / "index")
 
 
 def test_time_left_moves_from_the_estimate_to_the_pace():

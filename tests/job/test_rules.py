@@ -10,10 +10,8 @@ from hypothesis import strategies as st
 
 import alsh_spark
 from alsh_spark import InputError
-from alsh_spark.config.settings import Settings
 from alsh_spark.inputs.sources import Sources
-from alsh_spark.job.run import run
-from tests.reference import assert_hashed, assert_promises, best_lists, ids_of, lists_of, under_quota
+from tests.reference import assert_hashed, assert_promises, best_lists, ids_of, lists_of, searched, under_quota
 
 SCHEMA = "id long, features array<float>, bias double, land array<string>, watched array<long>, genre int, title string"
 PLANS = [{"nodes": 1}, {"nodes": 2}, {"nodes": 2, "plan": "sharded"}]
@@ -55,6 +53,7 @@ def test_rules_together_match_brute_force(spark, direction, seed, flags):
     item_rows, items, item_biases, item_lands, _ = item_side = _side(rng, 50, 50)
     user_rows, users, user_biases, user_lands, watched = item_side if direction == "similar" else _side(rng, 30, 50)
     allowed, values = np.ones((len(users), 50), bool), {"k": 4, **PLANS[(seed + len(direction)) % 3]}
+    values["ignore_warnings"] = "unused-column,empty-lists"
     cosine = cosine and not (limited or cut)
     if cosine:
         users, items = (v / np.maximum(np.linalg.norm(v, axis=1, keepdims=True), 1e-9) for v in (users, items))
@@ -134,7 +133,7 @@ def test_rules_together_match_brute_force(spark, direction, seed, flags):
 def test_recall_target_and_audit_hold_under_a_quota_and_a_threshold(world, plan):
     items = world.items.withColumn("genre", world.items.id % 7)
     values = {"quota_col": "genre", "quota": 2, "min_score": 0.5, "recall": 0.95, **plan}
-    result = run(Sources(world.users, items, world.seen), Settings.of(values))
+    result = searched(Sources(world.users, items, world.seen), **values)
     best = best_lists(under_quota(np.where(world.scores >= 0.5, world.scores, -np.inf), np.arange(1500) % 7, 2), 10)
     lists = list(lists_of(result.lists()).values())
     assert all(score >= 0.5 for pairs in lists for _, score in pairs)

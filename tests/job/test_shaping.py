@@ -111,7 +111,10 @@ def test_a_tight_cap_fills_every_list_in_a_few_rounds_and_repeats(spark, small_r
     monkeypatch.setattr(shaping, "_PAIRS_PER_MARKET", 10**6 if are_alike else 6000)
     users, items = factors(600, 1200 if are_alike else 210, dimensions=6)
     users, items, cap = (users[[0] * 600], items + 2 * users[0], 2) if are_alike else (users, items, 12)
-    frames = [alsh_spark.recommend(users, items, K, max_users_per_item=cap) for _ in range(1 + are_alike)]
+    frames = [
+        alsh_spark.recommend(users, items, K, max_users_per_item=cap, ignore_warnings="collapsed-vectors")
+        for _ in range(1 + are_alike)
+    ]
     found = list(ids_of(frames[0]).values())
     scores = true_scores(users, items)
     assert_capped(found, greedy_lists(scores, K, cap), scores, cap)
@@ -208,4 +211,4 @@ def test_a_combination_that_cannot_work_is_refused_before_anything_is_read(value
 )
 def test_rules_that_leave_nothing_give_empty_lists(tiny, values):
     assert ids_of(alsh_spark.recommend(tiny.users, tiny.items, **values)) == {1: [], 2: []}
-    assert ids_of(alsh_spark.recommend(tiny.users.limit(0), tiny.items, **values)) == {}
+    assert ids_of(alsh_spark.recommend(tiny.users.limit(0), tiny.items, ignore_warnings="empty-input", **values)) == {}

@@ -43,6 +43,7 @@ FILTERS = [
     "NOT array_contains(user.codes, item.n) AND arrays_overlap(user.tags, item.tags)",
     "NOT array_contains(item.tags, user.name) AND (item.n > 0 OR item.x IS NULL) AND item.id <> user.id",
 ]
+MANY_EMPTY = {"ignore_warnings": "empty-lists"}
 PLANS = [{}, {"plan": "sharded", "nodes": 2}, {"plan": "routed", "nodes": 3}]
 
 
@@ -88,7 +89,7 @@ def test_lists_are_those_of_a_cross_join(shop, where):
     plan = PLANS[FILTERS.index(where)] if where in FILTERS[:3] else {}
     expected = by_cross_join(shop.users, shop.items, where, 20)
     assert any(expected.values())
-    assert lists_of(alsh_spark.recommend(shop.users, shop.items, 20, where=where, **plan)) == expected
+    assert lists_of(alsh_spark.recommend(shop.users, shop.items, 20, where=where, **MANY_EMPTY, **plan)) == expected
 
 
 @pytest.mark.thorough
@@ -104,9 +105,9 @@ def test_other_directions_keep_the_tables_names(shop):
 @pytest.mark.parametrize("plan", [PLANS[0], pytest.param(PLANS[2], marks=pytest.mark.each_spark)], ids=str)
 def test_a_saved_index_keeps_its_filter(shop, tmp_path, plan):
     where = f"{SHOP} AND item.flag AND item.at <= user.at AND user.n < 3"
-    alsh_spark.build_index(shop.items, shop.users, where=where, **plan).save(tmp_path / "index")
+    alsh_spark.build_index(shop.items, shop.users, where=where, **MANY_EMPTY, **plan).save(tmp_path / "index")
     index = alsh_spark.load_index(tmp_path / "index")
-    assert lists_of(index.recommend(shop.users)) == by_cross_join(shop.users, shop.items, where, 10)
+    assert lists_of(index.recommend(shop.users, **MANY_EMPTY)) == by_cross_join(shop.users, shop.items, where, 10)
     with pytest.raises(InputError, match=r"the index compares .* as bigint, and these users have double"):
         index.recommend(shop.users.withColumn("n", F.col("n") + F.lit(0.5).cast("double")))
 

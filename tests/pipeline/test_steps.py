@@ -7,12 +7,10 @@ from pyspark.sql import Window
 from pyspark.sql import functions as F
 
 import alsh_spark
-from alsh_spark.config.settings import Settings
 from alsh_spark.core.search.node import VectorSpace
 from alsh_spark.inputs.sources import Sources
-from alsh_spark.job.run import run
 from alsh_spark.pipeline import PartitionedUsers, join, transform
-from tests.reference import vector_table
+from tests.reference import searched, vector_table
 
 
 @pytest.mark.thorough
@@ -51,7 +49,7 @@ def test_users_keep_their_own_vectors_however_spark_cuts_its_batches(arriving):
 
 def test_nodes_have_their_own_items_and_hashes_and_send_on_at_most_k_pairs(world):
     values = {"k": 4, "method": "l2", "plan": "sharded", "nodes": 3, "hashes": 3, "tables": 2}
-    result = run(Sources(world.users, world.items), Settings.of(values))
+    result = searched(Sources(world.users, world.items), **values)
     nodes, spec = result.index.items.nodes, result.spec
     ids, projections = zip(*nodes.collect(lambda n: (n.ids.to_pylist(), n.tables.projections)), strict=True)
     assert sorted(id_ for own in ids for id_ in own) == list(range(1500))

@@ -62,9 +62,9 @@ def test_an_index_that_is_built_in_a_task_is_broadcast_in_the_end(world, monkeyp
 @pytest.mark.thorough
 def test_identical_items_are_routed_evenly(spark, tiny):
     items = spark.range(600).selectExpr("id", "array(1F, 2F) as features")
-    index = alsh_spark.build_index(items, tiny.users, k=3, nodes=3)
+    index = alsh_spark.build_index(items, tiny.users, k=3, nodes=3, ignore_warnings="collapsed-vectors")
     assert index.report["plan"]["name"] == "routed"
     assert [count for _, count in index.item_buckets().groupBy("node").count().collect()] == pytest.approx(
         [200] * 3, abs=40
     )
-    assert ids_of(index.recommend(tiny.users)) == {1: [0, 1, 2], 2: [0, 1, 2]}
+    assert ids_of(index.recommend(tiny.users, ignore_warnings="collapsed-vectors")) == {1: [0, 1, 2], 2: [0, 1, 2]}

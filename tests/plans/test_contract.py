@@ -3,10 +3,8 @@
 import pytest
 
 import alsh_spark
-from alsh_spark.config.settings import Settings
 from alsh_spark.inputs.sources import Sources
-from alsh_spark.job.run import run
-from tests.reference import assert_hashed, assert_promises, ids_of, lists_of, same_lists
+from tests.reference import assert_hashed, assert_promises, ids_of, lists_of, same_lists, searched
 
 PLANS = {
     "broadcast": {"plan": "broadcast"},
@@ -28,7 +26,7 @@ CASES = [
 def outcome(request, world):
     method, plan = request.param
     values = {"method": method, "recall": TARGET, **PLANS[plan]}
-    result = run(Sources(world.users, world.items, world.seen), Settings.of(values))
+    result = searched(Sources(world.users, world.items, world.seen), **values)
     assert result.report()["plan"]["name"] == plan
     if method != "exact":
         assert_hashed(result.report())
@@ -83,15 +81,17 @@ def test_partitioning_does_not_change_the_output(world, values):
 def test_ids_keep_their_type_and_break_ties(spark, id_type, plan):
     ids = ["10", "0104257", " 9", "é", "9"] if id_type == "string" else [10, 2**31 - 1, -5, 0, 9]
     items = spark.createDataFrame([(id_, [1.0, 2.0]) for id_ in ids], f"id {id_type}, features array<double>")
-    result = alsh_spark.recommend(items, items, k=9, **PLANS[plan])
+    result = alsh_spark.recommend(items, items, k=9, ignore_warnings="collapsed-vectors", **PLANS[plan])
     assert result.dtypes == [("user_id", id_type), ("recommendations", f"array<struct<item_id:{id_type},score:float>>")]
     assert ids_of(result) == {id_: sorted(ids) for id_ in ids}
 
 
 @pytest.mark.thorough_after(1)
 @pytest.mark.parametrize("values", [{}, {"method": "l2", "plan": "sharded", "nodes": 5}, {"nodes": 2}], ids=str)
-def test_no_users_give_no_rows(tiny, values):
-    assert alsh_spark.recommend(tiny.users.limit(0), tiny.items, **values).collect() == []
+def test_no_users_give_no_rows_if_that_is_meant(tiny, values):
+    assert (
+        alsh_spark.recommend(tiny.users.limit(0), tiny.items, ignore_warnings="empty-input", **values).collect() == []
+    )
 
 
 @pytest.mark.thorough

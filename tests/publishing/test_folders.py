@@ -3,7 +3,7 @@
 import itertools
 import json
 import os
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
 import pytest
@@ -54,15 +54,19 @@ class DyingStore(LocalStore):
         return super().__getattribute__(name)
 
 
-@pytest.mark.parametrize("changes", range(6))
-def test_next_run_finds_a_whole_result_wherever_the_last_one_died(spark, tmp_path, changes):
-    publish(spark, tmp_path / "out", "old")
-    with pytest.raises(KeyboardInterrupt):
-        publish(spark, tmp_path / "out", "new", DyingStore(changes))
-    with pytest.raises(OutputError, match="already exists"):
-        publish(spark, tmp_path / "out", "newer", overwrite=False)
-    assert (tmp_path / "out" / "part-0").read_text() == ("old" if changes < 3 else "new")
-    assert json.loads((tmp_path / "out" / "_report.json").read_text())["files"] == ["part-0"]
+def test_next_run_finds_a_whole_result_wherever_the_last_one_died(spark, tmp_path):
+    found = []
+    for changes in itertools.count():
+        out = tmp_path / str(changes)
+        publish(spark, out, "old")
+        with suppress(KeyboardInterrupt):
+            publish(spark, out, "new", DyingStore(changes))
+            break
+        with pytest.raises(OutputError, match="already exists"):
+            publish(spark, out, "newer", overwrite=False)
+        found.append((out / "part-0").read_text())
+        assert json.loads((out / "_report.json").read_text())["files"] == ["part-0"]
+    assert [text for text, _ in itertools.groupby(found)] == ["old", "new"]
 
 
 @pytest.mark.parametrize("ours_once", [False, True])

@@ -31,7 +31,7 @@ def test_a_lease_that_finds_no_room_is_not_taken_for_another_run(tmp_path):
 def test_a_report_that_finds_no_room_changes_no_exit_code(cli, tiny, tmp_path):
     (tmp_path / "report.json").symlink_to("/dev/full")
     command = ["recommend", *tiny.flags, "-k", 2, "--output", tmp_path / "out", "--report", tmp_path / "report.json"]
-    code, out, _ = cli(*command, "--strict")
-    assert (code, "report.json could not be written: No space left on device" in out) == (0, True)
+    code, _, err = cli(*command, "--strict")
+    assert (code, "report.json could not be written: No space left on device" in err) == (0, True)
     assert lists_of(tmp_path / "out") == tiny.top_two
     assert cli(*command, "--overwrite", "--min-score", 99, "--max-shrink", 0.1)[0] == 6

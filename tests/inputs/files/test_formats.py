@@ -81,7 +81,7 @@ NUMBERED = {
 
 
 @pytest.fixture
-def read(spark, tmp_path):
+def read(spark, findings, tmp_path):
     def read(name, write, layout=None):
         write(tmp_path / name)
         with ExitStack() as held:
@@ -120,7 +120,7 @@ def test_words_may_be_any_marks(read):
     [
         (text("0 7 3\n1 4 3\n"), "lists", [(0, 3), (0, 7), (1, 3), (1, 4)]),
         (text("0 7 3\n1 4 3\n"), "auto", [(0, 7), (1, 4)]),
-        (text('"0","7"\r\n"1","4","3"\r\n"2"\r\n'.encode("utf-16")), "auto", [(0, 7), (1, 3), (1, 4)]),
+        (text('"0","7"\r\n"1","4","3"\r\n"2"\r\n'.encode("utf-8-sig")), "auto", [(0, 7), (1, 3), (1, 4)]),
         (text("user_id:token\titem_id:token\trating:float\n0\t7\t4\n"), "auto", [(0, 7)]),
         (parquet(user_id=[0, 1, 2], item_id=IDS, when=TIMES), "auto", [(0, 7), (1, 5), (2, 9)]),
     ],

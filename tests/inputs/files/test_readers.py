@@ -17,17 +17,17 @@ VECTORS = [(1, [0.5, -2.0]), (2, [1.5, 0.001])]
 
 
 @pytest.fixture
-def read(spark, tmp_path):
-    def read(kind, name, data, on_invalid="error", **values):
+def read(spark, findings, tmp_path):
+    def read(kind, name, data, on_invalid="error", encoding="utf-8", **values):
         path = tmp_path / name
         if data is not None:
             path.write_bytes(data if isinstance(data, bytes) else data.encode())
         with ExitStack() as held:
-            reader = Reader(spark, InvalidRows(on_invalid), held)
+            reader = Reader(spark, InvalidRows(on_invalid), held, encoding)
             if kind == "ratings":
                 frame = reader.ratings(str(path), RatingColumns(rating_col=values.get("rating_col")))
             elif kind == "allow":
-                frame = reader.item_ids(str(path), kind, Settings())
+                frame = reader.item_ids(str(path), kind, Settings(), lambda: spark.range(0))
             else:
                 settings = Settings(**values)
                 frame = reader.vectors(str(path), Side.of("item", settings), settings)
@@ -39,18 +39,22 @@ def read(spark, tmp_path):
 
 @pytest.mark.thorough_after(1)
 @pytest.mark.parametrize(
-    ("name", "data"),
+    ("name", "data", "encoding"),
     [
-        ("ratings.csv", "\ufeffuserId,movieId,rating,timestamp\r\n1,0104257,4.5,9\r\n\r\nJosé,7,3,9\r\n"),
-        ("u.data", "1\t0104257\t4.5\t881250949\nJosé\t7\t3\t891717742\n".encode("latin-1")),
-        ("ratings.dat.gz", gzip.compress("1::0104257::4.5::9\nJosé::7::3::9\n".encode())),
-        ("packed", gzip.compress("1,0104257,4.5\nJosé,7,3\n".encode("utf-16"))),
-        ("my export", 'Bewertungen\n"RATING";"User ID";"Item ID"\n4,5;1;0104257\n3;José;7\n'.encode("utf-16")),
+        ("ratings.csv", "\ufeffuserId,movieId,rating,timestamp\r\n1,0104257,4.5,9\r\n\r\nJosé,7,3,9\r\n", "utf-8"),
+        ("u.data", "1\t0104257\t4.5\t881250949\nJosé\t7\t3\t891717742\n".encode("latin-1"), "latin-1"),
+        ("ratings.dat.gz", gzip.compress("1::0104257::4.5::9\nJosé::7::3::9\n".encode()), "utf-8"),
+        ("packed", gzip.compress("1,0104257,4.5\nJosé,7,3\n".encode("utf-16")), "utf-16"),
+        (
+            "my export",
+            'Bewertungen\n"RATING";"User ID";"Item ID"\n4,5;1;0104257\n3;José;7\n'.encode("utf-16"),
+            "utf-16",
+        ),
     ],
     ids=lambda value: value if isinstance(value, str) and len(value) < 20 else "",
 )
-def test_ratings_as_people_have_them(read, name, data):
-    assert read("ratings", name, data) == RATINGS
+def test_ratings_as_people_have_them(read, name, data, encoding):
+    assert read("ratings", name, data, encoding=encoding) == RATINGS
 
 
 @pytest.mark.thorough
