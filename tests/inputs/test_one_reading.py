@@ -65,7 +65,7 @@ def test_every_route_hides_the_same_pairs(spark, tmp_path, monkeypatch, seed):
         pairs = pa.table({"user_id": seen.nonzero()[0], "item_id": item_ids.take(seen.nonzero()[1])})
     else:
         pairs = pa.table({"user_id": range(6), "item_id": list(map(spell, histories))})
-    users = vector_table(np.ones((6, 1)), watched=list(map(spell or list, histories)))
+    users = vector_table(np.arange(6)[:, None] + 1, watched=list(map(spell or list, histories)))
     vectors = {
         "users": save(users, tmp_path / "users", layout),
         "items": save(vector_table(np.arange(12)[:, None] + 1, item_ids), tmp_path / "items", layout),

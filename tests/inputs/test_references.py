@@ -49,7 +49,7 @@ def test_frame_of_items_means_their_own_id(spark, tiny):
 )
 def test_exclusions_are_counted_and_a_poor_match_is_said(spark, tiny, pairs, counts, warning):
     exclude = spark.createDataFrame(pairs, "user_id long, item_id long")
-    report = searched(Sources(tiny.users, tiny.items, exclude), "empty-input,unmatched-ids").report()
+    report = searched(Sources(tiny.users, tiny.items, exclude), "empty-input,unmatched-ids,swapped-sides").report()
     assert list(report["matches"]["exclude"].values())[:5] == counts
     assert warning in report["ignored_warnings"][0]["text"] if warning else not report["ignored_warnings"]
 

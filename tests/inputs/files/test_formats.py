@@ -20,6 +20,7 @@ from alsh_spark import InputError
 from alsh_spark.config.settings import Settings
 from alsh_spark.inputs.checks.faults import InvalidRows
 from alsh_spark.inputs.checks.vectors import Vectors
+from alsh_spark.inputs.columns.picking import Columns
 from alsh_spark.inputs.columns.roles import Side
 from alsh_spark.inputs.files.readers import Reader
 
@@ -88,7 +89,9 @@ def read(spark, findings, tmp_path):
             reader, path = Reader(spark, InvalidRows(), held), str(tmp_path / name)
             if layout:
                 return sorted(map(tuple, reader.pairs(path, "exclude", None, None, layout).collect()))
-            return dict(Vectors.of(reader.vectors(path, ITEMS, Settings()), ITEMS, Settings()).frame.collect())
+            return dict(
+                Vectors.of(Columns(reader.vectors(path, ITEMS, Settings()), "items"), ITEMS, Settings()).frame.collect()
+            )
 
     return read
 
