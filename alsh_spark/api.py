@@ -16,12 +16,12 @@ from alsh_spark.config.keywords import ModelKeywords, PairKeywords, SearchKeywor
 from alsh_spark.config.settings import RULE_INPUTS, Settings
 from alsh_spark.config.signatures import JOB_OPTIONS, PAIR_OPTIONS, SEARCH_OPTIONS, takes_options
 from alsh_spark.errors import InputError
-from alsh_spark.findings import gated
 from alsh_spark.inputs.sources import Sources
 from alsh_spark.job.mllib import k_also_called, lists_of_model
 from alsh_spark.job.pairs import pair_settings, pairs_of
 from alsh_spark.job.result import REPORT_ATTRIBUTE
 from alsh_spark.job.run import run
+from alsh_spark.journal import gated
 from alsh_spark.log import notice
 
 if TYPE_CHECKING:
@@ -210,8 +210,8 @@ def similar_pairs(
     """
     sources = Sources(items, items, allow=allow, deny=deny, item_details=item_details, direction="similar")
     gates, values = split_gates(settings)
-    with gated(gates):
-        result = run(sources, pair_settings({**values, "min_score": min_score}))
+    with gated(gates) as journal:
+        result = run(journal, sources, pair_settings({**values, "min_score": min_score}))
     return result.with_report(pairs_of(result))
 
 
@@ -357,6 +357,6 @@ def report_of(lists: DataFrame) -> dict[str, Any]:
 
 def _lists_with_report(sources: Sources, keywords: Mapping[str, Any]) -> DataFrame:
     gates, values = split_gates(keywords)
-    with gated(gates):
-        result = run(sources, Settings.of(values))
+    with gated(gates) as journal:
+        result = run(journal, sources, Settings.of(values))
     return result.with_report(result.lists())

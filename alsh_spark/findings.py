@@ -4,9 +4,6 @@ There are two kinds of finding. `stop` says that the result may be wrong, or tha
 one. `note` says anything else. Findings are gathered until `require_sound`, so that one error can name them all.
 """
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any, get_args
 
@@ -40,6 +37,14 @@ class Findings:
 
     gates: Gates = field(default_factory=Gates)
     found: list[Finding] = field(default_factory=list)
+
+    def stop(self, name: WarningName, text: str, *, unless: bool = False) -> None:
+        """Say that the result may be wrong. With an excuse, such as too few rows to tell by, it is only a note."""
+        self.add(Finding(name, text, stops=not unless))
+
+    def note(self, name: WarningName, text: str) -> None:
+        """Say something that the user should know. It goes into the report, and stops only a `strict` run."""
+        self.add(Finding(name, text, stops=False))
 
     def add(self, finding: Finding) -> None:
         """Record and log a finding, unless it is known already."""
@@ -95,33 +100,3 @@ class Findings:
         if all(are_of_the_history) or (self.gates.stop_if_unusual and any(are_of_the_history)):
             return UnusualError
         return ShrinkError if set(names) <= {*_OF_THE_RESULT, *get_args(UnusualName)} else InputError
-
-
-_findings: ContextVar[Findings] = ContextVar("findings")
-
-
-@contextmanager
-def gated(gates: Gates) -> Iterator[Findings]:
-    """Gather the findings of a block, and judge them at its end. A block that publishes must also do so before that."""
-    findings = Findings(gates)
-    token = _findings.set(findings)
-    try:
-        yield findings
-        findings.require_sound()
-    finally:
-        _findings.reset(token)
-
-
-def current_findings() -> Findings:
-    """Return the findings of the `gated` block that is running."""
-    return _findings.get()
-
-
-def stop(name: WarningName, text: str, *, unless: bool = False) -> None:
-    """Say that the result may be wrong. It is only a note if there is an excuse, such as too few rows to tell by."""
-    current_findings().add(Finding(name, text, stops=not unless))
-
-
-def note(name: WarningName, text: str) -> None:
-    """Say something that the user should know. It goes into the report, and stops only a `strict` run."""
-    current_findings().add(Finding(name, text, stops=False))

@@ -15,17 +15,15 @@ from alsh_spark.config.keywords import LazyKeywords, QueryKeywords, SearchKeywor
 from alsh_spark.config.settings import Settings
 from alsh_spark.config.signatures import LAZY_OPTIONS, QUERY_OPTIONS, SEARCH_OPTIONS, UPDATE_OPTIONS, takes_options
 from alsh_spark.errors import InputError, SettingsError
-from alsh_spark.findings import gated
 from alsh_spark.index_format.edition import Edition
 from alsh_spark.index_format.segments import SavedIndex
-from alsh_spark.inputs.checks.faults import InvalidRows
 from alsh_spark.inputs.sources import Sources
 from alsh_spark.job.check import check
 from alsh_spark.job.lazy import lazy_lists, sql_function
 from alsh_spark.job.read import read
 from alsh_spark.job.run import run
 from alsh_spark.job.update import update
-from alsh_spark.log import Stages
+from alsh_spark.journal import Journal, gated
 from alsh_spark.pipeline import explode
 from alsh_spark.plans.placed import BuiltIndex
 from alsh_spark.publishing.claim import claim_folder
@@ -108,8 +106,8 @@ class Index:
         sources = Sources(
             users, items, exclude, allow, deny, candidates, fallback, user_details, item_details, index=self._built
         )
-        with _asking(k, settings) as asked:
-            result = run(sources, asked)
+        with _asking(k, settings) as (journal, asked):
+            result = run(journal, sources, asked)
         self.report = result.report()
         return result.with_report(result.lists())
 
@@ -136,8 +134,8 @@ class Index:
         """
         if not hasattr(users, "sparkSession"):
             raise InputError(f"users: search takes a Spark DataFrame, and not {type(users).__name__}. Use recommend.")
-        with _asking(k, settings) as asked:
-            return lazy_lists(self._built, users, asked)
+        with _asking(k, settings) as (journal, asked):
+            return lazy_lists(journal, self._built, users, asked)
 
     @takes_options([option for option in LAZY_OPTIONS if not option.name.endswith(("_col", "_cols"))])
     def register(self, name: str, k: int | None = None, **settings: "Unpack[LazyKeywords]") -> None:
@@ -159,8 +157,8 @@ class Index:
         """
         if not (isinstance(name, str) and name and len(parts := name_parts(name)) == 1):
             raise SettingsError(f"name must be that of a function, such as top_items, and not {name!r}.")
-        with _asking(k, settings) as asked:
-            self._edition.spark.udf.register(parts[0], sql_function(self._built, asked))
+        with _asking(k, settings) as (journal, asked):
+            self._edition.spark.udf.register(parts[0], sql_function(journal, self._built, asked))
 
     @takes_options(UPDATE_OPTIONS)
     def update(
@@ -191,8 +189,8 @@ class Index:
             1
         """
         sources = Sources(items=items, remove=remove, item_details=item_details)
-        with _asking(None, settings) as asked:
-            return Index(*update(self._edition, self._build_report, sources, asked))
+        with _asking(None, settings) as (journal, asked):
+            return Index(*update(journal, self._edition, self._build_report, sources, asked))
 
     def item_buckets(self) -> DataFrame:
         """Show which buckets each item is in. This is the paper's "explode" step.
@@ -226,9 +224,9 @@ class Index:
             ['node', 'table', 'bucket', 'user_id']
         """
         sources = Sources(users, index=self._built)
-        with unwrap_task_errors(), _asking(None, settings) as asked:
-            request = read(sources, asked, ExitStack())
-            items, checked = check(request, BatchSizes(sources.session()), Stages())
+        with unwrap_task_errors(), _asking(None, settings) as (journal, asked):
+            request = read(journal, sources, asked, ExitStack())
+            items, checked = check(request, BatchSizes(sources.session()))
         schema = _bucket_schema(checked.vectors.id_type)
         rows = items.nodes.with_users(checked.partitioned(), explode.query_bucket_rows, schema)
         return rows.withColumnRenamed("id", "user_id")
@@ -260,8 +258,11 @@ class Index:
         """
         job = IndexJob.of({"keep_runs": keep_runs, "max_shrink": max_shrink, "ignore_warnings": ignore_warnings})
         spark = self._edition.spark
-        with gated(job), claim_folder(spark, os.fspath(path), overwrite, (), job.keep_runs, kind=Kind.INDEX) as folder:
-            self._edition.save(folder, self._build_report or header(spark, InvalidRows(), Stages()))
+        with (
+            gated(job) as journal,
+            claim_folder(spark, os.fspath(path), overwrite, (), job.keep_runs, kind=Kind.INDEX) as folder,
+        ):
+            self._edition.save(journal, folder, self._build_report or header(spark, journal))
 
 
 @takes_options(SEARCH_OPTIONS)
@@ -298,8 +299,10 @@ def build_index(
         10
     """
     gates, values = split_gates(settings)
-    with gated(gates):
-        result = run(Sources(users, items, exclude, allow, deny), Settings.of({**values, "k": k}), keeps_index=True)
+    with gated(gates) as journal:
+        result = run(
+            journal, Sources(users, items, exclude, allow, deny), Settings.of({**values, "k": k}), keeps_index=True
+        )
     return Index(Edition.of(result.index), result.report())
 
 
@@ -329,11 +332,11 @@ def load_index(path: Location, spark: SparkSession | None = None) -> Index:
 
 
 @contextmanager
-def _asking(k: int | None, keywords: Mapping[str, Any]) -> Iterator[Settings]:
-    """Provide what a query has asked for, and judge its findings. With no k, it takes that of the build."""
+def _asking(k: int | None, keywords: Mapping[str, Any]) -> Iterator[tuple[Journal, Settings]]:
+    """Provide a journal and the settings of a query, and judge its findings. With no k, it takes that of the build."""
     gates, values = split_gates(keywords)
-    with gated(gates):
-        yield Settings.of_query(values if k is None else {**values, "k": k})
+    with gated(gates) as journal:
+        yield journal, Settings.of_query(values if k is None else {**values, "k": k})
 
 
 def _bucket_schema(id_type: DataType) -> StructType:

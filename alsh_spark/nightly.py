@@ -13,13 +13,13 @@ from alsh_spark.config.options import require_known
 from alsh_spark.config.settings import Settings
 from alsh_spark.config.signatures import JOB_OPTIONS, SETTING_OPTIONS, takes_options
 from alsh_spark.errors import InputError
-from alsh_spark.findings import gated
 from alsh_spark.index import Index
 from alsh_spark.inputs.config_file import read_config
 from alsh_spark.inputs.in_memory import session_of
 from alsh_spark.inputs.sources import FRAMES, Sources
 from alsh_spark.job.explain import explain_pair
 from alsh_spark.job.nightly import check_inputs, check_job, publish_job, settings_of
+from alsh_spark.journal import gated
 from alsh_spark.report.page import Report
 from alsh_spark.spark.session import active_session
 from alsh_spark.storage.locations import resolve_input
@@ -115,8 +115,8 @@ def explain(
     job, settings, in_memory = _job_of({name: stored[name] for name in stored.keys() - Job.names()} | given, k)
     check_inputs(job, settings)
     sources = replace(Sources.named_by(job, session_of(*in_memory.values())), **in_memory)
-    with gated(job):
-        return explain_pair(sources, settings, user, item)
+    with gated(job) as journal:
+        return explain_pair(journal, sources, settings, user, item)
 
 
 def _job_of(given: dict[str, Any], k: int | None) -> tuple[RecommendJob, Settings, dict[str, Any]]:

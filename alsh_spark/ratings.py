@@ -12,14 +12,12 @@ from alsh_spark.companions.splitting import split
 from alsh_spark.config.advice import advising_only
 from alsh_spark.config.arguments import Names, Rows
 from alsh_spark.config.gates import Gates
-from alsh_spark.config.options import Options
 from alsh_spark.config.settings import FoldInSettings, QualitySettings, Settings, SplitSettings
-from alsh_spark.findings import gated
 from alsh_spark.inputs import in_memory
-from alsh_spark.inputs.checks.faults import InvalidRows
 from alsh_spark.inputs.columns.pairs import pick_pairs
 from alsh_spark.inputs.columns.roles import Side
 from alsh_spark.inputs.ratings import pick_ratings
+from alsh_spark.journal import Journal, gated
 
 __all__ = ["fold_in", "ranking_quality", "split_ratings"]
 
@@ -67,9 +65,9 @@ def split_ratings(
         True
     """
     settings = SplitSettings(user_col, item_col, None, share, by, time_col, time_format, seed, on_invalid)
-    with _as_a_step(settings, strict, ignore_warnings):
-        frame = in_memory.pairs_frame(in_memory.session_of(ratings), ratings, "ratings")
-        parts = split(frame, settings, InvalidRows(on_invalid))
+    with _as_a_step(settings, strict, ignore_warnings) as journal:
+        frame = in_memory.pairs_frame(journal, in_memory.session_of(ratings), ratings, "ratings")
+        parts = split(frame, settings, journal)
     return parts.train, parts.held_out
 
 
@@ -119,12 +117,12 @@ def ranking_quality(
 
     def pairs(given: Rows, name: str) -> DataFrame:
         named = (user_col, item_col) if in_memory.has_column_names(given) else (None, None)
-        return pick_pairs(in_memory.pairs_frame(spark, given, name), name, named)
+        return pick_pairs(journal, in_memory.pairs_frame(journal, spark, given, name), name, named)
 
-    with _as_a_step(settings, strict, ignore_warnings):
-        result = in_memory.ids_frame(spark, lists, "lists")
+    with _as_a_step(settings, strict, ignore_warnings) as journal:
+        result = in_memory.ids_frame(journal, spark, lists, "lists")
         seen = None if train is None else pairs(train, "train")
-        return measure(result, pairs(held_out, "held_out"), seen, settings, InvalidRows(on_invalid))
+        return measure(result, pairs(held_out, "held_out"), seen, settings, journal)
 
 
 def fold_in(
@@ -177,14 +175,16 @@ def fold_in(
         user_col, item_col, rating_col, model, reg_param, implicit_prefs, alpha, on_invalid, nonnegative
     )
     spark = in_memory.session_of(ratings, items)
-    with _as_a_step(settings, strict, ignore_warnings):
-        picked = pick_ratings(in_memory.pairs_frame(spark, ratings, "ratings"), settings)
-        vectors = in_memory.vectors_frame(spark, items, Side.of("item", Settings()))
-        return folded_in(picked, vectors, settings, InvalidRows(on_invalid))
+    with _as_a_step(settings, strict, ignore_warnings) as journal:
+        picked = pick_ratings(journal, in_memory.pairs_frame(journal, spark, ratings, "ratings"), settings)
+        vectors = in_memory.vectors_frame(journal, spark, items, Side.of("item", Settings()))
+        return folded_in(picked, vectors, settings, journal)
 
 
 @contextmanager
-def _as_a_step(settings: Options, strict: bool, ignore_warnings: Names) -> Iterator[None]:
+def _as_a_step(
+    settings: SplitSettings | QualitySettings | FoldInSettings, strict: bool, ignore_warnings: Names
+) -> Iterator[Journal]:
     gates = Gates.of({"strict": strict, "ignore_warnings": ignore_warnings})
-    with advising_only([*settings.names(), *gates.given]), gated(gates):
-        yield
+    with advising_only([*settings.names(), *gates.given]), gated(gates, settings.on_invalid) as journal:
+        yield journal

@@ -5,12 +5,10 @@ from pyspark.sql import DataFrame
 from alsh_spark.config.arguments import Names, Rows
 from alsh_spark.config.gates import Gates
 from alsh_spark.config.settings import Settings, SvdSettings
-from alsh_spark.findings import gated
-from alsh_spark.inputs.checks.faults import InvalidRows
 from alsh_spark.inputs.columns.roles import Side
 from alsh_spark.inputs.in_memory import pairs_frame, session_of, vectors_frame
 from alsh_spark.inputs.ratings import pick_ratings
-from alsh_spark.log import Stages
+from alsh_spark.journal import gated
 from alsh_spark.puresvd.solve import factorized
 
 __all__ = ["factorize"]
@@ -62,9 +60,13 @@ def factorize(
     """
     settings = SvdSettings(user_col, item_col, rating_col, rank=rank, seed=seed, on_invalid=on_invalid)
     spark = session_of(ratings)
-    with gated(Gates.of({"strict": strict, "ignore_warnings": ignore_warnings})) as findings:
-        previous = None if previous_items is None else vectors_frame(spark, previous_items, Side.of("item", Settings()))
-        picked = pick_ratings(pairs_frame(spark, ratings, "ratings"), settings)
-        findings.require_sound()
-        with factorized(picked, settings, InvalidRows(on_invalid), Stages(), previous) as factors:
+    with gated(Gates.of({"strict": strict, "ignore_warnings": ignore_warnings}), on_invalid) as journal:
+        previous = (
+            None
+            if previous_items is None
+            else vectors_frame(journal, spark, previous_items, Side.of("item", Settings()))
+        )
+        picked = pick_ratings(journal, pairs_frame(journal, spark, ratings, "ratings"), settings)
+        journal.require_sound()
+        with factorized(picked, settings, journal, previous) as factors:
             return factors.users, factors.items

@@ -17,11 +17,9 @@ import pandas as pd
 from pyspark.ml.recommendation import ALS
 
 import alsh_spark
-from alsh_spark.config.gates import Gates
 from alsh_spark.config.settings import SplitSettings
-from alsh_spark.findings import gated
-from alsh_spark.inputs.checks.faults import InvalidRows
 from alsh_spark.inputs.files.readers import Reader
+from alsh_spark.journal import Journal
 from alsh_spark.spark.session import session
 
 MODELS = ("PureSVD", "implicit ALS", "explicit ALS")
@@ -29,8 +27,8 @@ NIGHTS, RANK, GROWTH = 20, 32, 0.005
 
 
 def read_log(spark, path):
-    with gated(Gates()), ExitStack() as held:
-        log = Reader(spark, InvalidRows(), held).whole_ratings(path, SplitSettings(by="time")).toPandas()
+    with ExitStack() as held:
+        log = Reader(spark, Journal(), held).whole_ratings(path, SplitSettings(by="time")).toPandas()
     # MLlib needs whole numbers. These ids are far from the indexes that one accident puts in their place.
     ids = {name: 10**6 + 7 * pd.factorize(log[name])[0] for name in ("user_id", "item_id")}
     log = log.assign(**ids, timestamp=log["timestamp"].astype(float)).sort_values("timestamp", kind="stable")

@@ -19,11 +19,10 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from pyspark.sql import SparkSession
 
-from alsh_spark.config.gates import Gates
 from alsh_spark.config.settings import Settings
-from alsh_spark.findings import gated
 from alsh_spark.inputs.sources import Sources
 from alsh_spark.job.run import run
+from alsh_spark.journal import Journal
 from benchmarks.session import benchmark_spark
 
 _CLUSTERS = 300
@@ -81,16 +80,16 @@ def measure(users: Path, items: Path, pairs: Path | None, output: Path, values: 
                     if process.name().startswith("python"):
                         peaks[name] = max(peaks[name], _megabytes(process.pid, key))
 
-    with benchmark_spark() as spark, gated(Gates()):
+    with benchmark_spark() as spark:
         frames = [spark.read.parquet(str(path)) for path in (users, items, pairs) if path]
         small = [spark.read.parquet(str(path / "part-0.parquet")).where("id < 20000") for path in (users, items)]
-        run(Sources(*small), Settings.of(values)).lists().write.mode("overwrite").parquet(str(output))
+        run(Journal(), Sources(*small), Settings.of(values)).lists().write.mode("overwrite").parquet(str(output))
         threading.Thread(target=watch, daemon=True).start()
         start = time.perf_counter()
         cpu_start = time.process_time()
         shuffled_before = _shuffled_bytes(spark)
         job_seconds_before = _job_seconds(spark)
-        result = run(Sources(*frames), Settings.of(values))
+        result = run(Journal(), Sources(*frames), Settings.of(values))
         lists = result.lists()
         prepared = time.perf_counter() - start
         lists.write.mode("overwrite").parquet(str(output))

@@ -149,17 +149,6 @@ def _refuse_what_serverless_refuses(session, patch):
 
 
 @pytest.fixture
-def findings():
-    """Gathers the findings of code that is called below the public functions. The test judges them itself."""
-    from alsh_spark.config.gates import Gates
-    from alsh_spark.findings import gated
-
-    with gated(Gates()) as gathered:
-        yield gathered
-        gathered.found.clear()
-
-
-@pytest.fixture
 def classic(spark):
     """The SparkContext, for a test of something that Connect does not have."""
     if CONNECT:

@@ -6,14 +6,14 @@ import pyarrow.parquet as pq
 
 from alsh_spark.config.gates import Gates
 from alsh_spark.config.settings import Settings
-from alsh_spark.findings import gated
 from alsh_spark.job.run import run
+from alsh_spark.journal import gated
 
 
 def searched(sources, ignore_warnings=(), **values):
     """The job's own result, for a test that looks behind the public functions."""
-    with gated(Gates.of({"ignore_warnings": ignore_warnings})):
-        return run(sources, Settings.of(values))
+    with gated(Gates.of({"ignore_warnings": ignore_warnings})) as journal:
+        return run(journal, sources, Settings.of(values))
 
 
 def factors(users, items, dimensions=12, seed=0, unit_items=False):

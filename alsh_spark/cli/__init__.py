@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from types import ModuleType
 
 from alsh_spark.cli.arguments import option_names, parse
-from alsh_spark.cli.console import logging_to_console, start_clock
+from alsh_spark.cli.console import logging_to_console
 from alsh_spark.config.advice import advising_only
 from alsh_spark.errors import AlshError
 from alsh_spark.masking import masked
@@ -41,7 +41,6 @@ def main(argv: Sequence[str] | None = None) -> None:
 def run_command(words: Sequence[str]) -> None:
     """Run one command from inside another, whose console it shares. An error is raised, and not printed."""
     command, job, values = parse(words)
-    start_clock()
     _module(command).command(job, values)
 
 

@@ -2,15 +2,11 @@
 
 import logging
 import sys
-import time
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
-from contextvars import ContextVar
 
 from alsh_spark.config.advice import fitted
 from alsh_spark.log import log
-
-_started: ContextVar[float] = ContextVar("started")
 
 
 @contextmanager
@@ -30,20 +26,9 @@ def logging_to_console(options: Collection[str]) -> Iterator[None]:
     log.addHandler(handler)
     log.setLevel(logging.INFO)
     log.propagate = False
-    start_clock()
     try:
         yield
     finally:
         log.removeHandler(handler)
         log.setLevel(level)
         log.propagate = propagate
-
-
-def start_clock() -> None:
-    """Note that a command begins now."""
-    _started.set(time.monotonic())
-
-
-def seconds_waited() -> float:
-    """Return the time since the command began, which includes starting and stopping Spark."""
-    return time.monotonic() - _started.get()

@@ -2,7 +2,6 @@
 
 import csv
 from contextlib import ExitStack
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -12,11 +11,10 @@ from alsh_spark.cli.session import session_of
 from alsh_spark.config.jobs import EvaluateJob, input_paths
 from alsh_spark.config.settings import Settings
 from alsh_spark.errors import OutputError
-from alsh_spark.findings import gated
-from alsh_spark.inputs.checks.faults import InvalidRows
 from alsh_spark.inputs.sources import Sources
 from alsh_spark.job.read import read
-from alsh_spark.log import Stages, notice
+from alsh_spark.journal import Journal, gated
+from alsh_spark.log import notice
 from alsh_spark.paper import precision, predictions, tradeoff
 from alsh_spark.paper.figures import FIGURES, Rows
 from alsh_spark.paper.vectors import SampledVectors
@@ -35,50 +33,50 @@ def command(job: EvaluateJob, values: dict[str, Any]) -> None:
     if "://" in str(job.output):
         raise OutputError(f"output: {job.output} must be a folder on the driver's own disk.")
     settings = Settings.of(values | {"plan": "broadcast"})
-    stages = Stages()
     if not can_plot():
         notice("the [plot] extra is not installed, so there will be numbers and no figures")
     with (
         session_of(job) as spark,
+        gated(job) as journal,
         claim_folder(
             spark, str(job.output), job.overwrite, input_paths(job), kind=Kind.EXPERIMENTS, store=LocalStore()
         ) as folder,
     ):
-        tables, facts = _results(spark, job, settings, stages)
-        with stages("write"):
+        tables, facts = _results(journal, spark, job, settings)
+        with journal.stages("write"):
             for name, rows in tables.items():
                 _write(Path(local_path(folder.staging)), name, rows)
-        folder.commit(summary.header(spark, InvalidRows(), stages) | facts)
-    print(
-        f"Wrote {', '.join(f'{name}.csv' for name in tables)} to {job.output} in {sum(stages.seconds.values()):.0f} s."
-    )
+        folder.commit(summary.header(spark, journal) | facts)
+    seconds = sum(journal.stages.seconds.values())
+    print(f"Wrote {', '.join(f'{name}.csv' for name in tables)} to {job.output} in {seconds:.0f} s.")
     for line in _summary(tables):
         print(f"  {line}")
 
 
 def _results(
-    spark: SparkSession, job: EvaluateJob, settings: Settings, stages: Stages
+    journal: Journal, spark: SparkSession, job: EvaluateJob, settings: Settings
 ) -> tuple[dict[str, Rows], dict[str, Any]]:
     tables: dict[str, Rows] = {}
     if job.only in (None, "theory"):
-        with stages("theory"):
+        with journal.stages("theory"):
             tables |= {"rho": predictions.rho_curves(), "collision": predictions.collision_curves()}
     if job.only == "theory":
         return tables, {}
-    with stages("read"), gated(job), ExitStack() as held:
+    with journal.stages("read"), ExitStack() as held:
         count = max(job.sample, 0 if job.only == "ranking" else job.timed_users + tradeoff.TUNING_USERS)
-        given = read(Sources.named_by(job, spark), settings, held)
+        given = read(journal, Sources.named_by(job, spark), settings, held)
         vectors = SampledVectors.of(given, count)
+    journal.require_sound()
     if job.only != "tradeoff":
-        with stages("rank by matching hashes"):
+        with journal.stages("rank by matching hashes"):
             tables["precision_recall"] = precision.precision_recall(spark, vectors, job.sample, settings.seed)
     if job.only != "ranking":
-        with stages("compare the methods"):
+        with journal.stages("compare the methods"):
             tables["tradeoff"] = tradeoff.compare_methods(vectors, settings.k, settings.seed)
     sampled = vectors.directions[: job.sample]
     counts = {"users": vectors.users, "items": len(vectors.catalogue), "sampled_users": len(sampled)}
     s0 = predictions.measured_s0(vectors.catalogue, sampled, settings.k)
-    return tables, {"input": counts, "s0": s0, "skipped": list(map(asdict, given.invalid.skipped))}
+    return tables, {"input": counts, "s0": s0}
 
 
 def _write(folder: Path, name: str, rows: Rows) -> None:

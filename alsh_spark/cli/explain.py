@@ -5,10 +5,10 @@ from typing import Any
 
 from alsh_spark.cli.session import session_of
 from alsh_spark.config.jobs import ExplainJob
-from alsh_spark.findings import gated
 from alsh_spark.inputs.sources import Sources
 from alsh_spark.job.explain import explain_pair
 from alsh_spark.job.nightly import check_inputs, settings_of
+from alsh_spark.journal import gated
 
 
 def command(job: ExplainJob, values: dict[str, Any]) -> None:
@@ -16,6 +16,6 @@ def command(job: ExplainJob, values: dict[str, Any]) -> None:
     job.require("user", "item")
     settings = settings_of(job, values)
     check_inputs(job, settings)
-    with session_of(job) as spark, gated(job):
-        facts = explain_pair(Sources.named_by(job, spark), settings, job.user, job.item)
+    with session_of(job) as spark, gated(job) as journal:
+        facts = explain_pair(journal, Sources.named_by(job, spark), settings, job.user, job.item)
     print(json.dumps(facts, indent=2) if job.json else facts["verdict"])

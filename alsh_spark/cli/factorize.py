@@ -1,22 +1,21 @@
 """`alsh-spark factorize`: ratings to user and item vectors."""
 
+import time
 from contextlib import ExitStack
 from typing import Any
 
 from pyspark.sql import DataFrame
 
-from alsh_spark.cli.console import seconds_waited
 from alsh_spark.cli.session import session_of
 from alsh_spark.config.jobs import FactorizeJob, input_paths
 from alsh_spark.config.settings import Settings, SvdSettings
 from alsh_spark.errors import OutputError
-from alsh_spark.findings import gated
-from alsh_spark.inputs.checks.faults import InvalidRows
 from alsh_spark.inputs.columns.roles import Side
 from alsh_spark.inputs.files.readers import Reader
-from alsh_spark.inputs.readings import collecting_readings, reading_lines
+from alsh_spark.inputs.readings import reading_lines
 from alsh_spark.inputs.stamps import stamp_of
-from alsh_spark.log import Stages, log, notice
+from alsh_spark.journal import gated
+from alsh_spark.log import log, notice
 from alsh_spark.publishing.claim import claim_folder
 from alsh_spark.publishing.folders.base import Folder
 from alsh_spark.publishing.gates import check_sizes, commit_if_sound, stop_early
@@ -32,37 +31,37 @@ def command(job: FactorizeJob, values: dict[str, Any]) -> None:
     """Write `users/` and `items/`, and publish both together."""
     job.require("ratings", "output")
     settings = SvdSettings.of(values)
-    stages = Stages()
+    started = time.monotonic()
     with (
         session_of(job) as spark,
         ExitStack() as held,
-        gated(job),
+        gated(job, settings.on_invalid) as journal,
         claim_folder(
             spark, str(job.output), job.overwrite, input_paths(job), job.keep_runs, kind=Kind.FACTORS
         ) as folder,
     ):
-        reader = Reader(spark, InvalidRows(settings.on_invalid), held, job.encoding)
-        with stages("read"), collecting_readings() as readings:
+        reader = Reader(spark, journal, held, job.encoding)
+        with journal.stages("read"):
             ratings = reader.ratings(str(job.ratings), settings, job.ratings_layout)
-        log.info("%s", *reading_lines(readings))
+        log.info("%s", *reading_lines(journal.readings))
         previous = _previous_items(job, reader, folder)
-        stop_early(folder, {})
-        with factorized(ratings, settings, reader.invalid, stages, previous) as factors, stages("write"):
-            check_sizes(folder, {"input": factors.counts})
-            stop_early(folder, {})
+        stop_early(journal, folder, {})
+        with factorized(ratings, settings, journal, previous) as factors, journal.stages("write"):
+            check_sizes(journal, folder, {"input": factors.counts})
+            stop_early(journal, folder, {})
             for side, vectors in (("users", factors.users), ("items", factors.items)):
                 if folder.stage(vectors, below=f"/{side}").count() != factors.counts[side]:
                     raise OutputError(f"output: not all {side} read back, so nothing was published.")
         singular_values = [float(f"{value:.6g}") for value in factors.singular_values]
         found = {"settings": settings.as_dict(), "input": factors.counts, "singular_values": singular_values}
-        found["readings"] = readings
-        report = summary.header(spark, reader.invalid, stages) | found
+        found["readings"] = journal.readings
+        report = summary.header(spark, journal) | found
         report["training_run"] = stamp_of(factors.items, "features")
-        commit_if_sound(folder, report)
+        commit_if_sound(journal, folder, report)
     counts = factors.counts
     print(
         f"Wrote {counts['users']:,} users and {counts['items']:,} items of rank {settings.rank} to {job.output} "
-        f"in {seconds_waited():.1f} s.\n"
+        f"in {time.monotonic() - started:.1f} s.\n"
         f"  {counts['ratings']:,} ratings, of which {counts['repeats_averaged']:,} repeat a pair and were averaged\n"
         f"  singular values from {singular_values[0]:.5g} to {singular_values[-1]:.5g}"
     )

@@ -7,11 +7,9 @@ from alsh_spark.cli.session import session_of
 from alsh_spark.companions.folding import folded_in
 from alsh_spark.config.jobs import FoldInJob, input_paths
 from alsh_spark.config.settings import FoldInSettings, Settings
-from alsh_spark.findings import gated
-from alsh_spark.inputs.checks.faults import InvalidRows
 from alsh_spark.inputs.columns.roles import Side
 from alsh_spark.inputs.files.readers import Reader
-from alsh_spark.log import Stages
+from alsh_spark.journal import gated
 from alsh_spark.publishing.claim import claim_folder
 from alsh_spark.publishing.gates import check_sizes, commit_if_sound
 from alsh_spark.publishing.kinds import Kind
@@ -25,16 +23,16 @@ def command(job: FoldInJob, values: dict[str, Any]) -> None:
     with (
         session_of(job) as spark,
         ExitStack() as held,
-        gated(job),
+        gated(job, settings.on_invalid) as journal,
         claim_folder(
             spark, str(job.output), job.overwrite, input_paths(job), job.keep_runs, kind=Kind.FOLDED_IN
         ) as folder,
     ):
-        reader = Reader(spark, InvalidRows(settings.on_invalid), held, job.encoding)
+        reader = Reader(spark, journal, held, job.encoding)
         ratings = reader.ratings(str(job.ratings), settings, job.ratings_layout)
         items = reader.vectors(str(job.items), Side.of("item", Settings()), Settings())
-        count = folder.stage(folded_in(ratings, items, settings, reader.invalid)).count()
+        count = folder.stage(folded_in(ratings, items, settings, journal)).count()
         found = {"settings": settings.as_dict(), "input": {"users": count}}
-        check_sizes(folder, found)
-        commit_if_sound(folder, summary.header(spark, reader.invalid, Stages()) | found)
+        check_sizes(journal, folder, found)
+        commit_if_sound(journal, folder, summary.header(spark, journal) | found)
     print(f"Wrote the vectors of {count:,} users to {job.output}.")

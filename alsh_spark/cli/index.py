@@ -11,13 +11,13 @@ from alsh_spark.config.jobs import IndexJob, input_paths
 from alsh_spark.config.options import flag
 from alsh_spark.config.settings import Settings
 from alsh_spark.errors import SettingsError
-from alsh_spark.findings import gated
 from alsh_spark.index_format.edition import Edition
 from alsh_spark.index_format.segments import SavedIndex
 from alsh_spark.inputs.sources import Sources
 from alsh_spark.job.publish import publish_index
 from alsh_spark.job.run import run
 from alsh_spark.job.update import update
+from alsh_spark.journal import Journal, gated
 from alsh_spark.publishing.claim import claim_folder
 from alsh_spark.publishing.folders.base import Folder, require_apart
 from alsh_spark.publishing.folders.dated import DatedRuns
@@ -41,9 +41,9 @@ def _build(job: IndexJob, values: dict[str, Any]) -> None:
     job.require_vectors("users", "items")
     job.require("output")
     settings = Settings.of(values)
-    with _claimed(job) as folder:
+    with _claimed(job) as (journal, folder):
         save = partial(publish_index, folder=folder)
-        report = run(Sources.named_by(job, folder.spark), settings, save, keeps_index=True).report()
+        report = run(journal, Sources.named_by(job, folder.spark), settings, save, keeps_index=True).report()
     print(f"Saved an index of {report['input']['catalogue']:,} items to {job.output}.")
     for line in recall_lines(report):
         print(f"  {line}")
@@ -56,13 +56,13 @@ def _update(job: IndexJob, path: str, values: dict[str, Any]) -> None:
     job.require("output")
     asked = Settings.of_query(values)
     # The old index may be replaced, since the new one is checked before that.
-    with _claimed(replace(job, index=None)) as folder:
+    with _claimed(replace(job, index=None)) as (journal, folder):
         saved = SavedIndex.at(folder.spark, path)
         if saved.folder != folder.path and not isinstance(folder, DatedRuns):
             require_apart(folder.spark, folder.path, [path])
         earlier = read_report(store_for_reading(folder.spark, saved.folder), saved.folder)
-        index, report = update(Edition.of(saved), earlier, Sources.named_by(job, folder.spark), asked)
-        index.save(folder, report)
+        index, report = update(journal, Edition.of(saved), earlier, Sources.named_by(job, folder.spark), asked)
+        index.save(journal, folder, report)
     counts = ", ".join(f"{report['updates'][name]:,} {name}" for name in ("added", "replaced", "removed"))
     print(f"Saved an index of {index.outline.count:,} items to {job.output}: {counts}.")
     for line in rebuild_lines(report):
@@ -70,10 +70,10 @@ def _update(job: IndexJob, path: str, values: dict[str, Any]) -> None:
 
 
 @contextmanager
-def _claimed(job: IndexJob) -> Iterator[Folder]:
+def _claimed(job: IndexJob) -> Iterator[tuple[Journal, Folder]]:
     with (
         session_of(job) as spark,
-        gated(job),
+        gated(job) as journal,
         claim_folder(spark, str(job.output), job.overwrite, input_paths(job), job.keep_runs, kind=Kind.INDEX) as folder,
     ):
-        yield folder
+        yield journal, folder

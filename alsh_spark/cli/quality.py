@@ -8,9 +8,8 @@ from alsh_spark.cli.session import session_of
 from alsh_spark.companions.quality import MEASURES, measure
 from alsh_spark.config.jobs import QualityJob
 from alsh_spark.config.settings import QualitySettings
-from alsh_spark.findings import gated
-from alsh_spark.inputs.checks.faults import InvalidRows
 from alsh_spark.inputs.files.readers import Reader
+from alsh_spark.journal import gated
 
 
 def command(job: QualityJob, values: dict[str, Any]) -> None:
@@ -18,11 +17,11 @@ def command(job: QualityJob, values: dict[str, Any]) -> None:
     job.require("lists", "held_out")
     settings = QualitySettings.of(values)
     named = (settings.user_col, settings.item_col)
-    with session_of(job) as spark, ExitStack() as held, gated(job):
-        reader = Reader(spark, InvalidRows(settings.on_invalid), held, job.encoding)
+    with session_of(job) as spark, ExitStack() as held, gated(job, settings.on_invalid) as journal:
+        reader = Reader(spark, journal, held, job.encoding)
         held_out = reader.pairs(str(job.held_out), "held_out", *named).toDF("user", "item")
         train = reader.pairs(job.train, "train", *named).toDF("user", "item") if job.train else None
-        found = measure(reader.lists(str(job.lists), named), held_out, train, settings, reader.invalid)
+        found = measure(reader.lists(str(job.lists), named), held_out, train, settings, journal)
     if job.json:
         print(json.dumps(found, indent=2))
         return

@@ -1,8 +1,8 @@
 """`alsh-spark recommend`: the nightly job."""
 
+import time
 from typing import Any
 
-from alsh_spark.cli.console import seconds_waited
 from alsh_spark.cli.session import session_of
 from alsh_spark.config.jobs import RecommendJob
 from alsh_spark.history.unusual import history_lines
@@ -15,18 +15,20 @@ def command(job: RecommendJob, values: dict[str, Any]) -> None:
     """Read, search, check what was written, and only then publish it."""
     settings = settings_of(job, values)
     check_job(job, settings)
+    started = time.monotonic()
     with session_of(job) as spark:
         report = publish_job(spark, job, settings)
+    seconds = time.monotonic() - started
     if estimate := report.get("estimate"):
         # The command has to start and stop Spark too.
-        estimate["seconds"] = seconds_waited() - report["seconds"]["some lists"] + estimate["seconds_after_the_audit"]
-    print(masked(_summary(report, job)))
+        estimate["seconds"] = seconds - report["seconds"]["some lists"] + estimate["seconds_after_the_audit"]
+    print(masked(_summary(report, job, seconds)))
 
 
-def _summary(report: dict[str, Any], job: RecommendJob) -> str:
+def _summary(report: dict[str, Any], job: RecommendJob, seconds: float) -> str:
     plan = report["plan"]
     lists = f"{report['input']['queries']:,} lists of up to {report['settings']['k']}"
-    lines = [f"Wrote {lists} to {job.output or job.output_table} in {seconds_waited():.1f} s."]
+    lines = [f"Wrote {lists} to {job.output or job.output_table} in {seconds:.1f} s."]
     if job.dry_run:
         lines = [f"This was a dry run, and nothing was written. The job would make {lists}."]
     if plan is not None:

@@ -9,11 +9,9 @@ from alsh_spark.companions.splitting import split
 from alsh_spark.config.jobs import SplitJob, input_paths
 from alsh_spark.config.settings import SplitSettings
 from alsh_spark.errors import OutputError
-from alsh_spark.findings import gated
-from alsh_spark.inputs.checks.faults import InvalidRows
 from alsh_spark.inputs.columns.roles import NO_RATING
 from alsh_spark.inputs.files.readers import Reader
-from alsh_spark.log import Stages
+from alsh_spark.journal import gated
 from alsh_spark.publishing.claim import claim_folder
 from alsh_spark.publishing.gates import check_sizes, commit_if_sound, stop_early
 from alsh_spark.publishing.kinds import Kind
@@ -27,23 +25,23 @@ def command(job: SplitJob, values: dict[str, Any]) -> None:
     with (
         session_of(job) as spark,
         ExitStack() as held,
-        gated(job),
+        gated(job, settings.on_invalid) as journal,
         claim_folder(spark, str(job.output), job.overwrite, input_paths(job), kind=Kind.SPLIT) as folder,
     ):
-        reader = Reader(spark, InvalidRows(settings.on_invalid), held, job.encoding)
+        reader = Reader(spark, journal, held, job.encoding)
         ratings = reader.whole_ratings(str(job.ratings), settings, job.ratings_layout)
         # The columns have their usual names now.
         rating_col = NO_RATING if settings.rating_col == NO_RATING or "rating" not in ratings.columns else "rating"
         renamed = replace(
             settings, user_col=None, item_col=None, rating_col=rating_col, time_col=settings.time_col and "timestamp"
         )
-        parts = split(ratings, renamed, reader.invalid)
-        check_sizes(folder, {"input": parts.counts})
-        stop_early(folder, {})
+        parts = split(ratings, renamed, journal)
+        check_sizes(journal, folder, {"input": parts.counts})
+        stop_early(journal, folder, {})
         for name, count in parts.counts.items():
             if folder.stage(getattr(parts, name), below=f"/{name}").count() != count:
                 raise OutputError("output: not all ratings read back, so nothing was published.")
         found = {"settings": settings.as_dict(), "output": None, "input": parts.counts}
-        commit_if_sound(folder, summary.header(spark, reader.invalid, Stages()) | found)
+        commit_if_sound(journal, folder, summary.header(spark, journal) | found)
     train, held_out = parts.counts.values()
     print(f"Wrote {train:,} ratings to {job.output}/train, and {held_out:,} to {job.output}/held_out.")

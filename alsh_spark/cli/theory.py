@@ -7,7 +7,7 @@ from typing import Any
 from alsh_spark.config.jobs import TheoryJob
 from alsh_spark.config.settings import Settings
 from alsh_spark.errors import InputError, SettingsError
-from alsh_spark.findings import gated
+from alsh_spark.journal import gated
 from alsh_spark.paper.predictions import measured_s0, prediction
 
 _SAMPLED_USERS = 2000
@@ -41,8 +41,8 @@ def _measure(job: TheoryJob, settings: Settings) -> tuple[dict[str, float], int]
     from alsh_spark.job.read import read
     from alsh_spark.paper.vectors import SampledVectors
 
-    with session_of(job) as spark, gated(job), ExitStack() as held:
-        vectors = SampledVectors.of(read(Sources.named_by(job, spark), settings, held), _SAMPLED_USERS)
+    with session_of(job) as spark, gated(job) as journal, ExitStack() as held:
+        vectors = SampledVectors.of(read(journal, Sources.named_by(job, spark), settings, held), _SAMPLED_USERS)
     return measured_s0(vectors.catalogue, vectors.directions, settings.k), len(vectors.catalogue)
 
 

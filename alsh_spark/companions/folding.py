@@ -27,11 +27,11 @@ from alsh_spark.core.data.arrays import Array, Matrix, offsets_of
 from alsh_spark.core.data.lookup import list_lengths, places_in
 from alsh_spark.core.search.node import Node, VectorSpace
 from alsh_spark.errors import SettingsError
-from alsh_spark.findings import FEW, stop
-from alsh_spark.inputs.checks.faults import InvalidRows
+from alsh_spark.findings import FEW
 from alsh_spark.inputs.checks.vectors import Vectors
 from alsh_spark.inputs.columns import ids
 from alsh_spark.inputs.stamps import side_of, stamp_metadata, stamp_of
+from alsh_spark.journal import Journal
 from alsh_spark.log import notice
 from alsh_spark.pipeline.transform import transform_items
 from alsh_spark.puresvd.ratings import checked
@@ -46,18 +46,18 @@ _USUAL_REG_PARAM = {"als": 0.1, "implicit-als": 0.01}
 _FOR_A_REPEATED_PAIR = {"puresvd": F.avg, "implicit-als": F.sum}
 
 
-def folded_in(ratings: DataFrame, items: DataFrame, settings: FoldInSettings, invalid: InvalidRows) -> DataFrame:
+def folded_in(ratings: DataFrame, items: DataFrame, settings: FoldInSettings, journal: Journal) -> DataFrame:
     """Return `id` and `features` for each user of the ratings. One who rated no known item has a null vector."""
     if settings.nonnegative and not find_spec("scipy"):
         raise SettingsError("nonnegative needs SciPy, on the executors too. Install it.")
-    vectors = Vectors.of_items(items)
-    node = _held_items(vectors, invalid)
-    ratings, _, _ = checked(ratings, 1, invalid)
+    vectors = Vectors.of_items(journal, items)
+    node = _held_items(vectors, journal)
+    ratings, _, _ = checked(ratings, 1, journal)
     ratings = ratings.withColumn("item_id", ids.as_known_type(ratings, "item_id", "ratings", vectors.frame, "items"))
-    _say_what_is_unknown(ratings, vectors.frame)
+    _say_what_is_unknown(journal, ratings, vectors.frame)
     model = settings.model or _recognised_model(items, node.catalogue.vectors)
     if side_of(items, "features") == "users":
-        stop("swapped-sides", "items: these are the users of factorize. Pass its items.")
+        journal.stop("swapped-sides", "items: these are the users of factorize. Pass its items.")
     reg_param = _USUAL_REG_PARAM.get(model) if settings.reg_param is None else settings.reg_param
     settings = replace(settings, model=model, reg_param=reg_param)
     if combine := _FOR_A_REPEATED_PAIR.get(model):
@@ -80,23 +80,23 @@ def _recognised_model(items: DataFrame, vectors: Matrix) -> str:
     )
 
 
-def _held_items(vectors: Vectors, invalid: InvalidRows) -> Node:
+def _held_items(vectors: Vectors, journal: Journal) -> Node:
     count, dimensions = vectors.count(), vectors.usual_dimensions()
     rows = vectors.collect(count, dimensions)
     if rows is None:
-        rows = vectors.cleaned(dimensions, invalid).collect(count, dimensions)
+        rows = vectors.cleaned(dimensions, journal).collect(count, dimensions)
     if rows is None:
         raise input_changed("items", "invalid rows came and went")
     return transform_items(0, [rows], VectorSpace(dimensions))
 
 
-def _say_what_is_unknown(ratings: DataFrame, items: DataFrame) -> None:
+def _say_what_is_unknown(journal: Journal, ratings: DataFrame, items: DataFrame) -> None:
     joined = ratings.join(items.select("id"), F.col("item_id") == F.col("id"), "left")
     total, known = joined.agg(F.count("*"), F.count("id")).collect()[0]
     if known < total:
         text = f"ratings: {total - known:,} of {total:,} are of items that have no vector, and are left out."
         if known < total / 2:
-            stop("unmatched-ids", f"{text} Are these the right items?", unless=total < FEW)
+            journal.stop("unmatched-ids", f"{text} Are these the right items?", unless=total < FEW)
         else:
             notice(text)
 

@@ -19,28 +19,31 @@ from pyspark.sql import functions as F
 
 from alsh_spark.config.settings import QualitySettings
 from alsh_spark.errors import InputError
-from alsh_spark.findings import FEW, stop
-from alsh_spark.inputs.checks.faults import InvalidRows, json_id
+from alsh_spark.findings import FEW
+from alsh_spark.inputs.checks.faults import json_id
 from alsh_spark.inputs.columns import cells, ids
 from alsh_spark.inputs.columns.names import matching
 from alsh_spark.inputs.columns.picking import Columns
 from alsh_spark.inputs.columns.roles import OUTPUT_NAMES
 from alsh_spark.inputs.lists import GivenLists
+from alsh_spark.journal import Journal
 from alsh_spark.spark.capabilities import run_concurrently
 
 MEASURES = ("precision", "recall", "ndcg", "map", "hit_rate", "coverage")
 
 
 def measure(
-    lists: DataFrame, held_out: DataFrame, train: DataFrame | None, settings: QualitySettings, invalid: InvalidRows
+    lists: DataFrame, held_out: DataFrame, train: DataFrame | None, settings: QualitySettings, journal: Journal
 ) -> dict[str, Any]:
     """Return the measures of a result. `held_out` and `train` have the columns `user` and `item`.
 
     From here on, `user` is whoever owns a list and `item` is what it holds, so lists of users swap the two.
     """
     k = settings.k
-    given = GivenLists.of(_only_what_is_judged(lists), settings.direction, (settings.user_col, settings.item_col))
-    ranked = _ranked_pairs(given, invalid).where(F.col("rank") <= k)
+    given = GivenLists.of(
+        journal, _only_what_is_judged(lists), settings.direction, (settings.user_col, settings.item_col)
+    )
+    ranked = _ranked_pairs(given, journal).where(F.col("rank") <= k)
     are_users_listed = given.names == OUTPUT_NAMES["users"]
     listed_items = ranked.select(F.col("user" if are_users_listed else "item").alias("id"))
 
@@ -54,7 +57,7 @@ def measure(
     contenders = [ranked]
     if train is not None:
         train = _like(single_pairs(train, "train"), "train", held_out)
-        _require_unseen(held_out, train)
+        _require_unseen(journal, held_out, train)
         known.append(train)
         contenders.append(_most_popular(train, held_out, k))
     items = known[0].select("item")
@@ -64,14 +67,14 @@ def measure(
         lists.sparkSession, items.distinct().count, *(lambda own=own: _means(own, held_out, k) for own in contenders)
     )
     if found["users_with_a_list"] < found["users"] / 2:
-        stop(
+        journal.stop(
             "unmatched-ids",
             f"only {found['users_with_a_list']:,} of the {found['users']:,} held-out users have a list. "
             "Are these the lists for these pairs?",
             unless=found["users_with_a_list"] > 0 and found["users"] < FEW,
         )
     if not found["hit_rate"]:
-        _check_for_strange_items(ranked, held_out, train)
+        _check_for_strange_items(journal, ranked, held_out, train)
     for figures in (found, *baseline):
         figures["coverage"] /= catalogue
     return found | ({"most_popular": {name: baseline[0][name] for name in MEASURES}} if baseline else {})
@@ -96,14 +99,14 @@ def _only_what_is_judged(lists: DataFrame) -> DataFrame:
     return lists
 
 
-def _ranked_pairs(given: GivenLists, invalid: InvalidRows) -> DataFrame:
+def _ranked_pairs(given: GivenLists, journal: Journal) -> DataFrame:
     """Return checked lists as rows of `user`, `item` and `rank`, which counts from 1."""
     owner, listed = given.names
-    rows = given.checked(invalid).select(owner, F.posexplode(f"recommendations.{listed}"))
+    rows = given.checked(journal).select(owner, F.posexplode(f"recommendations.{listed}"))
     return rows.select(F.col(owner).alias("user"), F.col("col").alias("item"), (F.col("pos") + 1).alias("rank"))
 
 
-def _require_unseen(held_out: DataFrame, train: DataFrame) -> None:
+def _require_unseen(journal: Journal, held_out: DataFrame, train: DataFrame) -> None:
     """Refuse held-out pairs that are all in the training set. Some may be, where people buy an item again."""
     joined = held_out.join(train.withColumn("seen", F.lit(True)), ["user", "item"], "left")
     pairs, seen = joined.agg(F.count("*"), F.count("seen")).collect()[0]
@@ -111,15 +114,17 @@ def _require_unseen(held_out: DataFrame, train: DataFrame) -> None:
     if seen == pairs > 0:
         raise InputError(f"{fault}, so none was held out. Pass the two parts of one split.")
     if seen > pairs / 2:
-        stop("leaked-pairs", f"{fault}, so the figures say little about new items. Pass the two parts of one split.")
+        journal.stop(
+            "leaked-pairs", f"{fault}, so the figures say little about new items. Pass the two parts of one split."
+        )
 
 
-def _check_for_strange_items(ranked: DataFrame, held_out: DataFrame, train: DataFrame | None) -> None:
+def _check_for_strange_items(journal: Journal, ranked: DataFrame, held_out: DataFrame, train: DataFrame | None) -> None:
     known = held_out if train is None else held_out.union(train)
     if not ranked.join(known.select("item"), "item", "left_semi").head(1):
         for (example,) in ranked.select("item").head(1):
             text = f"lists: no id in them, such as {json_id(example)!r}, is in any of the pairs."
-            stop("unmatched-ids", text, unless=held_out.limit(FEW).count() < FEW)
+            journal.stop("unmatched-ids", text, unless=held_out.limit(FEW).count() < FEW)
 
 
 def _like(pairs: DataFrame, name: str, held_out: DataFrame) -> DataFrame:

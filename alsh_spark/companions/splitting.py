@@ -7,13 +7,13 @@ from pyspark.sql import functions as F
 
 from alsh_spark.config.settings import SplitSettings
 from alsh_spark.errors import InputError
-from alsh_spark.findings import current_findings, note
-from alsh_spark.inputs.checks.faults import InvalidRows, find_faults
+from alsh_spark.inputs.checks.faults import find_faults
 from alsh_spark.inputs.columns import roles
 from alsh_spark.inputs.columns.names import naming_hint
 from alsh_spark.inputs.columns.picking import Columns
 from alsh_spark.inputs.columns.times import Times
 from alsh_spark.inputs.ratings import pair_in_words, picked_ratings, rating_names, rating_problem
+from alsh_spark.journal import Journal
 
 # A part is far from its share if it is this many times too large or too small.
 _FAR = 2
@@ -28,14 +28,14 @@ class Split:
     counts: dict[str, int]
 
 
-def split(ratings: DataFrame, settings: SplitSettings, invalid: InvalidRows) -> Split:
+def split(ratings: DataFrame, settings: SplitSettings, journal: Journal) -> Split:
     """Split the ratings. Refuse a split that leaves a part empty, and note one that is far from its share."""
     given = Columns(ratings, "ratings")
     if not ratings.head(1):
         raise InputError("ratings: there are no rows.")
-    given.frame = _with_valid_ratings(given, settings, invalid)
-    current_findings().require_sound()
-    marked = _by_time(given, settings, invalid) if settings.by == "time" else _by_user(given, settings)
+    given.frame = _with_valid_ratings(given, settings, journal)
+    journal.require_sound()
+    marked = _by_time(given, settings, journal) if settings.by == "time" else _by_user(journal, given, settings)
     rows, held = marked.agg(F.count("*"), F.count_if("is_held")).collect()[0]
     cause = "too many ratings share one time"
     if settings.by == "user":
@@ -44,20 +44,22 @@ def split(ratings: DataFrame, settings: SplitSettings, invalid: InvalidRows) -> 
     if held in (0, rows):
         raise InputError(f"{outcome}: {cause}. Change --share or --by.")
     if _is_far(held / rows, settings.share):
-        note("uneven-split", f"{outcome}: {cause}.")
+        journal.note("uneven-split", f"{outcome}: {cause}.")
     own = given.frame.columns[: len(ratings.columns)]
     train, held_out = (marked.where(test).select(own).toDF(*ratings.columns) for test in ("not is_held", "is_held"))
     return Split(train, held_out, {"train": rows - held, "held_out": held})
 
 
-def _with_valid_ratings(given: Columns, settings: SplitSettings, invalid: InvalidRows) -> DataFrame:
+def _with_valid_ratings(given: Columns, settings: SplitSettings, journal: Journal) -> DataFrame:
     """Refuse or set aside the rows that no model could be trained on."""
-    names = rating_names([name for name in given.names if name != settings.time_col], settings, is_optional=True)
-    user, item, *rating = picked_ratings(given, names)
+    names = rating_names(
+        journal, [name for name in given.names if name != settings.time_col], settings, is_optional=True
+    )
+    user, item, *rating = picked_ratings(journal, given, names)
     problem = rating_problem(user, item, next(iter(rating), F.lit(1.0)))
     rows = given.frame.select(problem.alias("problem"), pair_in_words(user, item).alias("example"))
     faults = find_faults(rows, "ratings", "user and item")
-    invalid.refuse_or_skip(faults, given.frame.count() if faults else None)
+    journal.refuse_or_skip(faults, given.frame.count() if faults else None)
     return given.frame.where(problem.isNull()) if faults else given.frame
 
 
@@ -65,9 +67,9 @@ def _is_far(found: float, asked: float) -> bool:
     return not all(1 / _FAR <= ratio <= _FAR for ratio in (found / asked, (1 - found) / (1 - asked)))
 
 
-def _by_user(given: Columns, settings: SplitSettings) -> DataFrame:
+def _by_user(journal: Journal, given: Columns, settings: SplitSettings) -> DataFrame:
     """Hold out `share` of each user's items, rounded down. Repeats of a pair stay together."""
-    names = roles.pair_columns(given.names, "ratings", (settings.user_col, settings.item_col))
+    names = roles.pair_columns(journal, given.names, "ratings", (settings.user_col, settings.item_col))
     user, item = (given.find(name)[0] for name in names)
     own = Window.partitionBy(user)
     ranked = given.frame.withColumn(
@@ -77,14 +79,14 @@ def _by_user(given: Columns, settings: SplitSettings) -> DataFrame:
     return ranked.withColumn("is_held", F.col("place") <= F.max("place").over(own) * settings.share + 1e-9)
 
 
-def _by_time(given: Columns, settings: SplitSettings, invalid: InvalidRows) -> DataFrame:
+def _by_time(given: Columns, settings: SplitSettings, journal: Journal) -> DataFrame:
     """Hold out all ratings from one moment on, which is chosen so that they are about `share` of all."""
     times = Times.of(given, settings.time_col, settings.time_format)
     timed = given.frame.withColumn("moment", times.moment)
     quantile = F.percentile_approx("moment", 1 - settings.share)
     cut, rows, read = timed.agg(quantile, F.count("*"), F.count("moment")).collect()[0]
     if read < rows:
-        _refuse_or_skip_untimed(timed, times, rows, invalid)
+        _refuse_or_skip_untimed(timed, times, rows, journal)
         timed = timed.where(F.col("moment").isNotNull())
     after, from_on = F.col("moment") > cut, F.col("moment") >= cut
     fewer, more = (count / read for count in timed.agg(F.count_if(after), F.count_if(from_on)).collect()[0])
@@ -99,11 +101,11 @@ def _by_time(given: Columns, settings: SplitSettings, invalid: InvalidRows) -> D
     return marked
 
 
-def _refuse_or_skip_untimed(timed: DataFrame, times: Times, rows: int, invalid: InvalidRows) -> None:
+def _refuse_or_skip_untimed(timed: DataFrame, times: Times, rows: int, journal: Journal) -> None:
     problem = F.when(F.col("moment").isNull(), f"have no time in {times.name!r} that can be read like the others")
     faults = find_faults(timed.select(problem.alias("problem"), times.text.alias("example")), "ratings", "text")
     try:
-        invalid.refuse_or_skip(faults, rows)
+        journal.refuse_or_skip(faults, rows)
     except InputError as error:
         raise InputError(f"{error} For other spellings, pass a pattern such as --time-format %d%b%Y.") from None
 

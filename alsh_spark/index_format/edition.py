@@ -11,10 +11,10 @@ import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
 
 from alsh_spark.config.run_names import RUN_NAME, STANDS_ON
-from alsh_spark.findings import stop
 from alsh_spark.index_format.segments import Outline, SavedIndex, Segment, write_changes
 from alsh_spark.index_format.stored_report import without_users
 from alsh_spark.index_format.writing import write_nodes
+from alsh_spark.journal import Journal
 from alsh_spark.plans.broadcast import Broadcast
 from alsh_spark.plans.changes import held_after, latest, with_changes
 from alsh_spark.plans.placed import BuiltIndex
@@ -84,11 +84,11 @@ class Edition:
             self.pending, self.collected = (), None
         return self.base
 
-    def save(self, folder: Folder, report: dict[str, Any]) -> None:
+    def save(self, journal: Journal, folder: Folder, report: dict[str, Any]) -> None:
         """Write what a claimed folder lacks of the index, and publish that once it has read back whole."""
-        check_sizes(folder, {"input": {"catalogue": self.outline.count}})
-        self._check_for_a_later_save(folder)
-        stop_early(folder, report)
+        check_sizes(journal, folder, {"input": {"catalogue": self.outline.count}})
+        self._check_for_a_later_save(journal, folder)
+        stop_early(journal, folder, report)
         if self._can_stand_in(folder):
             stands_on, changes = self.segments, list(self.unsaved)
             if len(stands_on) >= MOST_SEGMENTS:
@@ -101,17 +101,19 @@ class Edition:
             write_nodes(self.built(), folder)
             saved = SavedIndex.at(self.spark, folder.staging)
             saved.load()
-        commit_if_sound(folder, report | {STANDS_ON: [segment.run for segment in saved.segments[:-1]]}, without_users)
+        commit_if_sound(
+            journal, folder, report | {STANDS_ON: [segment.run for segment in saved.segments[:-1]]}, without_users
+        )
         self.segments, self.unsaved = saved.segments, ()
         self.origin = folder.staging if isinstance(folder, DatedRuns) else folder.path
 
-    def _check_for_a_later_save(self, folder: Folder) -> None:
+    def _check_for_a_later_save(self, journal: Journal, folder: Folder) -> None:
         """Stop a save into the folder that this index came from, if another job has saved there since."""
         came_from = local_path(self.origin.rpartition("/")[0] if isinstance(folder, DatedRuns) else self.origin)
         if came_from != local_path(folder.path) or not folder.earlier_report():
             return
         if SavedIndex.at(self.spark, folder.path).segments[-1].checksum != self.segments[-1].checksum:
-            stop(
+            journal.stop(
                 "stale-index",
                 f"index: {folder.path} has changed since this index was loaded, and saving would undo that change. "
                 "Load it again, and repeat the update.",

@@ -9,11 +9,10 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql.pandas.types import from_arrow_schema
 
 from alsh_spark.errors import InputError
-from alsh_spark.findings import stop
 from alsh_spark.inputs.columns.doubts import ROW_NUMBER, is_named_like_an_id
 from alsh_spark.inputs.columns.names import format_names, matching, naming_hint
 from alsh_spark.inputs.columns.roles import Side
-from alsh_spark.inputs.readings import record_reading
+from alsh_spark.journal import Journal
 from alsh_spark.log import notice
 from alsh_spark.spark.arrow import Batches
 from alsh_spark.spark.capabilities import collect_arrow
@@ -146,7 +145,7 @@ def _ids(values: np.ndarray) -> pa.Array:
     return pa.array(values.tolist() if values.dtype.kind in "US" else values)
 
 
-def stand_in_id(schema: pa.Schema, name: str, side: Side) -> str | range | None:
+def stand_in_id(journal: Journal, schema: pa.Schema, name: str, side: Side) -> str | range | None:
     """Return what serves as the id of vectors with no id column: a pandas index's column, or a range of numbers."""
     names = [path for field in schema for path in _paths(field.name, field.type)]
     if side.find_id(names) or not side.find_features(names):
@@ -157,19 +156,19 @@ def stand_in_id(schema: pa.Schema, name: str, side: Side) -> str | range | None:
         return None
     if isinstance(index, str) or index["name"] or (index["start"], index["step"]) != (0, 1):
         notice(f"{name}: there is no id column, so the pandas index is the id.")
-        record_reading(name, id="the pandas index")
+        journal.record_reading(name, id="the pandas index")
         others = [other for other in side.unexplained(names) if is_named_like_an_id(other, side)]
         if others and side.id_col == "id":
             hint = naming_hint(f"{side.side}_id_col")
-            stop("ambiguous-id", f"{name}: the id is the pandas index, but {others[0]!r} could be meant.{hint}")
+            journal.stop("ambiguous-id", f"{name}: the id is the pandas index, but {others[0]!r} could be meant.{hint}")
         return index if isinstance(index, str) else range(index["start"], index["stop"], index["step"])
     kinds = {field.name: portable_type(field.type) for field in schema}
     rivals = [column for column in side.unexplained(names) if _could_be_id(kinds.get(column, pa.int64()))]
-    require_no_rival([] if ROWS_ARE_NUMBERED in (schema.metadata or {}) else rivals, name, side)
+    require_no_rival(journal, [] if ROWS_ARE_NUMBERED in (schema.metadata or {}) else rivals, name, side)
     return range(2**62)
 
 
-def require_no_rival(columns: list[str], name: str, side: Side) -> None:
+def require_no_rival(journal: Journal, columns: list[str], name: str, side: Side) -> None:
     """Let row numbers stand in for ids, or raise `InputError` if one of these columns could be meant."""
     if columns:
         raise InputError(
@@ -177,16 +176,16 @@ def require_no_rival(columns: list[str], name: str, side: Side) -> None:
             + naming_hint(f"{side.side}_id_col")
         )
     notice(f"{name}: there are no ids, so each row's number, from 0, is its id.")
-    record_reading(name, id=ROW_NUMBER)
+    journal.record_reading(name, id=ROW_NUMBER)
 
 
-def with_ids(table: pa.Table, name: str, side: Side | None) -> pa.Table:
+def with_ids(journal: Journal, table: pa.Table, name: str, side: Side | None) -> pa.Table:
     """Give vectors an id column, if something can stand in for one. A named pandas index becomes a column too."""
     for index in (table.schema.pandas_metadata or {}).get("index_columns", []):
         if isinstance(index, dict) and index["name"] and index["name"] not in table.column_names:
             numbers = np.arange(index["start"], index["stop"], index["step"])
             table = table.append_column(str(index["name"]), pa.array(numbers)) if len(numbers) == len(table) else table
-    found = None if side is None else stand_in_id(table.schema, name, side)
+    found = None if side is None else stand_in_id(journal, table.schema, name, side)
     if isinstance(found, range):
         return table.append_column("id", pa.array(np.arange(len(table)) * found.step + found.start))
     return table if found is None else table.append_column("id", table[found])

@@ -9,7 +9,7 @@ from alsh_spark.config.settings import Settings
 from alsh_spark.core.data.terms import item_column
 from alsh_spark.core.search.node import VectorSpace
 from alsh_spark.errors import InputError
-from alsh_spark.inputs.checks.faults import InvalidRows, json_id
+from alsh_spark.inputs.checks.faults import json_id
 from alsh_spark.inputs.checks.vectors import Vectors
 from alsh_spark.inputs.columns import ids
 from alsh_spark.inputs.columns.picking import Columns
@@ -17,16 +17,18 @@ from alsh_spark.inputs.columns.roles import Side
 from alsh_spark.inputs.sources import Sources
 from alsh_spark.inputs.stamps import check_for_two_runs, stamp_of
 from alsh_spark.inputs.where.syntax import ITEM
-from alsh_spark.inputs.where.tables import Table
 from alsh_spark.inputs.where.terms import Where, carried_type
+from alsh_spark.journal import Journal
 from alsh_spark.pipeline.held import IS_REMOVED
 
 
-def new_items(sources: Sources, space: VectorSpace, settings: Settings, held: DataFrame) -> Vectors:
+def new_items(journal: Journal, sources: Sources, space: VectorSpace, settings: Settings, held: DataFrame) -> Vectors:
     """Return the items of an update in the columns that the index's own had. No row is checked yet."""
     side = Side.of("item", settings)
-    check_for_two_runs(space.training_run, stamp_of(sources.items, settings.item_features_col), "index's items")
-    tables = {ITEM: Table(sources.items, side, sources.untyped.get("items", ()), space.column_types.get(ITEM, {}))}
+    check_for_two_runs(
+        journal, space.training_run, stamp_of(sources.items, settings.item_features_col), "index's items"
+    )
+    tables = {ITEM: sources.table("items", side, space.column_types.get(ITEM, {}))}
     columns = Where.of(settings.where, tables, ITEM, space.terms).columns[ITEM]
     given = tables[ITEM].columns
     if space.quota:
@@ -36,14 +38,14 @@ def new_items(sources: Sources, space: VectorSpace, settings: Settings, held: Da
         and (lists := given.category_lists(settings.quota_col, are_lists=True)) is not None
     ):
         columns[item_column(len(space.terms) - 1)] = lists
-    items = Vectors.of(given, side, settings, False, **columns).in_order_of(space.dimension_names)
+    items = Vectors.of(journal, given, side, settings, False, **columns).in_order_of(space.dimension_names)
     ids.refuse_collation(items.collation or space.collation, items.name)
     return replace(items, frame=_with_ids_like(items.frame, held))
 
 
-def checked(items: Vectors, space: VectorSpace, invalid: InvalidRows) -> Vectors:
+def checked(items: Vectors, space: VectorSpace, journal: Journal) -> Vectors:
     """Refuse the invalid rows, or return the items without them."""
-    return items if items.count_usable(space.dimensions) is not None else items.cleaned(space.dimensions, invalid)
+    return items if items.count_usable(space.dimensions) is not None else items.cleaned(space.dimensions, journal)
 
 
 def as_changes(items: Vectors | None, removed: DataFrame | None, space: VectorSpace, held: DataFrame) -> DataFrame:

@@ -11,13 +11,13 @@ from pyspark.sql import functions as F
 
 from alsh_spark.config.options import flag
 from alsh_spark.errors import InputError
-from alsh_spark.findings import FEW, note, stop
+from alsh_spark.findings import FEW
 from alsh_spark.inputs.checks.faults import json_id
 from alsh_spark.inputs.columns import ids
 from alsh_spark.inputs.columns.names import find_name, format_names, matching, naming_hint
 from alsh_spark.inputs.columns.picking import Columns
 from alsh_spark.inputs.columns.roles import ALIASES, Side, usual_columns
-from alsh_spark.inputs.readings import record_reading
+from alsh_spark.journal import Journal
 from alsh_spark.log import notice
 from alsh_spark.storage.catalog import quoted
 
@@ -64,20 +64,26 @@ def as_items(details: DataFrame, side: Side) -> DataFrame:
     return rows.withColumn(side.id_col, F.col(quoted(key)))
 
 
+def named_details(details: DataFrame, side: Side) -> list[str]:
+    """Return the columns of `details` that the settings name."""
+    present = Columns(details, f"{side.side}_details").names
+    return list(dict.fromkeys(column for other in side.others for column in matching(other, present)))
+
+
 def with_details(
-    vectors: DataFrame, details: DataFrame, side: Side, model_column: str = ""
+    journal: Journal, vectors: DataFrame, details: DataFrame, side: Side, model_column: str = ""
 ) -> tuple[DataFrame, dict[str, Any]]:
     """Return the vectors with the columns of `details` that the settings name, and what matched, for the report."""
     name = f"{side.side}_details"
     own = Columns(vectors, side.name)
     theirs = Columns(details, name)
-    wanted = list(dict.fromkeys(column for other in side.others for column in matching(other, theirs.names)))
+    wanted = named_details(details, side)
     own_id = side.id(own.names)
     rows = own.frame.withColumn("id", own.ids(own_id))
     key = _best_id(theirs, id_columns(theirs.names, name, side, (model_column, own_id)), rows)
-    record_reading(name, id=key, columns=wanted)
+    journal.record_reading(name, id=key, columns=wanted)
     if not wanted:
-        note(
+        journal.note(
             "unused-details",
             f"{name}: no setting names one of its columns, so it is not used. Pass --keep-{side.side}-cols, say.",
         )
@@ -86,7 +92,7 @@ def with_details(
     values = [F.col(theirs.find(column)[0]).alias(f"_d{place}") for place, column in enumerate(wanted)]
     extra = theirs.frame.select(theirs.ids(key).alias("id"), *values).where(F.col("id").isNotNull())
     extra = ids.cast_ids(extra, "id", name, rows, side.name)
-    account = _account(rows.select("id"), extra.select("id"), name, side)
+    account = _account(journal, rows.select("id"), extra.select("id"), name, side)
 
     kept = [place for place, column in enumerate(vectors.columns) if not matching(column, wanted)]
     joined = rows.join(extra, "id", "left").select(*(f"_c{place}" for place in kept), *extra.columns[1:])
@@ -117,7 +123,7 @@ def _best_id(details: Columns, candidates: Sequence[str], known: DataFrame) -> s
     return best
 
 
-def _account(known: DataFrame, given: DataFrame, name: str, side: Side) -> dict[str, Any]:
+def _account(journal: Journal, known: DataFrame, given: DataFrame, name: str, side: Side) -> dict[str, Any]:
     """Refuse a repeated id, and count the users or items that have no details."""
     is_missing = F.col("count").isNull()
     counts = known.join(given.groupBy("id").count(), "id", "left").agg(
@@ -130,7 +136,7 @@ def _account(known: DataFrame, given: DataFrame, name: str, side: Side) -> dict[
     if repeated is not None:
         raise InputError(f"{name}: the id {json_id(repeated)!r} is repeated, so it is not clear which row to use.")
     if total - matched > _MOST_MISSING * total:
-        stop(
+        journal.stop(
             "missing-details",
             f"{name}: only {matched:,} of the {total:,} {side.name} have a row there. {json_id(missing)!r} has none. "
             "Is it the right table, with the right id column?",

@@ -13,7 +13,7 @@ from pyspark.sql import DataFrame, SparkSession
 from alsh_spark.errors import InputError
 from alsh_spark.inputs.arrow_tables import sparse_ratings, table_of, to_frame, with_ids
 from alsh_spark.inputs.columns.roles import ALIASES, Side, usual_columns
-from alsh_spark.inputs.readings import record_reading
+from alsh_spark.journal import Journal
 from alsh_spark.spark.session import active_session
 
 
@@ -23,7 +23,7 @@ def session_of(*values: Any) -> SparkSession:
     return next(sessions, None) or active_session()
 
 
-def vectors_frame(spark: SparkSession, value: Any, side: Side) -> DataFrame:
+def vectors_frame(journal: Journal, spark: SparkSession, value: Any, side: Side) -> DataFrame:
     """Return the users or the items as a Spark DataFrame."""
 
     def from_mapping(vectors: Any) -> pa.Table | None:
@@ -33,18 +33,18 @@ def vectors_frame(spark: SparkSession, value: Any, side: Side) -> DataFrame:
             return pa.table({name: _array(values) for name, values in vectors.items()})
         return pa.table({side.id_col: _array(vectors), side.features_col: _array(vectors.values())})
 
-    return _as_frame(spark, value, side.name, side, from_mapping, "a matrix, or a dict from ids to vectors")
+    return _as_frame(journal, spark, value, side.name, side, from_mapping, "a matrix, or a dict from ids to vectors")
 
 
-def pairs_frame(spark: SparkSession, value: Any, name: str) -> DataFrame:
+def pairs_frame(journal: Journal, spark: SparkSession, value: Any, name: str) -> DataFrame:
     """Return pairs or ratings as a Spark DataFrame."""
     also_taken = "a SciPy sparse matrix, a list of pairs, or a dict from users to lists of items"
-    return _as_frame(spark, value, name, None, _pair_collection, also_taken)
+    return _as_frame(journal, spark, value, name, None, _pair_collection, also_taken)
 
 
-def ids_frame(spark: SparkSession, value: Any, name: str) -> DataFrame:
+def ids_frame(journal: Journal, spark: SparkSession, value: Any, name: str) -> DataFrame:
     """Return a list of ids, or any other table with no vectors, as a Spark DataFrame."""
-    return _as_frame(spark, value, name, None, _id_collection, "a list, a set or an array of ids")
+    return _as_frame(journal, spark, value, name, None, _id_collection, "a list, a set or an array of ids")
 
 
 def has_column_names(value: Any) -> bool:
@@ -53,6 +53,7 @@ def has_column_names(value: Any) -> bool:
 
 
 def _as_frame(
+    journal: Journal,
     spark: SparkSession,
     value: Any,
     name: str,
@@ -65,7 +66,7 @@ def _as_frame(
         if value.isStreaming:
             raise InputError(f"{name}: it is a stream. Pass each of its batches, from foreachBatch.")
         return value
-    record_reading(name, format=f"{_library_of(value)} {type(value).__name__}".removeprefix("builtins "))
+    journal.record_reading(name, format=f"{_library_of(value)} {type(value).__name__}".removeprefix("builtins "))
     if hasattr(type(value), "to_spark"):
         return _from_pandas_on_spark(value, side)
     try:
@@ -81,7 +82,7 @@ def _as_frame(
             f"{name}: expected a Spark DataFrame, not {type(value).__name__}. "
             f"Also taken: a frame of pandas, Polars or PyArrow, {also_taken}."
         )
-    return to_frame(spark, with_ids(table, name, side))
+    return to_frame(spark, with_ids(journal, table, name, side))
 
 
 def _as_table(value: Any, name: str, side: Side | None) -> pa.Table | None:

@@ -8,13 +8,13 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from alsh_spark.errors import InputError
-from alsh_spark.inputs.checks.faults import InvalidRows, find_faults
+from alsh_spark.inputs.checks.faults import find_faults
 from alsh_spark.inputs.columns import ids
 from alsh_spark.inputs.columns.names import format_names, matching, normalized
 from alsh_spark.inputs.columns.pairs import Named
 from alsh_spark.inputs.columns.roles import ALIASES, OUTPUT_NAMES, usual_columns
-from alsh_spark.inputs.readings import record_reading
 from alsh_spark.inputs.rules.kept import IS_FALLBACK
+from alsh_spark.journal import Journal
 from alsh_spark.storage.catalog import quoted
 
 _LISTS = "recommendations"
@@ -30,7 +30,7 @@ class GivenLists:
     names: tuple[str, str]
 
     @classmethod
-    def of(cls, rows: DataFrame, direction: str, named: Named = (None, None)) -> "GivenLists":
+    def of(cls, journal: Journal, rows: DataFrame, direction: str, named: Named = (None, None)) -> "GivenLists":
         """Find the columns. Flat rows are put in the order of their `rank`, or else by falling score.
 
         The `direction` "items" is only the default, and gives way to what the lists themselves show. `named` are the
@@ -39,7 +39,7 @@ class GivenLists:
         roles = zip(OUTPUT_NAMES["items"], named, strict=True)
         finder = _IdFinder({role: (normalized(name or role), *ALIASES[role]) for role, name in roles})
         names = OUTPUT_NAMES[finder.direction(rows) if direction == "items" else direction]
-        nested = (_nested if matching(_LISTS, rows.columns) else _of_flat)(rows, names, finder)
+        nested = (_nested if matching(_LISTS, rows.columns) else _of_flat)(journal, rows, names, finder)
         items = F.col(f"{_LISTS}.{names[1]}")
         problem = (
             F.when(F.col(names[0]).isNull(), "have a null id")
@@ -57,10 +57,10 @@ class GivenLists:
                 problem = problem.when(is_rounded, "have an id that is a fraction, or too large for a float to hold")
         return cls(nested.withColumn("problem", F.coalesce(problem, "problem")), names)
 
-    def checked(self, invalid: InvalidRows) -> DataFrame:
+    def checked(self, journal: Journal) -> DataFrame:
         """Refuse the lists that have a problem, or return the others."""
         faults = find_faults(self.frame.select("problem", F.col(self.names[0]).alias("example")), "lists")
-        invalid.refuse_or_skip(faults, self.frame.count() if faults else None)
+        journal.refuse_or_skip(faults, self.frame.count() if faults else None)
         return self.frame.where(F.col("problem").isNull()).drop("problem")
 
 
@@ -118,14 +118,14 @@ def _has_rounded_id(values: Column, largest: int) -> Column:
     return F.exists(values, lambda id_: (F.abs(id_) >= largest) | (id_ % 1 != 0))
 
 
-def _nested(rows: DataFrame, names: tuple[str, str], finder: _IdFinder) -> DataFrame:
+def _nested(journal: Journal, rows: DataFrame, names: tuple[str, str], finder: _IdFinder) -> DataFrame:
     column = matching(_LISTS, rows.columns)[0]
     others = [name for name in rows.columns if name != column]
     owner = finder.column(names[0], others)
     element = getattr(rows.schema[column].dataType, "elementType", None)
     if element is None:
         raise InputError(f"lists: column {column!r} is {rows.schema[column].dataType.simpleString()}, and no array.")
-    record_reading("lists", layout="nested", owner=owner)
+    journal.record_reading("lists", layout="nested", owner=owner)
 
     def as_pair(entry: Column) -> Column:
         if not isinstance(element, T.StructType):
@@ -141,7 +141,7 @@ def _nested(rows: DataFrame, names: tuple[str, str], finder: _IdFinder) -> DataF
     )
 
 
-def _of_flat(rows: DataFrame, names: tuple[str, str], finder: _IdFinder) -> DataFrame:
+def _of_flat(journal: Journal, rows: DataFrame, names: tuple[str, str], finder: _IdFinder) -> DataFrame:
     owner = finder.column(names[0], rows.columns)
     rank = next(iter(matching("rank", rows.columns)), None)
     fields = T.StructType([own for own in rows.schema if own.name not in (owner, rank, IS_FALLBACK)])
@@ -150,7 +150,7 @@ def _of_flat(rows: DataFrame, names: tuple[str, str], finder: _IdFinder) -> Data
         raise InputError("lists: flat rows have no order of their own, so they need a column 'rank' or 'score'.")
     if rank is not None and not isinstance(rows.schema[rank].dataType, T.NumericType):
         raise InputError(f"lists: column {rank!r} is {rows.schema[rank].dataType.simpleString()}, and not a number.")
-    record_reading("lists", layout="flat", owner=owner, order=rank or "falling score")
+    journal.record_reading("lists", layout="flat", owner=owner, order=rank or "falling score")
     # Not the pair's own score: in float32, large ones would tie.
     place = -F.col(quoted(usual_columns(_SCORES, fields.names)[0])) if rank is None else F.col(quoted(rank))
     flags = [F.max(IS_FALLBACK).alias(IS_FALLBACK)] if IS_FALLBACK in rows.columns else []

@@ -11,7 +11,7 @@ from alsh_spark.errors import InputError
 from alsh_spark.inputs.columns import cells, ids, roles
 from alsh_spark.inputs.columns.doubts import FIRST_ROWS
 from alsh_spark.inputs.columns.picking import Columns
-from alsh_spark.inputs.readings import record_reading
+from alsh_spark.journal import Journal
 
 LARGEST_RATING = 1e9
 USUAL_NAMES = ("user_id", "item_id", "rating")
@@ -23,31 +23,37 @@ _ARE_PAIRS = "alsh_spark.are_pairs"
 """Metadata of the item column, which says that no other column is a rating."""
 
 
-def rating_names(present: Sequence[str], named: RatingColumns, is_optional: bool = False) -> list[str]:
+def rating_names(
+    journal: Journal, present: Sequence[str], named: RatingColumns, is_optional: bool = False
+) -> list[str]:
     """Return the names of the ratings' user and item columns and, unless there are only pairs, of the rating.
 
     Where the rating `is_optional`, columns with no usual name for one are no cause for doubt.
     """
-    pair = roles.pair_columns(present, "ratings", (named.user_col, named.item_col))
+    pair = roles.pair_columns(journal, present, "ratings", (named.user_col, named.item_col))
     if is_optional and named.rating_col is None and not roles.usual_columns(roles.ALIASES["rating"], present):
         return pair
-    rating = roles.find_rating(named.rating_col, present, pair, "ratings")
+    rating = roles.find_rating(journal, named.rating_col, present, pair, "ratings")
     return pair if rating is None else [*pair, rating]
 
 
-def pick_ratings(frame: DataFrame, named: RatingColumns) -> DataFrame:
+def pick_ratings(journal: Journal, frame: DataFrame, named: RatingColumns) -> DataFrame:
     """Select `user_id`, `item_id` and, unless there are only pairs, `rating`."""
     if named.rating_col is None and any(_ARE_PAIRS in (field.metadata or {}) for field in frame.schema):
         named = RatingColumns(named.user_col, named.item_col, roles.NO_RATING)
     given = Columns(frame, "ratings")
-    return without_lists(given.frame.select(picked_ratings(given, rating_names(frame.columns, named))))
+    return without_lists(
+        given.frame.select(picked_ratings(journal, given, rating_names(journal, frame.columns, named)))
+    )
 
 
-def with_usual_names(frame: DataFrame, settings: SplitSettings) -> DataFrame:
+def with_usual_names(journal: Journal, frame: DataFrame, settings: SplitSettings) -> DataFrame:
     """Return the columns of `pick_ratings` and then all others. A named column of times becomes `timestamp`."""
     given = Columns(frame, "ratings")
-    names = rating_names([name for name in frame.columns if name != settings.time_col], settings, is_optional=True)
-    picked = picked_ratings(given, names)
+    names = rating_names(
+        journal, [name for name in frame.columns if name != settings.time_col], settings, is_optional=True
+    )
+    picked = picked_ratings(journal, given, names)
     if settings.rating_col == roles.NO_RATING:
         picked[1] = given.ids(names[1]).alias("item_id", metadata={_ARE_PAIRS: True})
     others = {f"_c{place}": name for place, name in enumerate(frame.columns) if name not in names}
@@ -79,9 +85,9 @@ def without_lists(ratings: DataFrame) -> DataFrame:
     return ratings
 
 
-def picked_ratings(given: Columns, names: Sequence[str]) -> list[Column]:
+def picked_ratings(journal: Journal, given: Columns, names: Sequence[str]) -> list[Column]:
     """Return the columns that `rating_names` has found, under their usual names."""
-    record_reading("ratings", **dict(zip(("user", "item", "rating"), names, strict=False)))
+    journal.record_reading("ratings", **dict(zip(("user", "item", "rating"), names, strict=False)))
     columns = [*map(given.ids, names[:2]), *(_numbers(given, name) for name in names[2:])]
     return [column.alias(name) for column, name in zip(columns, USUAL_NAMES, strict=False)]
 

@@ -1,39 +1,10 @@
-"""How each input was read: its format, and which columns played which role. The log and the report both say so."""
+"""How each input was read, in words for the log and for the report's page."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from contextvars import ContextVar
-from typing import Any
+from collections.abc import Sequence
 
-Readings = dict[str, dict[str, Any]]
+from alsh_spark.journal import Readings
 
 _MOST_NAMES = 6
-_readings: ContextVar[Readings | None] = ContextVar("readings", default=None)
-
-
-@contextmanager
-def collecting_readings() -> Iterator[Readings]:
-    """Provide the mapping, from each input's name to its facts, that `record_reading` fills while the block runs."""
-    readings: Readings = {}
-    token = _readings.set(readings)
-    try:
-        yield readings
-    finally:
-        _readings.reset(token)
-
-
-def record_reading(name: str, **facts: Any) -> None:
-    """Note facts about an input. The first to note a fact wins, since it is nearest to the user's own names."""
-    if (readings := _readings.get()) is not None:
-        known = readings.setdefault(name, {})
-        known |= {fact: value for fact, value in facts.items() if fact not in known}
-
-
-def input_holding(column: str, name: str) -> str:
-    """Return the input that a column of the users or the items came from, which may be their details."""
-    details = f"{name.removesuffix('s')}_details"
-    joined = (_readings.get() or {}).get(details, {}).get("columns", ())
-    return details if column.casefold() in map(str.casefold, joined) else name
 
 
 def shortened(names: Sequence[str]) -> list[str]:

@@ -15,8 +15,6 @@ from alsh_spark.config.settings import MAX_K, RULE_INPUTS, Settings
 from alsh_spark.core.data.terms import user_column
 from alsh_spark.core.shaping.shape import Shape
 from alsh_spark.errors import SettingsError
-from alsh_spark.findings import stop
-from alsh_spark.inputs.checks.faults import InvalidRows
 from alsh_spark.inputs.checks.indexed import check_for_other_vectors
 from alsh_spark.inputs.checks.vectors import Vectors, has_vector
 from alsh_spark.inputs.columns import ids
@@ -32,6 +30,7 @@ from alsh_spark.inputs.stamps import check_for_two_runs, side_of, stamp_of
 from alsh_spark.inputs.where.syntax import ITEM, USER
 from alsh_spark.inputs.where.tables import Table
 from alsh_spark.inputs.where.terms import Where
+from alsh_spark.journal import Journal
 from alsh_spark.plans.placed import BuiltIndex
 
 
@@ -47,7 +46,7 @@ class Request:
     shape: Shape
     owner_type: DataType
     """The type of the caller's ids of users. With several vectors, the rows have other ids."""
-    invalid: InvalidRows
+    journal: Journal
     index: BuiltIndex | None
     kept: Kept
     pairs: dict[str, DataFrame]
@@ -86,7 +85,7 @@ class Request:
 
     @classmethod
     def of(
-        cls, sources: Sources, index: BuiltIndex | None, settings: Settings, invalid: InvalidRows, is_kept: bool
+        cls, sources: Sources, index: BuiltIndex | None, settings: Settings, journal: Journal, is_kept: bool
     ) -> "Request":
         """Pick the columns of opened sources, and give the ids in every rule the types of the two sides' ids."""
         direction = sources.direction
@@ -96,27 +95,31 @@ class Request:
         where = Where.of(settings.where, tables, USER if direction == "users" else ITEM, indexed_terms, is_kept)
         if settings.where is not None:
             matches["where"] = {"terms": where.account()}
-        where = with_category_lists(where, sources, settings, indexed_terms)
+        where = with_category_lists(journal, where, sources, settings, indexed_terms)
         shape = shape_of(settings, where, direction)
         searched = replace(settings, quota=None, quota_col=None) if shape.list_quota else settings
-        items = _items(sources, index, searched, where)
-        users = _users(sources, items, searched, where).in_order_of(items.columns.names)
+        items = _items(journal, sources, index, searched, where)
+        users = _users(journal, sources, items, searched, where).in_order_of(items.columns.names)
         users.columns.require_clear_beside(items.columns)
         stamp = index.items.space.training_run if index else stamp_of(sources.items, settings.item_features_col)
         users_stamp = stamp_of(sources.users, settings.user_features_col)
         if direction != "similar":
-            check_for_two_runs(users_stamp, stamp)
+            check_for_two_runs(journal, users_stamp, stamp)
         sides = (side_of(sources.users, settings.user_features_col), side_of(sources.items, settings.item_features_col))
         if sides == ("items", "users"):
-            stop("swapped-sides", "the users are the items of factorize, and the items are its users. Swap the two.")
-        references = References(users, items, settings, invalid, sources.model_columns)
+            journal.stop(
+                "swapped-sides", "the users are the items of factorize, and the items are its users. Swap the two."
+            )
+        references = References(users, items, settings, journal, sources.model_columns)
         pairs, lists = _rules_on_ids(sources, references, matches, index)
         rule_inputs = dict(_present(sources, "fallback", "user_details", "item_details"))
         rule_inputs |= {name: rows for name, rows in (pairs | lists).items() if name in RULE_INPUTS}
         if index is None:
             items = with_blocked(items, lists.get("allow"), lists.get("deny"))
         elif sources.items is not None:
-            check_for_other_vectors(sources.items, items.side, index.items, lists.get("allow"), lists.get("deny"))
+            check_for_other_vectors(
+                journal, sources.items, items.side, index.items, lists.get("allow"), lists.get("deny")
+            )
         if direction == "similar" and settings.cold_users != "error":
             items = replace(items, frame=items.frame.where(has_vector()))
         given_frames = (sources.users, sources.items)
@@ -149,7 +152,7 @@ class Request:
             asked=settings,
             shape=shape,
             owner_type=owner_type,
-            invalid=invalid,
+            journal=journal,
             index=index,
             kept=kept,
             pairs=pairs,
@@ -201,22 +204,17 @@ def _tables(sources: Sources, settings: Settings, index: BuiltIndex | None) -> d
     sides = {USER: ITEM if sources.direction == "similar" else USER} | ({} if index else {ITEM: ITEM})
     built_with = index.items.space.column_types if index else {}
     return {
-        table: Table(
-            getattr(sources, f"{table}s"),
-            Side.of(side, settings),
-            sources.untyped.get(f"{side}s", ()),
-            built_with.get(table, {}),
-        )
+        table: sources.table(f"{table}s", Side.of(side, settings), built_with.get(table, {}))
         for table, side in sides.items()
     }
 
 
-def _items(sources: Sources, index: BuiltIndex | None, settings: Settings, where: Where) -> Vectors:
+def _items(journal: Journal, sources: Sources, index: BuiltIndex | None, settings: Settings, where: Where) -> Vectors:
     """Return the items' vectors or, for an index, just its ids."""
     side = Side.of("item", settings)
     if index is None:
         return Vectors.of(
-            where.tables[ITEM].columns, side, settings, sources.direction != "users", **where.columns[ITEM]
+            journal, where.tables[ITEM].columns, side, settings, sources.direction != "users", **where.columns[ITEM]
         )
     # Asking the nodes for their ids ships the index once more, which a query with no rule is spared.
     has_rules = (
@@ -226,7 +224,7 @@ def _items(sources: Sources, index: BuiltIndex | None, settings: Settings, where
     return Vectors(side, held, space.collation, columns=Dimensions(space.dimension_names))
 
 
-def _users(sources: Sources, items: Vectors, settings: Settings, where: Where) -> Vectors:
+def _users(journal: Journal, sources: Sources, items: Vectors, settings: Settings, where: Where) -> Vectors:
     """Return the users' vectors. For similar items they are the items, each of which has "seen" itself."""
     is_similar = sources.direction == "similar"
     side = Side.of("item" if is_similar else "user", settings)
@@ -235,9 +233,9 @@ def _users(sources: Sources, items: Vectors, settings: Settings, where: Where) -
         ids.refuse_collation(items.collation, items.name)
         columns["seen"] = given.id_lists(settings.seen_col, items.frame)
     if not is_similar:
-        return Vectors.of(given, side, settings, is_in_lists=sources.direction == "users", **columns)
+        return Vectors.of(journal, given, side, settings, is_in_lists=sources.direction == "users", **columns)
     as_users = replace(settings, item_bias_col=settings.user_bias_col, item_weight_col=None)
-    users = Vectors.of(given, side, as_users, False, **columns)
+    users = Vectors.of(journal, given, side, as_users, False, **columns)
     itself = F.array(F.col("id").cast(ids.widened(items.id_type)))
     seen = F.coalesce(F.concat("seen", itself), itself) if "seen" in columns else itself
     return replace(users, frame=users.frame.withColumn("seen", seen))

@@ -1,6 +1,6 @@
 """What a caller has named as a run's inputs, and opening each of them as a Spark DataFrame."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
@@ -10,13 +10,13 @@ from pyspark.sql import DataFrame, SparkSession
 from alsh_spark.config.options import Locations
 from alsh_spark.config.settings import RULE_INPUTS, Settings
 from alsh_spark.inputs import als, in_memory
-from alsh_spark.inputs.checks.faults import InvalidRows
 from alsh_spark.inputs.columns.pairs import pick_pairs
 from alsh_spark.inputs.columns.picking import Columns
 from alsh_spark.inputs.columns.roles import Side
-from alsh_spark.inputs.details import as_items, given_names, with_details
+from alsh_spark.inputs.details import as_items, given_names, named_details, with_details
 from alsh_spark.inputs.files.readers import Reader
-from alsh_spark.inputs.readings import record_reading
+from alsh_spark.inputs.where.tables import Table
+from alsh_spark.journal import Journal
 from alsh_spark.plans.placed import BuiltIndex
 
 FRAMES = ("users", "items", *RULE_INPUTS)
@@ -68,13 +68,13 @@ class Sources:
         indexed = self.index.items.ids if isinstance(self.index, BuiltIndex) else None
         return self.spark or in_memory.session_of(*(getattr(self, name) for name in FRAMES), indexed)
 
-    def opened(self, index: BuiltIndex | None, settings: Settings, invalid: InvalidRows, held: ExitStack) -> "Sources":
+    def opened(self, index: BuiltIndex | None, settings: Settings, journal: Journal, held: ExitStack) -> "Sources":
         """Return the same inputs as Spark DataFrames. Parsed text stays cached until `held` is closed.
 
         The details are then joined to the vectors, and pairs have the columns `user` and `item`.
         """
         spark = self.session()
-        reader = Reader(spark, invalid, held, self.encoding)
+        reader = Reader(spark, journal, held, self.encoding)
         sources = self
         if self.als_model is not None:
             users, items = als.read_saved(spark, self.als_model)
@@ -82,13 +82,19 @@ class Sources:
                 self, users=users.vectors, items=items.vectors, model_columns=(users.column, items.column)
             )
             for name in ("users", "items"):
-                record_reading(name, format="a saved ALS model")
+                journal.record_reading(name, format="a saved ALS model")
         sources = sources._with_side("item", reader, settings, needs_vectors=index is None)
         if self.direction == "similar":
             sources = replace(sources, users=sources.items)
         else:
             sources = sources._with_side("user", reader, settings, needs_vectors=True)
         return sources._with_rules(reader, settings, index)
+
+    def table(self, name: str, side: Side, built_with: Mapping[str, str]) -> Table:
+        """Return the opened users or items, with the columns that `side` names and the types that an index expects."""
+        details = getattr(self, f"{side.side}_details")
+        columns = Columns(getattr(self, name), side.name, () if details is None else named_details(details, side))
+        return Table(columns, side, self.untyped.get(side.name, ()), built_with)
 
     def opened_items(self, reader: Reader, settings: Settings) -> "Sources":
         """Return the inputs with just the items opened, and joined to their details."""
@@ -100,7 +106,7 @@ class Sources:
         """Return one of the lists of ids as a DataFrame, if it was given. `items` gives the `id` of all items."""
         if self._is_location(given):
             return reader.item_ids(given, name, settings, items, self.model_columns, name == "fallback")
-        return None if given is None else in_memory.ids_frame(reader.spark, given, name)
+        return None if given is None else in_memory.ids_frame(reader.journal, reader.spark, given, name)
 
     def _with(self, name: str, rows: Any) -> "Sources":
         return replace(self, **{name: rows})
@@ -116,7 +122,7 @@ class Sources:
         if self._is_location(details):
             details = reader.details(details, details_name, side, settings)
         elif details is not None:
-            details = in_memory.ids_frame(reader.spark, details, details_name)
+            details = in_memory.ids_frame(reader.journal, reader.spark, details, details_name)
         if details is not None and side.details_columns and details_name not in reader.texts:
             details = details.toDF(*given_names(details.columns, details_name, side))
         sources = self._with(details_name, details)
@@ -124,7 +130,7 @@ class Sources:
         if rows is None and not needs_vectors:
             return sources._with(side.name, None if details is None else as_items(details, side))
         if not self._is_location(rows):
-            rows = in_memory.vectors_frame(reader.spark, rows, side)
+            rows = in_memory.vectors_frame(reader.journal, reader.spark, rows, side)
         elif needs_vectors:
             joined = [] if details is None else details.columns
             rows = reader.vectors(rows, side, settings, self.direction == "similar", joined)
@@ -136,7 +142,7 @@ class Sources:
         if details is None:
             return sources._with(side.name, rows)
         model_column = dict(zip(("user", "item"), self.model_columns, strict=False)).get(which, "")
-        rows, account = with_details(rows, details, side, model_column)
+        rows, account = with_details(reader.journal, rows, details, side, model_column)
         return replace(sources._with(side.name, rows), matches=self.matches | {details_name: account})
 
     def _with_rules(self, reader: Reader, settings: Settings, index: BuiltIndex | None) -> "Sources":
@@ -155,7 +161,14 @@ class Sources:
         def pairs(given: Any, name: str, line_format: str) -> DataFrame:
             if self._is_location(given):
                 return reader.pairs(given, name, *named, line_format, model, known_ids).toDF("user", "item")
-            return pick_pairs(in_memory.pairs_frame(reader.spark, given, name), name, named, model, known_ids)
+            return pick_pairs(
+                reader.journal,
+                in_memory.pairs_frame(reader.journal, reader.spark, given, name),
+                name,
+                named,
+                model,
+                known_ids,
+            )
 
         return replace(
             self,

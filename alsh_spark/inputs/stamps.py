@@ -5,7 +5,7 @@ It is metadata of the column `features`, which Spark keeps in Parquet, in tables
 
 from pyspark.sql import DataFrame
 
-from alsh_spark.findings import stop
+from alsh_spark.journal import Journal
 
 _KEY = "alsh.training_run"
 _SIDE = "alsh.side"
@@ -31,10 +31,10 @@ def _metadata(rows: DataFrame | None, column: str) -> dict[str, str]:
     return (named[0].metadata or {}) if named else {}
 
 
-def check_for_two_runs(others: str | None, items: str | None, others_name: str = "users") -> None:
+def check_for_two_runs(journal: Journal, others: str | None, items: str | None, others_name: str = "users") -> None:
     """Stop the run if the items' stamp differs from that of the vectors that they are to go with."""
     if others and items and others != items:
-        stop(
+        journal.stop(
             "mixed-training-runs",
             f"the {others_name} are from the training run {others}, and the items from {items}. "
             "Take all vectors from one run of factorize.",

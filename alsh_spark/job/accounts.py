@@ -18,13 +18,14 @@ from pyspark.sql import functions as F
 from alsh_spark.core.data.arrays import Array
 from alsh_spark.core.data.lookup import places_in
 from alsh_spark.core.data.terms import item_column
-from alsh_spark.findings import FEW, stop
+from alsh_spark.findings import FEW
 from alsh_spark.inputs.arrow_tables import to_frame
 from alsh_spark.inputs.checks.counts import PartitionCounts
 from alsh_spark.inputs.checks.faults import json_id
 from alsh_spark.inputs.checks.users import CheckedUsers
 from alsh_spark.inputs.request import Request
 from alsh_spark.inputs.rules.matches import ALMOST_NONE, EXAMPLES, Account
+from alsh_spark.journal import Journal
 from alsh_spark.log import notice
 from alsh_spark.plans.placed import PlacedItems
 from alsh_spark.spark.capabilities import collect_arrow
@@ -47,9 +48,9 @@ def rule_accounts(
         if request.is_self_join:
             owners = users.drawn["id"].take(pc.list_parent_indices(seen)).cast(values.type)
             values = values.filter(pc.not_equal(values, owners).fill_null(True))
-        accounts["seen_col"] = _value_account("seen_col", values, is_item(values), users, ALMOST_NONE)
+        accounts["seen_col"] = _value_account(request.journal, "seen_col", values, is_item(values), users, ALMOST_NONE)
     if "groups" in users.drawn.column_names:
-        accounts["group_col"] = _group_account(items, users)
+        accounts["group_col"] = _group_account(request.journal, items, users)
     if request.index is None and request.asked.quota is not None:
         accounts["quota_col"] = _quota_account(request)
     if request.shape.has_several_vectors:
@@ -78,16 +79,16 @@ def _pair_account(name: str, request: Request, items: PlacedItems, users: Checke
         # A few users may be asked with everyone's pairs, and a few pairs may be all that there is to hide.
         count = users.count if column == "user" else items.count
         if shares[-1] < ALMOST_NONE and named < ALMOST_NONE * count:
-            stop(
+            request.journal.stop(
                 "unmatched-ids",
                 f"{name}: only {matched:,.0f} of its {total:,.0f} pairs name one of the {side}s, and "
                 f"{examples[f'unknown_{side}s'][0]!r} is none. Is it the right input, with the right columns?",
                 unless=count < FEW and _has_other_side(is_known, column),
             )
     if not total and (users.is_sampled_whole or not request.pairs[name].head(1)):
-        stop("empty-input", f"{name} holds no pair. Check the job that writes it.")
+        request.journal.stop("empty-input", f"{name} holds no pair. Check the job that writes it.")
     if min(shares) < _NEARLY_ALL and not request.is_self_join and _fits_swapped(pairs, request):
-        stop(
+        request.journal.stop(
             "swapped-sides",
             f"{name}: its users are among the items, and its items among the users. Are the two swapped?",
         )
@@ -109,10 +110,12 @@ def _fits_swapped(pairs: pa.Table, request: Request) -> bool:
     return all(_is_in(pairs[column], frame, as_text=True).mean() > _NEARLY_ALL for column, frame in sides)
 
 
-def _value_account(name: str, values: pa.ChunkedArray, is_known: Array, users: CheckedUsers, least: float) -> Account:
+def _value_account(
+    journal: Journal, name: str, values: pa.ChunkedArray, is_known: Array, users: CheckedUsers, least: float
+) -> Account:
     examples = _examples(values, is_known)
     if users.count and not len(values):
-        stop(
+        journal.stop(
             "empty-input",
             f"{name}: it is empty for every sampled user. Is it the right column?",
             unless=users.count < FEW,
@@ -120,7 +123,9 @@ def _value_account(name: str, values: pa.ChunkedArray, is_known: Array, users: C
     elif len(values) and is_known.mean() < least:
         example = f"{examples[0]!r} does not" if examples else "The others are not even of the type of the items' ids"
         text = f"{name}: only {is_known.mean():.0%} of the users' values match an item's. {example}."
-        stop("unmatched-ids", f"{text} Spell both sides alike.", unless=bool(is_known.any()) and len(values) < FEW)
+        journal.stop(
+            "unmatched-ids", f"{text} Spell both sides alike.", unless=bool(is_known.any()) and len(values) < FEW
+        )
     return {
         "values": round(len(values) / users.drawn_share),
         "matched": round(int(is_known.sum()) / users.drawn_share),
@@ -129,19 +134,19 @@ def _value_account(name: str, values: pa.ChunkedArray, is_known: Array, users: C
     }
 
 
-def _group_account(items: PlacedItems, users: CheckedUsers) -> Account:
+def _group_account(journal: Journal, items: PlacedItems, users: CheckedUsers) -> Account:
     values = pc.list_flatten(users.drawn["groups"]).drop_null()
     known = set(pa.concat_arrays(items.nodes.collect(lambda node: node.group_names)).to_pylist())
     asked = set(values.unique().to_pylist())
     # Text with no brackets is one group, since a name may hold a comma.
     for own, others in ((asked, known), (known, asked)):
         if lists := sorted(name for name in own - others if others.intersection(re.split(r"\s*[,;|]\s*", name))):
-            stop(
+            journal.stop(
                 "group-looks-like-list",
                 f"group_col: {lists[0]!r} is read as one group. If it is a list, put it in brackets, with commas.",
             )
     is_known = pc.is_in(values, value_set=pa.array(known, values.type)).to_numpy()
-    return _value_account("group_col", values, is_known, users, _HALF)
+    return _value_account(journal, "group_col", values, is_known, users, _HALF)
 
 
 def _quota_account(request: Request) -> Account:
@@ -150,7 +155,7 @@ def _quota_account(request: Request) -> Account:
     sizes = request.items.frame.select(category.alias("category")).groupBy("category").count()
     categories, largest, count = sizes.agg(F.count("*"), F.max("count"), F.sum("count")).collect()[0]
     if (largest == 1 and count > 1) or not categories:
-        stop(
+        request.journal.stop(
             "useless-quota",
             "quota_col: no two items share a category, so the quota does nothing. Is the column empty, or an id?",
             unless=categories > 0 and count < FEW,

@@ -11,7 +11,8 @@ from typing import Any
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from alsh_spark.findings import FEW, note, stop
+from alsh_spark.findings import FEW
+from alsh_spark.journal import Journal
 from alsh_spark.publishing.destination import Earlier
 from alsh_spark.publishing.gates import check_size
 from alsh_spark.publishing.verify import is_nested, tally
@@ -113,23 +114,23 @@ def compare_lists(before: dict[str, set[str]], now: dict[str, set[str]]) -> dict
     }
 
 
-def check_changes(before: Figures, now: Figures) -> None:
+def check_changes(journal: Journal, before: Figures, now: Figures) -> None:
     """Stop the run if a figure has fallen further than growth, churn or another k can make it fall."""
-    check_size("users", before.users, now.users)
-    check_size("items", before.items, now.items)
-    check_size("recommendations", before.recommendations, now.recommendations, min(1, now.k / before.k), now.k)
+    check_size(journal, "users", before.users, now.users)
+    check_size(journal, "items", before.items, now.items)
+    check_size(journal, "recommendations", before.recommendations, now.recommendations, min(1, now.k / before.k), now.k)
     if not (before.users and now.users and before.recommendations and now.recommendations):
         return
     was_empty, is_empty = ((own.empty_lists or 0) / (own.users or 1) for own in (before, now))
     if is_empty - was_empty > _LARGE_RISE_IN_EMPTY_SHARE:
         text = f"the empty lists rose from {was_empty:.0%} to {is_empty:.0%} of all since the last result."
         advice = "The report's section `matches` shows what each rule matched."
-        stop("empty-lists", f"{text} {advice}", unless=(now.empty_lists or 0) <= _FEW_LISTS)
+        journal.stop("empty-lists", f"{text} {advice}", unless=(now.empty_lists or 0) <= _FEW_LISTS)
     # Fewer lists, shorter lists and fewer items each leave room for fewer distinct items.
     room = min(1, now.recommendations / before.recommendations, (now.items or 1) / (before.items or now.items or 1))
     expected = room * (before.distinct_recommended or 0)
     if (now.distinct_recommended or 0) < (1 - _LARGE_FALL_IN_COVERAGE) * expected:
-        stop(
+        journal.stop(
             "coverage-fell",
             f"the items that are in some list fell from {before.distinct_recommended:,} to "
             f"{now.distinct_recommended:,} since the last result. Has the model collapsed?",
@@ -137,7 +138,9 @@ def check_changes(before: Figures, now: Figures) -> None:
         )
 
 
-def check_turnover(lists: dict[str, Any]) -> None:
+def check_turnover(journal: Journal, lists: dict[str, Any]) -> None:
     """Note if nearly all listed items are new. No fixed limit suits every model, so a history judges this better."""
     if (replaced := lists["share_replaced"] or 0) > _LARGE_SHARE_REPLACED:
-        note("lists-replaced", f"{replaced:.0%} of the items in a sample of lists were replaced since the last result.")
+        journal.note(
+            "lists-replaced", f"{replaced:.0%} of the items in a sample of lists were replaced since the last result."
+        )

@@ -11,14 +11,13 @@ from alsh_spark.core.search.node import VectorSpace
 from alsh_spark.core.shaping.shape import Shape
 from alsh_spark.errors import InputError
 from alsh_spark.inputs.checks.counts import PartitionCounts
-from alsh_spark.inputs.checks.faults import InvalidRows
 from alsh_spark.inputs.checks.users import CheckedUsers, check_users
 from alsh_spark.inputs.checks.vectors import Vectors
 from alsh_spark.inputs.request import Request
 from alsh_spark.inputs.rules.packing import pack_pairs
 from alsh_spark.job.centring import centred, with_centre
 from alsh_spark.job.tune import built_for
-from alsh_spark.log import Stages
+from alsh_spark.journal import Journal
 from alsh_spark.pipeline.transform import transform_items
 from alsh_spark.plans.broadcast import Broadcast
 from alsh_spark.plans.building import usable_rows
@@ -41,7 +40,7 @@ class _InvalidItem(Exception):
 
 
 def check(
-    request: Request, batch_sizes: BatchSizes, stages: Stages, is_kept: bool = False, centre: tuple[float, ...] = ()
+    request: Request, batch_sizes: BatchSizes, is_kept: bool = False, centre: tuple[float, ...] = ()
 ) -> tuple[PlacedItems, CheckedUsers]:
     """Return both sides, ready for tuning. `is_kept` says that the index will serve other users later.
 
@@ -50,6 +49,7 @@ def check(
     The items are first taken on trust: their first rows tell the dimensions, and the pass that places them checks
     them. Only if something is then wrong are they read again, to name the invalid rows or to set them aside.
     """
+    stages = request.journal.stages
     with stages(_STAGE):
         if request.index is not None:
             return _check_query(request, request.index.items, batch_sizes)
@@ -77,7 +77,7 @@ def check(
         return built, users
 
     try:
-        with request.invalid.undone_on_error():
+        with request.journal.undone_on_error():
             return both_sides(request.items, space)
     except (_InvalidItem, InputError) as error:
         with stages(_STAGE):
@@ -85,7 +85,7 @@ def check(
             # The users may have been blamed for dimensions that only the first items have.
             if isinstance(error, InputError) and request.items.count_usable(dimensions) is not None:
                 raise
-            items = request.items.cleaned(dimensions, request.invalid)
+            items = request.items.cleaned(dimensions, request.journal)
     try:
         return both_sides(items, replace(space, dimensions=dimensions))
     except _InvalidItem:
@@ -169,8 +169,8 @@ def _check_users(
     settings = request.settings
     users = request.users if settings.cold_users == "error" else request.users.with_cold(dimensions)
     # In a self-join the users' faults are the items' too, and must be counted once.
-    invalid_users = InvalidRows(settings.on_invalid) if request.is_self_join else request.invalid
-    return check_users(users, request.pairs, packed, counts, dimensions, settings, invalid_users, request.invalid)
+    users_journal = Journal(on_invalid=settings.on_invalid) if request.is_self_join else request.journal
+    return check_users(users, request.pairs, packed, counts, dimensions, settings, users_journal, request.journal)
 
 
 def _usable(placed: PlacedItems, given: int, request: Request) -> PlacedItems:

@@ -39,7 +39,7 @@ class Comparison:
         # A Connect address may carry a token.
         options = {name: value for name, value in job.as_dict().items() if name != "master"}
         result.outcome.update(job=options, published=False, output=None, change=None, restore=None)
-        with result.stages("compare"):
+        with result.journal.stages("compare"):
             comparison = cls(result, before, result.evidence())
             owners = change.sampled_owners(result.owner_ids(), before.most_users(result)) if before.lists else {}
         comparison.update(owners)
@@ -51,14 +51,14 @@ class Comparison:
         if before.figures is not None:
             now, compared = change.Figures.of_report(result.report()), change.compare_lists(before.lists, lists)
             result.outcome["change"] = change.change_section(before.figures, now) | {"lists": compared}
-            change.check_changes(before.figures, now)
+            change.check_changes(self.result.journal, before.figures, now)
             if not before.nights:
-                change.check_turnover(compared)
+                change.check_turnover(self.result.journal, compared)
         tonight = night_of(result.report(), self.evidence)
         last_users = before.figures.users if before.figures else None
         unusual = unusual_things(before.nights, tonight, last_users, self.evidence.is_one_model)
         for one in unusual:
-            result.findings.add(Finding(one.name, one.text, one.stops))
+            result.journal.add(Finding(one.name, one.text, one.stops))
         result.outcome["history"] = history_section(
-            before.nights, tonight, unusual, result.findings.gates.ignore_warnings
+            before.nights, tonight, unusual, result.journal.gates.ignore_warnings
         )

@@ -16,15 +16,15 @@ def preview(result: Finished, destination: Destination, job: RecommendJob) -> No
     """Complete the report of a run that is to write nothing, and raise what the real run would before its search."""
     result.outcome.update(estimate=None, would_stop_because=None)
     if isinstance(result, Result):
-        so_far = sum(result.stages.seconds.values())
+        so_far = sum(result.journal.stages.seconds.values())
         result.outcome["estimate"] = estimate_section(result.index, result.users, result.workload(), so_far)
-    with result.stages("some lists"):
+    with result.journal.stages("some lists"):
         lists = result.some_lists(SHOWN_LISTS)
         destination.fitted(lists if job.layout == "nested" else flattened(lists))
         shown = showcase(to_frame(result.spark, collect_arrow(lists)), result.names[0], pair_fields(lists))
     result.outcome["showcase"] = {"lists": shown["lists"]}
     try:
-        result.findings.require_sound()
+        result.journal.require_sound()
     except AlshError as error:
         error.report = result.report() | {"would_stop_because": str(error)}
         raise

@@ -21,7 +21,6 @@ from alsh_spark.core.search.find import EVERYONE
 from alsh_spark.core.search.node import Node
 from alsh_spark.core.search.scoring import filters_of
 from alsh_spark.errors import InputError
-from alsh_spark.findings import Findings, current_findings
 from alsh_spark.inputs.checks.faults import json_id
 from alsh_spark.inputs.checks.vectors import has_vector
 from alsh_spark.inputs.columns import ids
@@ -33,7 +32,7 @@ from alsh_spark.job.check import check
 from alsh_spark.job.read import read
 from alsh_spark.job.result import Result
 from alsh_spark.job.tune import tuned_and_audited
-from alsh_spark.log import Stages
+from alsh_spark.journal import Journal
 from alsh_spark.pipeline.join import join_above
 from alsh_spark.pipeline.lists import ListSpec
 from alsh_spark.pipeline.transform import transform_users
@@ -42,11 +41,11 @@ from alsh_spark.spark.failures import unwrap_task_errors
 from alsh_spark.spark.reuse import running_to_the_end
 
 
-def explain_pair(sources: Sources, settings: Settings, user: Any, item: Any) -> dict[str, Any]:
+def explain_pair(journal: Journal, sources: Sources, settings: Settings, user: Any, item: Any) -> dict[str, Any]:
     """Return the facts about one pair, and a `verdict` that says them in words."""
     with unwrap_task_errors(), running_to_the_end(), ExitStack() as held:
-        request = read(sources, settings, held)
-        current_findings().require_sound()
+        request = read(journal, sources, settings, held)
+        journal.require_sound()
         owner, listed = (item, user) if request.direction == "users" else (user, item)
         facts: dict[str, Any] = {
             "user": json_id(user),
@@ -125,11 +124,10 @@ def _with_only(request: Request, owner: Any, listed: Any) -> Request:
 
 
 def _searched(request: Request, batch_sizes: BatchSizes) -> Result:
-    stages = Stages()
-    items, users = check(request, batch_sizes, stages)
+    items, users = check(request, batch_sizes)
     exact = Settings(request.settings.k, method="exact", quota=request.settings.quota)
-    index, audit = tuned_and_audited(items, users, exact, request.index, False, stages)
-    return Result.of(index, users, users.counts, audit, request, stages, Findings(), {})
+    index, audit = tuned_and_audited(items, users, exact, request.index, False, request.journal.stages)
+    return Result.of(index, users, users.counts, audit, request)
 
 
 def _score_and_filters(result: Result, listed: Any) -> tuple[float, list[str]]:

@@ -6,12 +6,10 @@ from typing import Any
 
 from pyspark.sql import DataFrame, SparkSession
 
-from alsh_spark.findings import Findings
 from alsh_spark.inputs.checks.counts import PartitionCounts
-from alsh_spark.inputs.readings import Readings
 from alsh_spark.job.audit import Audit
 from alsh_spark.job.tonight import Evidence
-from alsh_spark.log import Stages
+from alsh_spark.journal import Journal
 from alsh_spark.spark.meter import Workload
 
 
@@ -28,9 +26,7 @@ class Finished(ABC):
     catalogue: int
     """The number of items that the lists were chosen from, or 0 if that is not known."""
     audit: Audit | None
-    stages: Stages
-    findings: Findings
-    readings: Readings
+    journal: Journal
     outcome: dict[str, Any] = field(default_factory=dict)
     """What publishing adds to the report."""
 

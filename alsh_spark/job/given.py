@@ -10,18 +10,15 @@ from pyspark.sql import functions as F
 from alsh_spark.config.jobs import RecommendJob
 from alsh_spark.config.settings import Settings
 from alsh_spark.errors import InputError
-from alsh_spark.findings import gated, stop
 from alsh_spark.inputs import in_memory
 from alsh_spark.inputs.checks.counts import PartitionCounts
-from alsh_spark.inputs.checks.faults import InvalidRows
 from alsh_spark.inputs.files.readers import Reader
 from alsh_spark.inputs.lists import GivenLists
-from alsh_spark.inputs.readings import collecting_readings
 from alsh_spark.job.fingerprints import frame_fingerprint
 from alsh_spark.job.finished import Finished
 from alsh_spark.job.publish import publish_lists
 from alsh_spark.job.tonight import Evidence
-from alsh_spark.log import Stages
+from alsh_spark.journal import gated
 from alsh_spark.masking import masked
 from alsh_spark.publishing.claim import claim_for_lists
 from alsh_spark.publishing.verify import columns_of
@@ -34,7 +31,6 @@ from alsh_spark.spark.reuse import reusable, running_to_the_end
 class _Given(Finished):
     frame: DataFrame
     settings: Settings
-    invalid: InvalidRows
 
     def lists(self, visits: Any = None) -> DataFrame:
         return self.frame
@@ -50,12 +46,12 @@ class _Given(Finished):
 
     def report(self) -> dict[str, Any]:
         report = {
-            **header(self.spark, self.invalid, self.stages, self.findings),
+            **header(self.spark, self.journal),
             "settings": {"k": self.k, "on_invalid": self.settings.on_invalid},
             "plan": None,
             "kernel": None,
             "input": {"queries": self.owners.rows, "catalogue": None, "dimensions": None},
-            "readings": self.readings,
+            "readings": self.journal.readings,
             "matches": {},
             "recall": None,
             "share_of_pairs_scored": None,
@@ -66,30 +62,31 @@ class _Given(Finished):
 
 def publish_given(spark: SparkSession, job: RecommendJob, rows: Any, settings: Settings) -> dict[str, Any]:
     """Check and publish `rows`, which are a frame or a location, and return the report."""
-    stages, invalid = Stages(), InvalidRows(settings.on_invalid)
-    with unwrap_task_errors(), gated(job) as findings, running_to_the_end(), ExitStack() as held:
-        with stages("read"), collecting_readings() as readings:
+    with unwrap_task_errors(), gated(job, settings.on_invalid) as journal, running_to_the_end(), ExitStack() as held:
+        with journal.stages("read"):
             is_location = isinstance(rows, str)
             rows = (
-                Reader(spark, invalid, held, job.encoding).lists(rows)
+                Reader(spark, journal, held, job.encoding).lists(rows)
                 if is_location
-                else in_memory.ids_frame(spark, rows, "lists")
+                else in_memory.ids_frame(journal, spark, rows, "lists")
             )
-            given = GivenLists.of(rows, job.direction)
+            given = GivenLists.of(journal, rows, job.direction)
         destination = held.enter_context(
             claim_for_lists(spark, job, columns_of(given.frame.drop("problem"), job.layout))
         )
-        with stages("check"):
+        with journal.stages("check"):
             # The caller's DataFrame may hold a whole search, which should run only once.
-            frame = replace(given, frame=reusable(given.frame) or given.frame).checked(invalid)
+            frame = replace(given, frame=reusable(given.frame) or given.frame).checked(journal)
             owners = PartitionCounts.of(frame.select(F.col(given.names[0]).alias("id")))
             longest = frame.agg(F.max(F.size("recommendations"))).collect()[0][0] or 0
         if "k" in settings.given and longest > settings.k:
             raise InputError(f"lists: one has {longest:,} items, and k is {settings.k:,}. Cut them, or leave k out.")
         if not owners.rows:
-            stop("empty-input", "lists: there are no rows. Check the job that writes them.")
+            journal.stop("empty-input", "lists: there are no rows. Check the job that writes them.")
         if job.min_recall is not None:
-            stop("low-recall", f"given lists have no measured recall, so --min-recall {job.min_recall} cannot pass.")
+            journal.stop(
+                "low-recall", f"given lists have no measured recall, so --min-recall {job.min_recall} cannot pass."
+            )
         finished = _Given(
             spark=spark,
             owners=owners,
@@ -97,11 +94,8 @@ def publish_given(spark: SparkSession, job: RecommendJob, rows: Any, settings: S
             k=settings.k if "k" in settings.given else max(1, longest),
             catalogue=0,
             audit=None,
-            stages=stages,
-            findings=findings,
-            readings=readings,
+            journal=journal,
             frame=frame,
             settings=settings,
-            invalid=invalid,
         )
         return publish_lists(finished, destination, job).report()

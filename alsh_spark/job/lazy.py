@@ -14,12 +14,12 @@ from pyspark.sql.types import LongType
 from alsh_spark.config.settings import LAZY_SETTINGS, MAX_K, Settings
 from alsh_spark.core.shaping.shape import Shape
 from alsh_spark.errors import InputError, SettingsError
-from alsh_spark.findings import stop
 from alsh_spark.inputs.columns.roles import OUTPUT_NAMES
 from alsh_spark.inputs.rules.kept import kept_names
 from alsh_spark.inputs.stamps import check_for_two_runs, stamp_of
 from alsh_spark.inputs.unanalysed import UserColumns
 from alsh_spark.inputs.where.syntax import USER, Comparison, columns_named, parse
+from alsh_spark.journal import Journal
 from alsh_spark.pipeline.lists import ListSpec
 from alsh_spark.pipeline.rowwise import RowSearch
 from alsh_spark.plans.broadcast import Broadcast
@@ -30,12 +30,12 @@ from alsh_spark.spark.udfs import Arguments, batch_udf
 _NAMES = OUTPUT_NAMES["items"]
 
 
-def lazy_lists(index: BuiltIndex, users: DataFrame, asked: Settings) -> DataFrame:
+def lazy_lists(journal: Journal, index: BuiltIndex, users: DataFrame, asked: Settings) -> DataFrame:
     """Return a row with the list of each row of `users`."""
-    settings = _settings_of(index, asked)
+    settings = _settings_of(journal, index, asked)
     given = UserColumns.of(users, settings)
     if given.schema is not None:
-        check_for_two_runs(stamp_of(users, settings.user_features_col), index.items.space.training_run)
+        check_for_two_runs(journal, stamp_of(users, settings.user_features_col), index.items.space.training_run)
     picked = given.picked(index.items.space)
     lists = _udf(index, settings, list(picked))(*picked.values())
     kept = (
@@ -44,9 +44,9 @@ def lazy_lists(index: BuiltIndex, users: DataFrame, asked: Settings) -> DataFram
     return users.select(F.expr(given.id).alias(_NAMES[0]), lists.alias("recommendations"), *kept)
 
 
-def sql_function(index: BuiltIndex, asked: Settings) -> Any:
+def sql_function(journal: Journal, index: BuiltIndex, asked: Settings) -> Any:
     """Return a UDF of a vector, and perhaps of the ids of the items to hide."""
-    settings = _settings_of(index, asked)
+    settings = _settings_of(journal, index, asked)
     if needed := [*filter(None, (settings.group_col, settings.user_bias_col)), *columns_named(settings.where, USER)]:
         raise SettingsError(
             f"this index's rules need the users' column {needed[0]!r}, and a SQL function gets only vectors and seen "
@@ -57,7 +57,7 @@ def sql_function(index: BuiltIndex, asked: Settings) -> Any:
     return _udf(index, settings, ("features", "seen"))
 
 
-def _settings_of(index: BuiltIndex, asked: Settings) -> Settings:
+def _settings_of(journal: Journal, index: BuiltIndex, asked: Settings) -> Settings:
     """Return the query's settings, or refuse what one pass over each row cannot do."""
     if not isinstance(nodes := index.items.nodes, Broadcast):
         raise SettingsError(
@@ -69,7 +69,7 @@ def _settings_of(index: BuiltIndex, asked: Settings) -> Settings:
     ]:
         raise SettingsError(f"a search with no Spark job cannot choose {min(others)}. Use index.recommend.")
     if index.flaw:
-        stop("stale-index", index.flaw)
+        journal.stop("stale-index", index.flaw)
     settings = index.settings.for_query(asked)
     settings.require_consistent()
     if settings.max_users_per_item or settings.several_vectors or settings.cold_users == "fallback":

@@ -11,13 +11,13 @@ from pyspark.sql.types import ArrayType, StructType
 from alsh_spark.config.gates import split_gates
 from alsh_spark.config.settings import RULE_INPUTS, Settings
 from alsh_spark.errors import SettingsError
-from alsh_spark.findings import gated
 from alsh_spark.inputs import als, in_memory
 from alsh_spark.inputs.columns import ids
 from alsh_spark.inputs.columns.doubts import check_for_raw_ids
 from alsh_spark.inputs.columns.picking import Columns
 from alsh_spark.inputs.sources import Sources
 from alsh_spark.job.run import run
+from alsh_spark.journal import Journal, gated
 from alsh_spark.storage.catalog import quoted
 
 
@@ -46,11 +46,11 @@ def lists_of_model(model: Any, direction: str, k: int, options: dict[str, Any]) 
         options: the rules' inputs and the settings. A `dataset` among them limits who gets a list.
     """
     gates, options = split_gates(options)
-    with gated(gates):
-        return _lists_of_model(model, direction, k, options)
+    with gated(gates) as journal:
+        return _lists_of_model(journal, model, direction, k, options)
 
 
-def _lists_of_model(model: Any, direction: str, k: int, options: dict[str, Any]) -> DataFrame:
+def _lists_of_model(journal: Journal, model: Any, direction: str, k: int, options: dict[str, Any]) -> DataFrame:
     settings = Settings.of({name: options[name] for name in options.keys() - {*RULE_INPUTS, "dataset"}} | {"k": k})
     users, items = als.sides_of(model)
     spark = users.vectors.sparkSession
@@ -58,19 +58,19 @@ def _lists_of_model(model: Any, direction: str, k: int, options: dict[str, Any])
     for name in RULE_INPUTS:
         if options.get(name) is not None:
             to_frame = in_memory.pairs_frame if name in ("exclude", "candidates") else in_memory.ids_frame
-            frame = to_frame(spark, options[name], name)
+            frame = to_frame(journal, spark, options[name], name)
             if not in_memory.has_column_names(options[name]):
                 frame = frame.withColumnsRenamed({"user_id": users.column, "item_id": items.column})
             frames[name] = users.labelled(items.labelled(frame, name), name)
     owners, listed = (users, items) if direction == "items" else (items, users)
     if "dataset" in options:
-        dataset = owners.labelled(in_memory.ids_frame(spark, options["dataset"], "dataset"), "dataset")
+        dataset = owners.labelled(in_memory.ids_frame(journal, spark, options["dataset"], "dataset"), "dataset")
         if in_memory.has_column_names(options["dataset"]) and len(dataset.columns) == 1:
-            check_for_raw_ids("dataset", dataset.columns[0], owners.column)
+            check_for_raw_ids(journal, "dataset", dataset.columns[0], owners.column)
         keeps_cold = settings.cold_users != "error" or "fallback" in frames
         frames["users" if direction == "items" else "items"] = _subset(owners, dataset, keeps_cold)
     sources = Sources(**frames, model_columns=(users.column, items.column), direction=direction)
-    result = run(sources, settings)
+    result = run(journal, sources, settings)
     return result.with_report(_in_mllib_schema(result.lists(), owners.column, listed.column))
 
 

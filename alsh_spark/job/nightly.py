@@ -14,12 +14,12 @@ from alsh_spark.config.jobs import PairsJob, RecommendJob, each_location, input_
 from alsh_spark.config.options import Locations, flag
 from alsh_spark.config.settings import Settings
 from alsh_spark.errors import OutputError, SettingsError
-from alsh_spark.findings import gated
 from alsh_spark.inputs.sources import FRAMES, Sources
 from alsh_spark.inputs.where.syntax import parse
 from alsh_spark.job.given import publish_given
 from alsh_spark.job.publish import publish_lists
 from alsh_spark.job.run import run
+from alsh_spark.journal import gated
 from alsh_spark.publishing.claim import claim_for_lists
 from alsh_spark.publishing.folders.base import overlap
 from alsh_spark.publishing.verify import output_columns
@@ -45,9 +45,9 @@ def publish_job(
     if job.lists is not None:
         return publish_given(spark, job, in_memory.get("lists", job.lists), settings)
     columns = output_columns(job.layout, job.direction, settings.with_fallback_list() if job.fallback else settings)
-    with gated(job), claim_for_lists(spark, job, columns) as destination:
+    with gated(job) as journal, claim_for_lists(spark, job, columns) as destination:
         sources = replace(Sources.named_by(_with_known_exclusions(job, spark), spark), **in_memory)
-        return run(sources, settings, partial(publish_lists, destination=destination, job=job)).report()
+        return run(journal, sources, settings, partial(publish_lists, destination=destination, job=job)).report()
 
 
 def _with_known_exclusions(job: RecommendJob, spark: SparkSession) -> RecommendJob:

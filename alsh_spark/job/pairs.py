@@ -53,16 +53,16 @@ def pairs_of(result: Result) -> DataFrame:
 
 def publish_pairs(result: Result, destination: Destination) -> Result:
     """Write the pairs, check them, and only then publish them."""
-    check_sizes(destination, result.report())
-    stop_early(destination, result.report())
-    with result.stages("search and write"):
+    check_sizes(result.journal, destination, result.report())
+    stop_early(result.journal, destination, result.report())
+    with result.journal.stages("search and write"):
         written = destination.stage(pairs_of(result), result.catalogue)
-    with result.stages("read back"):
+    with result.journal.stages("read back"):
         is_sound = (F.col("item_id") < F.col("similar_id")) & (F.abs("score") < float("inf"))
         rows, sound = written.agg(F.count("*"), F.count_if(is_sound)).collect()[0]
     if sound != rows:
         raise OutputError("output: what was written holds nulls or pairs out of order, so nothing was published.")
     result.outcome["pairs"] = rows
-    check_sizes(destination, result.report())
-    commit_if_sound(destination, result.report())
+    check_sizes(result.journal, destination, result.report())
+    commit_if_sound(result.journal, destination, result.report())
     return result

@@ -9,7 +9,6 @@ from pyspark.sql import functions as F
 
 from alsh_spark.config.jobs import RecommendJob
 from alsh_spark.errors import AlshError, OutputError
-from alsh_spark.findings import note
 from alsh_spark.index_format.edition import Edition
 from alsh_spark.inputs.checks.counts import PartitionCounts
 from alsh_spark.job import change
@@ -43,9 +42,11 @@ def publish_lists(result: Lists, destination: Destination, job: RecommendJob) ->
         preview(result, destination, job)
         return result
     try:
-        stop_early(destination, result.report())
+        stop_early(result.journal, destination, result.report())
         comparison.update(_write_and_check(result, destination, job, earlier))
-        report = commit_if_sound(destination, result.report() | {"restore": destination.restore_point()})
+        report = commit_if_sound(
+            result.journal, destination, result.report() | {"restore": destination.restore_point()}
+        )
     except AlshError as error:
         if error.report is not None:
             write_copies(error.report, job.report, job.html)
@@ -58,8 +59,8 @@ def publish_lists(result: Lists, destination: Destination, job: RecommendJob) ->
 def publish_index(result: Result, folder: Folder) -> Result:
     """Save the index that a run has built."""
     report = result.report()
-    with result.stages("save"):
-        Edition.of(result.index).save(folder, report)
+    with result.journal.stages("save"):
+        Edition.of(result.index).save(result.journal, folder, report)
     return result
 
 
@@ -67,12 +68,12 @@ def _write_and_check(
     result: Finished, destination: Destination, job: RecommendJob, earlier: Before
 ) -> dict[str, set[str]]:
     """Stage the lists and read them back. Return the sample of them that is compared with the earlier result's."""
-    with result.stages("search and write"), showing_progress(result.spark, result.workload()) as visits:
+    with result.journal.stages("search and write"), showing_progress(result.spark, result.workload()) as visits:
         lists, skipped = result.lists(visits), None
         if job.skip_empty_lists:
             lists, skipped = _without_empty_lists(lists, result.names[0])
         written = destination.stage(lists if job.layout == "nested" else flattened(lists), result.catalogue)
-    with result.stages("read back"):
+    with result.journal.stages("read back"):
         counts, lists_now = run_concurrently(
             written.sparkSession,
             partial(verify, written, result.owners, result.k, result.names, job.lists is None, skipped),
@@ -82,7 +83,7 @@ def _write_and_check(
     result.outcome["output"] = asdict(counts) | {"catalogue_coverage": coverage}
     if job.html or result.report()["settings"].get("keep_item_cols"):
         result.outcome["showcase"] = showcase(written, result.names[0], pair_fields(lists))
-    check_for_an_empty_result(counts, result.owners.rows)
+    check_for_an_empty_result(result.journal, counts, result.owners.rows)
     return lists_now
 
 
@@ -99,7 +100,7 @@ def _earlier_result(result: Finished, destination: Destination, job: RecommendJo
         earlier = destination.earlier()
         if earlier is None:
             return Before()
-        with result.stages("read the last result"):
+        with result.journal.stages("read the last result"):
             if not change.has_lists(earlier.rows, result.names):
                 raise OutputError(
                     f"output: it holds no lists of {result.names[1]} for each {result.names[0]}, so this run will not "
@@ -115,7 +116,7 @@ def _earlier_result(result: Finished, destination: Destination, job: RecommendJo
         if is_outage(error) or isinstance(error, OutputError):
             raise
         # A damaged result must not keep a sound one from replacing it.
-        note(
+        result.journal.note(
             "unreadable-last-result",
             f"the last result cannot be read, so this one is not compared with it: {error_summary(error)}",
         )

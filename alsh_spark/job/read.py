@@ -3,14 +3,13 @@
 from contextlib import ExitStack
 
 from alsh_spark.config.settings import Settings
-from alsh_spark.findings import stop
 from alsh_spark.index_format.segments import SavedIndex
-from alsh_spark.inputs.checks.faults import InvalidRows
 from alsh_spark.inputs.request import Request
 from alsh_spark.inputs.sources import Sources
+from alsh_spark.journal import Journal
 
 
-def read(sources: Sources, settings: Settings, held: ExitStack, is_kept: bool = False) -> Request:
+def read(journal: Journal, sources: Sources, settings: Settings, held: ExitStack, is_kept: bool = False) -> Request:
     """Open every source. With an index, `settings` are completed by the index's own.
 
     Parsed text stays cached until `held` is closed. `is_kept` says that an index is built for later queries.
@@ -24,7 +23,7 @@ def read(sources: Sources, settings: Settings, held: ExitStack, is_kept: bool = 
     if index is not None:
         settings = index.settings.for_query(settings)
         if index.flaw:
-            stop("stale-index", index.flaw)
+            journal.stop("stale-index", index.flaw)
     settings.require_consistent()
-    invalid = InvalidRows(settings.on_invalid)
-    return Request.of(sources.opened(index, settings, invalid, held), index, settings, invalid, is_kept)
+    journal.on_invalid = settings.on_invalid
+    return Request.of(sources.opened(index, settings, journal, held), index, settings, journal, is_kept)

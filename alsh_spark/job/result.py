@@ -7,12 +7,10 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from alsh_spark.core import kernel
-from alsh_spark.findings import Findings
 from alsh_spark.inputs.arrow_tables import to_frame
 from alsh_spark.inputs.checks.counts import PartitionCounts
 from alsh_spark.inputs.checks.users import CheckedUsers
 from alsh_spark.inputs.columns.pairs import EARLIER_LISTS
-from alsh_spark.inputs.readings import Readings
 from alsh_spark.inputs.request import Request
 from alsh_spark.inputs.rules.several import user_of
 from alsh_spark.job.audit import Audit
@@ -25,7 +23,6 @@ from alsh_spark.job.kernels import executor_kernels
 from alsh_spark.job.seen_fit import seen_fit
 from alsh_spark.job.shaping import Shaping
 from alsh_spark.job.tonight import Evidence
-from alsh_spark.log import Stages
 from alsh_spark.masking import masked
 from alsh_spark.pipeline.lists import ListSpec
 from alsh_spark.plans.placed import BuiltIndex
@@ -47,15 +44,7 @@ class Result(Finished):
 
     @classmethod
     def of(
-        cls,
-        index: BuiltIndex,
-        users: CheckedUsers,
-        owners: PartitionCounts,
-        audit: Audit,
-        request: Request,
-        stages: Stages,
-        findings: Findings,
-        readings: Readings,
+        cls, index: BuiltIndex, users: CheckedUsers, owners: PartitionCounts, audit: Audit, request: Request
     ) -> "Result":
         """Put a run's parts together. With several vectors, the `owners` are fewer than the rows of `users`."""
         return cls(
@@ -68,9 +57,7 @@ class Result(Finished):
             names=request.names,
             k=request.asked.k,
             catalogue=index.items.count,
-            stages=stages,
-            findings=findings,
-            readings=readings,
+            journal=request.journal,
         )
 
     @property
@@ -122,7 +109,7 @@ class Result(Finished):
     def evidence(self) -> Evidence:
         items = self.index.items
         # Earlier lists are the model's own choice, and so say nothing of how well it fits.
-        excludes_lists = any(facts.get("holds") == EARLIER_LISTS for facts in self.readings.values())
+        excludes_lists = any(facts.get("holds") == EARLIER_LISTS for facts in self.journal.readings.values())
         fit = None if excludes_lists else seen_fit(self.users, items)
         return Evidence(fingerprints(self.users, items, self.request.rule_inputs), fit, self.request.is_one_model)
 
@@ -138,7 +125,7 @@ class Result(Finished):
         """Return the settings, the counts, the measured recall and the times so far, as values that JSON can hold."""
         items, given = self.index.items, self.request.index
         report = {
-            **header(self.spark, self.request.invalid, self.stages, self.findings),
+            **header(self.spark, self.journal),
             "settings": self.request.asked.as_dict(),
             "plan": {
                 "name": items.nodes.name,
@@ -148,7 +135,7 @@ class Result(Finished):
             },
             "kernel": {"driver": kernel.back_end(), "executors": executor_kernels(self.spark)},
             "input": {"queries": self.owners.rows, "catalogue": items.count, "dimensions": items.space.dimensions},
-            "readings": self.readings,
+            "readings": self.journal.readings,
             "matches": self.request.matches,
             "recall": self.audit.section(self.request.settings.k),
             "share_of_pairs_scored": round(self.audit.pairs_per_user / items.count, 6),

@@ -5,8 +5,7 @@ from contextlib import ExitStack
 from dataclasses import replace
 
 from alsh_spark.config.settings import MAX_DIMENSIONS, Settings
-from alsh_spark.findings import current_findings
-from alsh_spark.inputs.readings import collecting_readings, reading_lines
+from alsh_spark.inputs.readings import reading_lines
 from alsh_spark.inputs.rules.several import count_users
 from alsh_spark.inputs.sources import Sources
 from alsh_spark.job.accounts import rule_accounts
@@ -17,7 +16,8 @@ from alsh_spark.job.health import check_for_a_tight_cap, check_for_odd_inputs, c
 from alsh_spark.job.read import read
 from alsh_spark.job.result import Result
 from alsh_spark.job.tune import tuned_and_audited
-from alsh_spark.log import Stages, log
+from alsh_spark.journal import Journal
+from alsh_spark.log import log
 from alsh_spark.report.summary import recall_lines
 from alsh_spark.spark.batch_sizes import BatchSizes, small_arrow_batches
 from alsh_spark.spark.capabilities import collect_arrow
@@ -26,14 +26,18 @@ from alsh_spark.spark.reuse import running_to_the_end
 
 
 def run(
-    sources: Sources, settings: Settings, publish: Callable[[Result], Result] | None = None, keeps_index: bool = False
+    journal: Journal,
+    sources: Sources,
+    settings: Settings,
+    publish: Callable[[Result], Result] | None = None,
+    keeps_index: bool = False,
 ) -> Result:
     """Read and check the inputs, tune an index, measure its recall, and hand the result to `publish`.
 
     The search itself is lazy: Spark runs it when `Result.lists` are used. `keeps_index` says that the caller wants the
-    index for later queries, and has given these users only to tune it. The caller's `gated` block judges the findings.
+    index for later queries, and has given these users only to tune it. The caller judges the findings.
     """
-    stages = Stages()
+    stages = journal.stages
     with unwrap_task_errors(), ExitStack() as held:
         if publish is not None:
             held.enter_context(running_to_the_end())
@@ -41,20 +45,20 @@ def run(
         batch_sizes = BatchSizes(sources.session())
         held.callback(batch_sizes.restore)
         batch_sizes.fit(MAX_DIMENSIONS)
-        with stages("read"), collecting_readings() as readings:
-            request = read(sources, settings, held, keeps_index)
-        for line in reading_lines(readings):
+        with stages("read"):
+            request = read(journal, sources, settings, held, keeps_index)
+        for line in reading_lines(journal.readings):
             log.info("%s", line)
-        skipped = list(request.invalid.skipped)
-        items, users = check(request, batch_sizes, stages, keeps_index)
+        skipped = list(journal.skipped)
+        items, users = check(request, batch_sizes, keeps_index)
         owners = count_users(users.vectors, request.owner_type) if request.shape.has_several_vectors else users.counts
-        check_for_a_tight_cap(request.shape, items.count, owners.rows)
+        check_for_a_tight_cap(journal, request.shape, items.count, owners.rows)
         request.matches.update(rule_accounts(request, items, users, owners))
         index, audit = tuned_and_audited(items, users, request.settings, request.index, keeps_index, stages)
         if request.index is None and (centre := large_common_part(audit, items.space)):
             log.info("building again without the items' common part, beside which float32 cannot tell them apart")
-            request.invalid.skipped[:] = skipped
-            items, users = check(request, batch_sizes, stages, keeps_index, centre)
+            journal.skipped[:] = skipped
+            items, users = check(request, batch_sizes, keeps_index, centre)
             index, audit = tuned_and_audited(items, users, request.settings, None, keeps_index, stages)
         request.matches.update(rule_effects(request, index.items, users, audit))
         if request.index is None:
@@ -63,9 +67,11 @@ def run(
         if keeps_index:
             id_lists = {name: collect_arrow(rows)["id"].combine_chunks() for name, rows in request.id_lists.items()}
             index = replace(index, id_lists={name: ids.sort() for name, ids in id_lists.items() if len(ids)})
-        check_for_odd_inputs(users, audit, items.space, expects_empty_lists=request.settings.min_score is not None)
-        check_recall(audit, request.settings)
-        result = Result.of(index, users, owners, audit, request, stages, current_findings(), readings)
+        check_for_odd_inputs(
+            journal, users, audit, items.space, expects_empty_lists=request.settings.min_score is not None
+        )
+        check_recall(journal, audit, request.settings)
+        result = Result.of(index, users, owners, audit, request)
         for line in recall_lines(result.report()):
             log.info("%s", line)
         if publish is not None:

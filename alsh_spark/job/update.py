@@ -11,22 +11,20 @@ from pyspark.sql import functions as F
 from alsh_spark.config.settings import Settings
 from alsh_spark.core.search.node import VectorSpace
 from alsh_spark.errors import InputError, SettingsError
-from alsh_spark.findings import current_findings, stop
 from alsh_spark.index_format.edition import Edition
 from alsh_spark.inputs.arrow_tables import pinned
 from alsh_spark.inputs.changes import as_changes, checked, new_items
-from alsh_spark.inputs.checks.faults import InvalidRows, json_id
+from alsh_spark.inputs.checks.faults import json_id
 from alsh_spark.inputs.checks.vectors import Vectors
 from alsh_spark.inputs.columns.doubts import FIRST_ROWS
 from alsh_spark.inputs.columns.roles import Side
 from alsh_spark.inputs.files.readers import Reader
-from alsh_spark.inputs.readings import collecting_readings
 from alsh_spark.inputs.rules.references import References, id_frames, with_blocked
 from alsh_spark.inputs.sources import Sources
 from alsh_spark.job.centring import centred
 from alsh_spark.job.drift import updates_section
 from alsh_spark.job.health import check_for_flat_vectors
-from alsh_spark.log import Stages
+from alsh_spark.journal import Journal
 from alsh_spark.pipeline.held import IS_REMOVED
 from alsh_spark.publishing.gates import check_size
 from alsh_spark.report.summary import header
@@ -35,52 +33,56 @@ from alsh_spark.spark.failures import unwrap_task_errors
 Report = dict[str, Any]
 
 
-def update(index: Edition, report: Report, sources: Sources, asked: Settings) -> tuple[Edition, Report]:
+def update(
+    journal: Journal, index: Edition, report: Report, sources: Sources, asked: Settings
+) -> tuple[Edition, Report]:
     """Return the index with the `items` and without the ids to `remove` of these sources, and its report."""
     if sources.items is None and sources.remove is None:
         raise SettingsError("an update needs items, ids to remove, or both.")
     space, settings = index.outline.space, index.outline.settings.for_update(asked)
-    stages, invalid = Stages(), InvalidRows(settings.on_invalid)
-    with unwrap_task_errors(), collecting_readings() as readings, ExitStack() as texts:
-        with stages("update"):
-            reader, held = Reader(index.spark, invalid, texts, sources.encoding), index.held_ids()
+    journal.on_invalid = settings.on_invalid
+    with unwrap_task_errors(), ExitStack() as texts:
+        with journal.stages("update"):
+            reader, held = Reader(index.spark, journal, texts, sources.encoding), index.held_ids()
             items = removed = None
             if sources.items is not None:
                 sources = sources.opened_items(reader, settings)
-                items = centred(new_items(sources, space, settings, held), space)
+                items = centred(new_items(journal, sources, space, settings, held), space)
                 id_lists = id_frames(index.spark, index.base.id_lists)
                 items = with_blocked(items, id_lists.get("allow"), id_lists.get("deny"))
                 # The index must not change when its input does.
-                items = checked(replace(items, frame=pinned(items.frame)), space, invalid)
-                _check_new_vectors(items, space, is_only_change=sources.remove is None)
+                items = checked(replace(items, frame=pinned(items.frame)), space, journal)
+                _check_new_vectors(journal, items, space, is_only_change=sources.remove is None)
             matches = dict(sources.matches)
             if (listed := sources.opened_ids(sources.remove, "remove", reader, settings, lambda: held)) is not None:
                 known = Vectors(Side.of("item", settings), held.select("id"), space.collation)
-                removed, matches["remove"] = References(known, known, settings, invalid).item_list(listed, "remove")
+                removed, matches["remove"] = References(known, known, settings, journal).item_list(listed, "remove")
                 removed = pinned(removed.select("id"))
             changes = as_changes(items, removed, space, held)
             counts = _counted(changes, held)
         count = index.outline.count + counts["added"] - counts["removed"]
         if not count:
             raise InputError(f"remove: none of the index's {index.outline.count:,} items would be left.")
-        check_size("items", index.outline.count, count)
+        check_size(journal, "items", index.outline.count, count)
         index = index.after(changes, count, sum(counts.values()))
         return index, report | {
-            **header(index.spark, invalid, stages, current_findings()),
+            **header(index.spark, journal),
             "input": report.get("input", {}) | {"catalogue": count},
-            "readings": readings,
+            "readings": journal.readings,
             "matches": matches,
             "updates": counts | updates_section(index.outline.changed_items, count),
         }
 
 
-def _check_new_vectors(items: Vectors, space: VectorSpace, is_only_change: bool) -> None:
+def _check_new_vectors(journal: Journal, items: Vectors, space: VectorSpace, is_only_change: bool) -> None:
     """Stop an update whose items are none, or look like the output of a failed training job."""
     some = [vector for (vector,) in items.frame.select("features").head(FIRST_ROWS)]
     if not some:
-        stop("empty-input", "items: there are no rows. Check the job that writes them.", unless=not is_only_change)
+        journal.stop(
+            "empty-input", "items: there are no rows. Check the job that writes them.", unless=not is_only_change
+        )
     elif not space.centre:
-        check_for_flat_vectors(np.array(some), items.name)
+        check_for_flat_vectors(journal, np.array(some), items.name)
 
 
 def _counted(changes: DataFrame, held: DataFrame) -> dict[str, int]:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from alsh_spark.errors import AlshError
-from alsh_spark.findings import current_findings, note, stop
+from alsh_spark.journal import Journal
 from alsh_spark.masking import masked
 from alsh_spark.publishing.destination import Destination
 
@@ -16,7 +16,9 @@ _LARGE_GROWTH = 2
 _FEW_ROWS = 2
 
 
-def check_size(name: str, before: int | None, now: int | None, scale: float = 1, per_row: int = 1) -> None:
+def check_size(
+    journal: Journal, name: str, before: int | None, now: int | None, scale: float = 1, per_row: int = 1
+) -> None:
     """Stop the run if a count fell by more than `max_shrink`, and note any other large change.
 
     Args:
@@ -28,59 +30,60 @@ def check_size(name: str, before: int | None, now: int | None, scale: float = 1,
     """
     if not before or now is None:
         return
-    limit, lost = current_findings().gates.max_shrink, before * scale - now
+    limit, lost = journal.gates.max_shrink, before * scale - now
     share = lost / (before * scale)
     fall = f"the {name} fell from {before:,} to {now:,} since the last result, which is {1 - now / before:.1%}"
     if limit is not None and share > limit:
-        stop("over-max-shrink", f"{fall} and more than --max-shrink {limit}. Is an input incomplete?")
+        journal.stop("over-max-shrink", f"{fall} and more than --max-shrink {limit}. Is an input incomplete?")
     elif share > _USUAL_MAX_SHRINK:
         is_small = now > 0 and lost <= _FEW_ROWS * per_row
-        stop("count-changed", f"{fall}. Is an input incomplete?", unless=limit is not None or is_small)
+        journal.stop("count-changed", f"{fall}. Is an input incomplete?", unless=limit is not None or is_small)
     elif now > _LARGE_GROWTH * before:
-        note("count-changed", f"the {name} grew from {before:,} to {now:,} since the last result.")
+        journal.note("count-changed", f"the {name} grew from {before:,} to {now:,} since the last result.")
 
 
-def check_sizes(destination: Destination, report: Report) -> None:
+def check_sizes(journal: Journal, destination: Destination, report: Report) -> None:
     """Compare the counts of a result that is no set of lists with those of the result that it replaces."""
     before = _sizes(destination.earlier_report())
     for name, count in _sizes(report).items():
-        check_size(name, before.get(name), count)
+        check_size(journal, name, before.get(name), count)
 
 
-def stop_early(destination: Destination, report: Report) -> None:
+def stop_early(journal: Journal, destination: Destination, report: Report) -> None:
     """Spare a run its main work if a gate is sure to stop it, unless the result would be kept for `promote`."""
     if not destination.keeps_stopped_runs:
-        require_sound(report)
+        require_sound(journal, report)
 
 
-def commit_if_sound(destination: Destination, report: Report, stored: Callable[[Report], Report] = dict) -> Report:
+def commit_if_sound(
+    journal: Journal, destination: Destination, report: Report, stored: Callable[[Report], Report] = dict
+) -> Report:
     """Show the staged result to readers and return its report, or raise if a gate stops the run.
 
     `stored` returns what of a report may be kept with the result.
     """
     try:
-        require_sound(report)
+        require_sound(journal, report)
     except AlshError as error:
         destination.keep_hidden(stored(error.report or {}))
         raise
-    report = masked(_with_findings(report) | {"published": True})
+    report = masked(_with_findings(journal, report) | {"published": True})
     destination.commit(stored(report))
     return report
 
 
-def require_sound(report: Report) -> None:
+def require_sound(journal: Journal, report: Report) -> None:
     """Raise, with the report attached, if a finding stops the run."""
     try:
-        current_findings().require_sound()
+        journal.require_sound()
     except AlshError as error:
-        error.report = masked(_with_findings(report) | {"published": False, "stopped_because": str(error)})
+        error.report = masked(_with_findings(journal, report) | {"published": False, "stopped_because": str(error)})
         raise
 
 
-def _with_findings(report: Report) -> Report:
+def _with_findings(journal: Journal, report: Report) -> Report:
     """Return a report with this run's findings. If there are none, an index keeps those of its build."""
-    findings = current_findings()
-    return report | findings.section() if findings.found else report
+    return report | journal.section() if journal.found else report
 
 
 def _sizes(report: Report) -> dict[str, int | None]:

@@ -7,12 +7,13 @@ from pyspark.sql import functions as F
 
 from alsh_spark.config.settings import MAX_ITEMS_TIMES_RANK
 from alsh_spark.errors import InputError
-from alsh_spark.inputs.checks.faults import InvalidRows, find_faults
+from alsh_spark.inputs.checks.faults import find_faults
 from alsh_spark.inputs.ratings import USUAL_NAMES, pair_in_words, rating_problem
+from alsh_spark.journal import Journal
 from alsh_spark.spark.capabilities import collect_arrow
 
 
-def checked(ratings: DataFrame, rank: int, invalid_rows: InvalidRows) -> tuple[DataFrame, pa.Array, int]:
+def checked(ratings: DataFrame, rank: int, journal: Journal) -> tuple[DataFrame, pa.Array, int]:
     """Refuse or set aside invalid ratings. Return the valid ones, their sorted item ids, and their number.
 
     A pair with no rating counts as 1.
@@ -34,7 +35,7 @@ def checked(ratings: DataFrame, rank: int, invalid_rows: InvalidRows) -> tuple[D
     if invalid:
         pair = pair_in_words(F.col("user_id"), F.col("item_id"))
         rows = ratings.select(problem.alias("problem"), pair.alias("example"))
-        invalid_rows.refuse_or_skip(find_faults(rows, "ratings", "user and item"), total)
+        journal.refuse_or_skip(find_faults(rows, "ratings", "user and item"), total)
         ratings = ratings.where(problem.isNull())
     ids = per_item["item_id"].filter(pc.greater(per_item["all"], per_item["invalid"]))
     return (ratings.withColumn("rating", F.col("rating").cast("float")), ids.combine_chunks().sort(), total - invalid)

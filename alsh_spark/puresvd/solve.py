@@ -17,9 +17,8 @@ from pyspark.sql import functions as F
 
 from alsh_spark.config.settings import SvdSettings
 from alsh_spark.core.data.arrays import Array, Matrix
-from alsh_spark.inputs.checks.faults import InvalidRows
 from alsh_spark.inputs.checks.vectors import Vectors
-from alsh_spark.log import Stages
+from alsh_spark.journal import Journal
 from alsh_spark.puresvd.factors import Factors, vector_rows, vector_schema, with_signs_of
 from alsh_spark.puresvd.ratings import checked, require_room_for
 from alsh_spark.puresvd.sparse import SparseRows
@@ -35,11 +34,7 @@ _ROWS_AT_ONCE = 2048
 
 @contextmanager
 def factorized(
-    ratings: DataFrame,
-    settings: SvdSettings,
-    invalid_rows: InvalidRows,
-    stages: Stages,
-    previous_items: DataFrame | None = None,
+    ratings: DataFrame, settings: SvdSettings, journal: Journal, previous_items: DataFrame | None = None
 ) -> Iterator[Factors]:
     """Provide the factors of `user_id, item_id[, rating]` rows, which stay cached while the block runs.
 
@@ -47,11 +42,11 @@ def factorized(
     """
     earlier = None
     if previous_items is not None:
-        earlier = collect_arrow(Vectors.of_items(previous_items).for_pipeline())
+        earlier = collect_arrow(Vectors.of_items(journal, previous_items).for_pipeline())
     spark = ratings.sparkSession
     rank = settings.rank
-    with stages("check the ratings"):
-        ratings, item_ids, count = checked(ratings, rank, invalid_rows)
+    with journal.stages("check the ratings"):
+        ratings, item_ids, count = checked(ratings, rank, journal)
     cores = parallelism(spark)
     # Grouped in the JVM: handing single ratings to Arrow costs Spark more than this whole shuffle.
     by_user = ratings.groupBy("user_id").agg(F.collect_list(F.struct("item_id", "rating")).alias("rated"))
@@ -59,11 +54,11 @@ def factorized(
         unwrap_task_errors(),
         cached(map_with_value(item_ids, by_user, _blocks, "users long, entries long, block binary")) as blocks,
     ):
-        with stages("group the ratings by user"):
+        with journal.stages("group the ratings by user"):
             users, entries = blocks.agg(F.sum("users"), F.sum("entries")).collect()[0]
         require_room_for(rank, users, len(item_ids))
         payloads = blocks.select("block").coalesce(cores)
-        with stages("factorize"):
+        with journal.stages("factorize"):
             vectors, values = top_singular_vectors(partial(_gram_times, payloads), len(item_ids), rank, settings.seed)
         vectors = with_signs_of(earlier, item_ids, vectors)
         yield Factors(

@@ -10,18 +10,14 @@ import pyarrow as pa
 from pyspark.sql import SparkSession
 
 from alsh_spark.config.version import VERSION
-from alsh_spark.findings import Findings
-from alsh_spark.inputs.checks.faults import InvalidRows
-from alsh_spark.log import Stages
+from alsh_spark.journal import Journal
 from alsh_spark.spark.meter import in_words
 
 PRODUCT = "alsh-spark"
 REPORT_VERSION = 1
 
 
-def header(
-    spark: SparkSession, invalid: InvalidRows, stages: Stages, findings: Findings | None = None
-) -> dict[str, Any]:
+def header(spark: SparkSession, journal: Journal) -> dict[str, Any]:
     """Return the entries that the reports of all commands have."""
     return {
         "product": PRODUCT,
@@ -34,9 +30,9 @@ def header(
             "numpy": np.__version__,
             "pyarrow": pa.__version__,
         },
-        **(findings or Findings()).section(),
-        "skipped": [asdict(fault) for fault in invalid.skipped],
-        "seconds": dict(stages.seconds),
+        **journal.section(),
+        "skipped": [asdict(fault) for fault in journal.skipped],
+        "seconds": dict(journal.stages.seconds),
     }
 
 

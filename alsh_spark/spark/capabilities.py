@@ -5,7 +5,6 @@ import re
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
-from contextvars import copy_context
 from typing import Any
 
 import pyarrow as pa
@@ -139,9 +138,7 @@ def run_concurrently(spark: SparkSession, *actions: Callable[[], Any]) -> list[A
         return action()
 
     with ThreadPoolExecutor(len(actions)) as pool:
-        return [
-            future.result() for future in [pool.submit(copy_context().run, inheriting, action) for action in actions]
-        ]
+        return [future.result() for future in [pool.submit(inheriting, action) for action in actions]]
 
 
 def hadoop_settings(spark: SparkSession) -> Any:

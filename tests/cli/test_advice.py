@@ -45,7 +45,7 @@ def messages():
     for path in sorted((ROOT / "alsh_spark").rglob("*.py")):
         for call in ast.walk(ast.parse(path.read_text())):
             is_message = isinstance(call, ast.Call) and re.fullmatch(
-                r"\w*Error|stop|note|notice", ast.unparse(call.func)
+                r"\w*Error|.*\.(stop|note)|notice", ast.unparse(call.func)
             )
             if is_message and call.args and flags_in(text := text_of(call.args[-1])):
                 yield path.relative_to(ROOT / "alsh_spark").as_posix(), re.sub(r"-value(?=-)", "-item", text)

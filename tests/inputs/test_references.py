@@ -12,6 +12,7 @@ from alsh_spark import InputError
 from alsh_spark.config.settings import Settings
 from alsh_spark.inputs.columns.roles import list_column
 from alsh_spark.inputs.sources import Sources
+from alsh_spark.journal import Journal
 from tests.reference import ids_of, searched
 
 
@@ -26,8 +27,8 @@ from tests.reference import ids_of, searched
         (["", "sku"], {}, (), "sku", ""),
     ],
 )
-def test_column_of_a_list(findings, caplog, present, values, model, column, warning):
-    assert list_column(present, "deny", Settings(**values), model) == column
+def test_column_of_a_list(caplog, present, values, model, column, warning):
+    assert list_column(Journal(), present, "deny", Settings(**values), model) == column
     assert warning in caplog.text and bool(warning) == bool(caplog.text)
 
 

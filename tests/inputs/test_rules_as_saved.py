@@ -19,12 +19,12 @@ from pyspark.sql import functions as F
 import alsh_spark
 from alsh_spark import InputError
 from alsh_spark.config.settings import Settings
-from alsh_spark.inputs.checks.faults import InvalidRows
 from alsh_spark.inputs.columns import cells
 from alsh_spark.inputs.columns.roles import Side
 from alsh_spark.inputs.files import limits
 from alsh_spark.inputs.files.readers import Reader
 from alsh_spark.inputs.sources import Sources
+from alsh_spark.journal import Journal
 from tests.reference import ids_of, lists_of, searched
 
 # The one user ranks the items as 1, 2, 3.
@@ -281,7 +281,7 @@ def test_sizes_past_a_limit_are_refused_before_spark_reads_them(spark, job, tmp_
     (tmp_path / "wide.csv").write_text(ITEMS, "utf-16")
     monkeypatch.setattr(limits, "LARGEST_WHOLE_FILE", 10)
     with pytest.raises(InputError, match="holds more than 10 bytes"):
-        Reader(spark, InvalidRows(), ExitStack(), "utf-16").vectors(
+        Reader(spark, Journal(), ExitStack(), "utf-16").vectors(
             str(tmp_path / "wide.csv"), Side.of("item", Settings()), Settings()
         )
 

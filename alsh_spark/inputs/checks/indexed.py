@@ -8,11 +8,11 @@ from pyspark.sql.types import ArrayType, NumericType
 
 from alsh_spark.core.data.lookup import places_in
 from alsh_spark.core.search.node import Node
-from alsh_spark.findings import stop
 from alsh_spark.inputs.checks.faults import json_id
 from alsh_spark.inputs.columns import ids
 from alsh_spark.inputs.columns.picking import Columns
 from alsh_spark.inputs.columns.roles import Side
+from alsh_spark.journal import Journal
 from alsh_spark.plans.placed import PlacedItems
 from alsh_spark.spark.capabilities import collect_arrow
 
@@ -23,7 +23,12 @@ _WAY_OUT = "Only the index is searched. Build it again, or pass these rows as it
 
 
 def check_for_other_vectors(
-    items: DataFrame, side: Side, indexed: PlacedItems, allow: DataFrame | None, deny: DataFrame | None
+    journal: Journal,
+    items: DataFrame,
+    side: Side,
+    indexed: PlacedItems,
+    allow: DataFrame | None,
+    deny: DataFrame | None,
 ) -> None:
     """Stop the run if `items` has vectors that the index lacks. Those that this query rules out do not count."""
     given = Columns(items, side.name)
@@ -43,12 +48,12 @@ def check_for_other_vectors(
     new = new if deny is None else new.join(deny, "id", "left_anti")
     count, example = new.agg(F.count("*"), F.min("id")).collect()[0]
     if count:
-        stop(
+        journal.stop(
             "stale-index",
             f"items: {count:,} have vectors that the index lacks, such as {json_id(example)!r}. {_WAY_OUT}",
         )
     elif is_array and (changed := _changed_ids(rows, indexed)):
-        stop(
+        journal.stop(
             "stale-index",
             f"items: some have other vectors than in the index, such as {json_id(changed[0])!r}. {_WAY_OUT}",
         )

@@ -10,10 +10,10 @@ from pyspark.sql import functions as F
 from alsh_spark.config.settings import Settings
 from alsh_spark.core.data.pairs import PackedPairs
 from alsh_spark.inputs.checks.counts import PartitionCounts
-from alsh_spark.inputs.checks.faults import InvalidRows
 from alsh_spark.inputs.checks.pairs import has_null_ids, sample_packed, sample_pairs
 from alsh_spark.inputs.checks.vectors import Vectors
 from alsh_spark.inputs.rules.references import without_null_ids
+from alsh_spark.journal import Journal
 from alsh_spark.pipeline import PartitionedUsers
 from alsh_spark.plans.sample import HASH_RANGE, HashSampler, Sample
 from alsh_spark.spark.capabilities import collect_arrow, run_concurrently
@@ -58,8 +58,8 @@ def check_users(
     counts: PartitionCounts,
     dimensions: int,
     settings: Settings,
-    invalid_users: InvalidRows,
-    invalid_pairs: InvalidRows,
+    users_journal: Journal,
+    journal: Journal,
 ) -> CheckedUsers:
     """Check and sample the users and their `pairs`, of which `exclude` need not be read again if it is `packed`.
 
@@ -84,14 +84,14 @@ def check_users(
         if not is_first_pass:
             raise input_changed(users.name, "invalid rows came and went")
         if has_invalid_users:
-            users = users.cleaned(dimensions, invalid_users)
+            users = users.cleaned(dimensions, users_journal)
             counts = PartitionCounts.of(users.frame)
-        unread |= {name: without_null_ids(unread[name], name, invalid_pairs) for name in with_nulls}
+        unread |= {name: without_null_ids(unread[name], name, journal) for name in with_nulls}
 
     if packed is not None:
         if packed.has_null_ids:
             # Packing has left them out already. This refuses them, or counts them for the report.
-            without_null_ids(pairs["exclude"], "exclude", invalid_pairs)
+            without_null_ids(pairs["exclude"], "exclude", journal)
         known = rows["id"] if is_whole else all_ids
         drawn_pairs = {"exclude": sample_packed(packed, rows["id"], known, sampler), **drawn_pairs}
     return CheckedUsers(

@@ -14,11 +14,12 @@ from alsh_spark.config.settings import MAX_DIMENSIONS, MAX_VALUE, Settings
 from alsh_spark.core.data.arrays import is_bounded
 from alsh_spark.errors import InputError
 from alsh_spark.inputs.checks.counts import PartitionCounts, value_counts
-from alsh_spark.inputs.checks.faults import InvalidRows, find_faults
+from alsh_spark.inputs.checks.faults import find_faults
 from alsh_spark.inputs.columns.dimensions import Dimensions
 from alsh_spark.inputs.columns.ids import collation_of
 from alsh_spark.inputs.columns.picking import Columns
 from alsh_spark.inputs.columns.roles import Side
+from alsh_spark.journal import Journal
 from alsh_spark.plans.building import is_usable
 from alsh_spark.plans.sample import HashSampler
 from alsh_spark.spark.capabilities import collect_arrow, norm_expression
@@ -52,7 +53,13 @@ class Vectors:
 
     @classmethod
     def of(
-        cls, given: Columns, side: Side, settings: Settings, is_in_lists: bool = False, **others: Column
+        cls,
+        journal: Journal,
+        given: Columns,
+        side: Side,
+        settings: Settings,
+        is_in_lists: bool = False,
+        **others: Column,
     ) -> "Vectors":
         """Pick and rename the columns of the users or the items.
 
@@ -74,16 +81,16 @@ class Vectors:
             picked["groups"] = given.groups(settings.group_col)
         if is_in_lists and settings.quota_col is not None:
             picked["category"] = given.category(settings.quota_col, picked["id"])
-        columns = given.describe_vectors(side)
+        columns = given.describe_vectors(journal, side)
         frame = given.frame.select([column.alias(alias) for alias, column in picked.items()])
         named = {_BAD_BIAS: getattr(settings, bias_option), _BAD_WEIGHT: settings.item_weight_col}
         holders = tuple((problem, given.holder(column)) for problem, column in named.items() if column)
         return cls(side, frame, collation_of(given.find(id_col)[1]), holders=holders, columns=columns)
 
     @classmethod
-    def of_items(cls, frame: DataFrame) -> "Vectors":
+    def of_items(cls, journal: Journal, frame: DataFrame) -> "Vectors":
         """Pick the ids and the vectors of items, by their usual names."""
-        return cls.of(Columns(frame, "items"), Side.of("item", Settings()), Settings())
+        return cls.of(journal, Columns(frame, "items"), Side.of("item", Settings()), Settings())
 
     @property
     def name(self) -> str:
@@ -177,7 +184,7 @@ class Vectors:
         rows = collect_arrow(drawn)
         return rows.drop(["valid"]) if len(rows) < sampler.most_rows and rows["valid"].to_numpy().all() else None
 
-    def cleaned(self, dimensions: int, invalid: InvalidRows) -> "Vectors":
+    def cleaned(self, dimensions: int, journal: Journal) -> "Vectors":
         """Refuse the invalid rows, or return the vectors without them. Every copy of a repeated id is invalid."""
         repeats = self._repeated_ids().select("id", F.lit(True).alias("repeated"))
         judged = self.frame.join(repeats, "id", "left").withColumn("problem", self._problem(dimensions))
@@ -185,7 +192,7 @@ class Vectors:
         if not faults:
             raise input_changed(self.name, "invalid rows came and went")
         faults = [replace(fault, input=dict(self.holders).get(fault.problem, self.name)) for fault in faults]
-        invalid.refuse_or_skip(faults, self.frame.count())
+        journal.refuse_or_skip(faults, self.frame.count())
         return replace(self, frame=judged.where(F.col("problem").isNull()).select(self.frame.columns))
 
     def _repeated_ids(self) -> DataFrame:

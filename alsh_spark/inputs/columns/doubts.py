@@ -8,11 +8,12 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from alsh_spark.config.options import flag
-from alsh_spark.findings import FEW, stop
+from alsh_spark.findings import FEW
 from alsh_spark.inputs.columns.dimensions import Dimensions
 from alsh_spark.inputs.columns.names import format_names, normalized
 from alsh_spark.inputs.columns.roles import ALIASES, Side, is_pandas_index
-from alsh_spark.inputs.readings import record_reading, shortened
+from alsh_spark.inputs.readings import shortened
+from alsh_spark.journal import Journal
 
 FIRST_ROWS = 1000
 """A question about the values of a column is settled on this many rows."""
@@ -32,6 +33,7 @@ class SpareColumn:
 
 
 def describe_vectors(
+    journal: Journal,
     side: Side,
     rows: DataFrame,
     id_column: tuple[str, str],
@@ -44,9 +46,9 @@ def describe_vectors(
     """
     id_name = id_column[0]
     left_out = [name for name, column in spare.items() if column.is_numeric]
-    record_reading(side.name, id=id_name, vectors=shortened(vector_names), numbers_left_out=shortened(left_out))
+    journal.record_reading(side.name, id=id_name, vectors=shortened(vector_names), numbers_left_out=shortened(left_out))
     if "id" not in side.decided and (rivals := _rival_ids(side, rows, id_column, spare)):
-        stop(
+        journal.stop(
             "ambiguous-id",
             f"{side.name}: the id is taken from {id_name!r}, but {format_names(rivals)} could be the id too. "
             f"Name the right one with {flag(f'{side.side}_id_col')}.",
@@ -54,7 +56,7 @@ def describe_vectors(
     biases = [name for name in left_out if "bias" in name.lower()]
     for name in biases if "bias" not in side.decided else ():
         if rows.where(f"not cast({spare[name].sql} as string) rlike r'^-?0*[.,]?0*$'").head(1):
-            stop(
+            journal.stop(
                 "unused-column",
                 f"{side.name}: {name!r} is not added to the scores. If it is a bias, pass --{side.side}-bias-col.",
             )
@@ -101,11 +103,11 @@ def share_known(rows: Sequence[Sequence[str | None]], known: Sequence[DataFrame]
     return sum(fits) / max(1, len(rows))
 
 
-def check_for_raw_ids(name: str, column: str, model_column: str) -> None:
+def check_for_raw_ids(journal: Journal, name: str, column: str, model_column: str) -> None:
     """Stop the run where an ALS model was fitted on a column of indexes, and an input has one of another name."""
     usual = {"id", *ALIASES["user_id"], *ALIASES["item_id"]}
     if normalized(model_column) not in {*usual, normalized(column)}:
-        stop(
+        journal.stop(
             "model-columns",
             f"{name}: the model's ids are those of its column {model_column!r}, and this input has {column!r} instead. "
             f"If those are other ids, the wrong rows match. Pass the column {model_column!r}, or the whole pipeline.",

@@ -8,12 +8,11 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql.types import StructType
 
-from alsh_spark.findings import stop
 from alsh_spark.inputs.columns.doubts import FIRST_ROWS, check_for_raw_ids, share_known
 from alsh_spark.inputs.columns.names import naming_hint
 from alsh_spark.inputs.columns.picking import Columns
 from alsh_spark.inputs.columns.roles import ALIASES, OUTPUT_NAMES, pair_columns, usual_columns
-from alsh_spark.inputs.readings import record_reading
+from alsh_spark.journal import Journal
 from alsh_spark.storage.catalog import quoted
 
 EARLIER_LISTS = "an earlier result"
@@ -25,30 +24,38 @@ Known = Callable[[], Sequence[DataFrame]]
 """Gives the `id` of all users and of all items, where there are any to compare with."""
 
 
-def pair_names(present: Sequence[str], name: str, named: Named, model: Sequence[str]) -> list[str]:
+def pair_names(journal: Journal, present: Sequence[str], name: str, named: Named, model: Sequence[str]) -> list[str]:
     """Return the names of the user and the item column, and record them. `model` has an ALS model's names."""
-    found = pair_columns(present, name, named, model)
-    record_reading(name, user=found[0], item=found[1])
+    found = pair_columns(journal, present, name, named, model)
+    journal.record_reading(name, user=found[0], item=found[1])
     for column, wanted, model_column in zip(found, named, model, strict=False):
         if wanted in (None, "user_id", "item_id"):
-            check_for_raw_ids(name, column, model_column)
+            check_for_raw_ids(journal, name, column, model_column)
     return found
 
 
-def pick_pairs(frame: DataFrame, name: str, named: Named, model: Sequence[str] = (), known: Known = tuple) -> DataFrame:
+def pick_pairs(
+    journal: Journal, frame: DataFrame, name: str, named: Named, model: Sequence[str] = (), known: Known = tuple
+) -> DataFrame:
     """Return the user and the item column of a frame, as `user` and `item`. The items may be lists."""
     if is_result(frame.columns):
-        record_reading(name, holds=EARLIER_LISTS)
+        journal.record_reading(name, holds=EARLIER_LISTS)
     given = Columns(as_rows_of_pairs(frame), name)
-    chosen = pair_names(given.names, name, named, model)
+    chosen = pair_names(journal, given.names, name, named, model)
     columns = {column: f"_c{place}" for place, column in enumerate(given.names)}
-    check_for_rival_columns(given.frame, columns, chosen, name, named, known)
+    check_for_rival_columns(journal, given.frame, columns, chosen, name, named, known)
     user, item = (given.find(column)[0] for column in chosen)
     return given.frame.selectExpr(f"{user} as `user`", f"{item} as item")
 
 
 def check_for_rival_columns(
-    rows: DataFrame, columns: Mapping[str, str], chosen: Sequence[str], name: str, named: Named, known: Known
+    journal: Journal,
+    rows: DataFrame,
+    columns: Mapping[str, str],
+    chosen: Sequence[str],
+    name: str,
+    named: Named,
+    known: Known,
 ) -> None:
     """Stop the run if a second column with a usual name also holds known ids, and other ones than the `chosen` one.
 
@@ -60,7 +67,7 @@ def check_for_rival_columns(
             first = rows.selectExpr(*(f"cast({columns[own]} as string)" for own in (rival, column))).head(FIRST_ROWS)
             if any(ours != theirs for theirs, ours in first) and share_known(first, known()[side : side + 1]) > 0.5:
                 text = f"{name}: both {column!r} and {rival!r} could be the {role}."
-                stop("ambiguous-column", text + naming_hint(f"exclude_{role}_col"))
+                journal.stop("ambiguous-column", text + naming_hint(f"exclude_{role}_col"))
 
 
 def is_result(columns: Sequence[str]) -> bool:

@@ -1,5 +1,6 @@
 """From the caller's columns to the pipeline's, with a clear error where a name or a type is wrong."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from pyspark.sql import Column, DataFrame
@@ -11,7 +12,7 @@ from alsh_spark.inputs.columns import cells, doubts, ids
 from alsh_spark.inputs.columns.dimensions import Dimensions
 from alsh_spark.inputs.columns.names import find_name, matching, normalized
 from alsh_spark.inputs.columns.roles import Side
-from alsh_spark.inputs.readings import input_holding, record_reading
+from alsh_spark.journal import Journal
 
 _SOME_CATEGORIES = 5000
 
@@ -19,8 +20,9 @@ _SOME_CATEGORIES = 5000
 class Columns:
     """One input's columns, to be selected from `frame`. A field of a struct is called `column.field`."""
 
-    def __init__(self, frame: DataFrame, name: str) -> None:
+    def __init__(self, frame: DataFrame, name: str, from_details: Sequence[str] = ()) -> None:
         self.name = name
+        self._from_details = from_details
         self.names = list(frame.columns)
         self._types = [field.dataType for field in frame.schema]
         # Only numbers go into SQL, never the caller's own names.
@@ -39,7 +41,7 @@ class Columns:
 
     def holder(self, column: str) -> str:
         """Return the input that a column came from, which may be the details that were joined to this one."""
-        return input_holding(column, self.name)
+        return f"{self.name.removesuffix('s')}_details" if matching(column, self._from_details) else self.name
 
     def ids(self, wanted: str, setting: str | None = None) -> Column:
         """Return ids in their own type. NaN, which pandas has for a missing one, becomes null."""
@@ -82,7 +84,7 @@ class Columns:
             raise self._wrong_type(wanted[0], kind, "vectors must be arrays of numbers or ML vectors")
         return F.expr(path) if isinstance(kind.elementType, T.FloatType) else F.expr(path).cast("array<double>")
 
-    def describe_vectors(self, side: Side) -> Dimensions:
+    def describe_vectors(self, journal: Journal, side: Side) -> Dimensions:
         """Record which columns are the ids and the vectors, and stop the run if others could have been meant."""
         id_name = side.id(self.names)
         spare = {}
@@ -92,7 +94,7 @@ class Columns:
                 is_fractional = kind in ids.LARGEST_FLOAT_ID
                 spare[name] = doubts.SpareColumn(f"_c{place}", isinstance(kind, T.NumericType), is_fractional)
         vectors = side.features(self.names)
-        found = doubts.describe_vectors(side, self.frame, (id_name, self.find(id_name)[0]), vectors, spare)
+        found = doubts.describe_vectors(journal, side, self.frame, (id_name, self.find(id_name)[0]), vectors, spare)
         return found if len(vectors) > 1 else Dimensions.in_field(self.frame.schema[self.find(vectors[0])[0]])
 
     def first_values(self, sql: str, count: int = doubts.FIRST_ROWS) -> list[Any]:
@@ -143,7 +145,6 @@ class Columns:
             separators = cells.separators_of_tags([value for (value,) in some], are_lists)
             if separators is None:
                 return None
-            record_reading(self.name, categories="lists")
             path = cells.list_in(path, separators)
         elif not isinstance(kind, T.ArrayType):
             if not are_lists:
@@ -174,12 +175,10 @@ class Columns:
         return F.expr(f"transform({path}, one -> {ids.lossless_cast('one', element, target)})")
 
     def _refuse_collation(self, column: str, kind: T.DataType) -> None:
-        ids.refuse_collation(ids.collation_of(kind), f"{input_holding(column, self.name)}.{column}")
+        ids.refuse_collation(ids.collation_of(kind), f"{self.holder(column)}.{column}")
 
     def _wrong_type(self, column: str, kind: T.DataType, rule: str) -> InputError:
-        return InputError(
-            f"{input_holding(column, self.name)}: column {column!r} is {kind.simpleString()}, but {rule}."
-        )
+        return InputError(f"{self.holder(column)}: column {column!r} is {kind.simpleString()}, but {rule}.")
 
 
 def _could_hold_vectors(kind: T.DataType) -> bool:

@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 
 from alsh_spark.config.settings import Settings
 from alsh_spark.errors import InputError
-from alsh_spark.findings import stop
 from alsh_spark.inputs.columns.names import find_name, format_names, matching, naming_hint, normalized
 from alsh_spark.inputs.where.syntax import ITEM, USER, columns_named
+from alsh_spark.journal import Journal
 
 ALIASES = {
     "user_id": ("userid", "user", "uid", "customerid", "customer"),
@@ -129,7 +129,7 @@ def usual_columns(aliases: Sequence[str], present: Sequence[str]) -> list[str]:
 
 
 def pair_columns(
-    present: Sequence[str], name: str, named: tuple[str | None, str | None], model: Sequence[str] = ()
+    journal: Journal, present: Sequence[str], name: str, named: tuple[str | None, str | None], model: Sequence[str] = ()
 ) -> list[str]:
     """Return the user and the item column: those that the caller named, or a model's, or those with usual names.
 
@@ -143,12 +143,12 @@ def pair_columns(
         setting = "exclude_" * name.startswith(("exclude", "candidates")) + role.replace("_id", "_col")
         if wanted in (None, role):
             by_name = [*(matching(model[place], present) if model else []), *matching(role, present)]
-            wanted = by_name[0] if by_name else _usual_column(role, present, name, setting) or role
+            wanted = by_name[0] if by_name else _usual_column(journal, role, present, name, setting) or role
         found.append(find_name(str(wanted), present, name, setting))
     return found
 
 
-def _usual_column(role: str, present: Sequence[str], name: str, setting: str) -> str | None:
+def _usual_column(journal: Journal, role: str, present: Sequence[str], name: str, setting: str) -> str | None:
     """Return the column with a usual name for a role, and stop the run if another has as good a claim.
 
     `userId` has a better one than `customer`, and `movie_id` than `movie`.
@@ -156,19 +156,21 @@ def _usual_column(role: str, present: Sequence[str], name: str, setting: str) ->
     first, *others = usual_columns(ALIASES[role], present) or [""]
     rivals = [other for other in others if normalized(other) + "id" != normalized(first)]
     if rivals and normalized(first) != normalized(role):
-        stop(
+        journal.stop(
             "ambiguous-column",
             f"{name}: both {first!r} and {rivals[0]!r} could be the {role.removesuffix('_id')}.{naming_hint(setting)}",
         )
     return first or None
 
 
-def find_rating(wanted: str | None, present: Sequence[str], ids: Sequence[str], name: str) -> str | None:
+def find_rating(
+    journal: Journal, wanted: str | None, present: Sequence[str], ids: Sequence[str], name: str
+) -> str | None:
     """Return the rating column, or None for plain pairs."""
     others = [column for column in present if column not in ids and normalized(column) not in _IGNORED]
     if wanted == NO_RATING or (wanted is None and not others):
         return None
-    usual = _usual_column("rating", others, name, "rating_col") if wanted in (None, "rating") else None
+    usual = _usual_column(journal, "rating", others, name, "rating_col") if wanted in (None, "rating") else None
     if wanted is None and not usual:
         raise InputError(
             f"{name}: it is not clear which of {format_names(others)} is the rating. Name it with --rating-col, "
@@ -183,7 +185,9 @@ def time_columns(present: Sequence[str], wanted: str | None) -> list[str]:
     return usual or [find_name(wanted or "timestamp", present, "ratings", "time_col")]
 
 
-def list_column(present: Sequence[str], name: str, settings: Settings, model: Sequence[str] = ()) -> str:
+def list_column(
+    journal: Journal, present: Sequence[str], name: str, settings: Settings, model: Sequence[str] = ()
+) -> str:
     """Return the column of item ids in an allow, deny or fallback list."""
     present = [column for column in present if normalized(column) not in _IGNORED] or present
     items = Side.of("item", settings)
@@ -202,13 +206,13 @@ def list_column(present: Sequence[str], name: str, settings: Settings, model: Se
             + naming_hint("exclude_item_col")
         )
     if len(found) > 1:
-        stop(
+        journal.stop(
             "ambiguous-id",
             f"{name}: both {format_names(found)} could hold the item ids. {found[0]!r} is used; pass just one column.",
         )
     users = [*matching(settings.exclude_user_col, present), *usual_columns(ALIASES["user_id"], present)]
     if users := [*users, *(matching(model[0], present) if model else [])]:
-        stop(
+        journal.stop(
             "unused-column",
             f"{name} applies to every user, and its column {users[0]!r} is ignored. Pairs go in exclude or candidates.",
         )

@@ -15,7 +15,7 @@ from alsh_spark.inputs.files.text import sniffing
 from alsh_spark.inputs.files.text.dialect import Dialect
 from alsh_spark.inputs.files.text.reading import Sniffer, read_fields
 from alsh_spark.inputs.files.whole import read_whole
-from alsh_spark.inputs.readings import record_reading
+from alsh_spark.journal import Journal
 from alsh_spark.spark.failures import error_summary, is_outage, unwrap_task_errors
 from alsh_spark.storage import table_formats
 from alsh_spark.storage.catalog import quoted_name
@@ -33,6 +33,7 @@ class Opened:
 
 
 def open_location(
+    journal: Journal,
     spark: SparkSession,
     location: str,
     name: str,
@@ -48,11 +49,11 @@ def open_location(
         table = quoted_name(location.removeprefix(TABLE_PREFIX))
         if not spark.catalog.tableExists(table):
             raise InputError(f"{name}: there is no table {location.removeprefix(TABLE_PREFIX)}.")
-        record_reading(name, format="a table")
+        journal.record_reading(name, format="a table")
         return Opened(spark.table(table))
     location = resolve_input(spark, location)
     if table_format := table_formats.format_at(spark, location):
-        record_reading(name, format=table_format)
+        journal.record_reading(name, format=table_format)
         return Opened(table_formats.read_table(spark, location, table_format, name))
     listing = list_files(spark, location, name)
     location, files = listing.pattern, listing.files
@@ -67,18 +68,18 @@ def open_location(
     if kind == "text":
         with unwrap_task_errors():
             rows, dialect = read_fields(spark, listing, name, sniffer, encoding)
-            record_reading(name, format=dialect.in_words if dialect else "blank text")
+            journal.record_reading(name, format=dialect.in_words if dialect else "blank text")
             if dialect is None:
                 return Opened(rows.select())
             if dialect.kind == "array":
                 return Opened(_json_array(spark, listing, name))
             return Opened(sniffing.split_lines(rows, dialect, name), dialect, files)
-    record_reading(name, format=kind)
+    journal.record_reading(name, format=kind)
     table_formats.refuse_part_of_a_table(spark, location, files, name)
     if kind == "parquet":
-        return Opened(read_parquet(spark, listing, name, known, side), files=files)
+        return Opened(read_parquet(journal, spark, listing, name, known, side), files=files)
     if kind != "orc":
-        return Opened(read_whole(spark, files, kind, name, side))
+        return Opened(read_whole(journal, spark, files, kind, name, side))
     try:
         rows = listing.read(spark.read.format("orc"))
         # Spark Connect opens the files only when it is asked for their columns.

@@ -16,6 +16,7 @@ from alsh_spark.inputs.columns.picking import Columns
 from alsh_spark.inputs.columns.roles import Side
 from alsh_spark.inputs.files.listing import Listing
 from alsh_spark.inputs.files.whole import opened, read_whole, reading
+from alsh_spark.journal import Journal
 from alsh_spark.spark.capabilities import spark_context
 from alsh_spark.spark.failures import error_summary, is_outage
 from alsh_spark.storage.binary_files import open_binary
@@ -29,7 +30,7 @@ _UNUSUAL = ("Float16", "UUID", "Time(", "Null", "Interval")
 
 
 def read_parquet(
-    spark: SparkSession, listing: Listing, name: str, known: Collection[str], side: Side | None
+    journal: Journal, spark: SparkSession, listing: Listing, name: str, known: Collection[str], side: Side | None
 ) -> DataFrame:
     """Read Parquet files.
 
@@ -66,10 +67,10 @@ def read_parquet(
         for field in schema
         if field.name in unusual
     ):
-        return read_whole(spark, files, "parquet", name, side)
+        return read_whole(journal, spark, files, "parquet", name, side)
     if unusual and ALL_COLUMNS in known:
         try:
-            return read_whole(spark, files, "parquet", name, side)
+            return read_whole(journal, spark, files, "parquet", name, side)
         except InputError as error:
             raise InputError(f"{error} Spark lacks the types of the columns {format_names(sorted(unusual))}.") from None
     if unusual:
@@ -81,7 +82,7 @@ def read_parquet(
         )
     if side is None:
         return frame
-    found = stand_in_id(schema, name, side)
+    found = stand_in_id(journal, schema, name, side)
     if isinstance(found, range):
         if len(files) > 1:
             raise InputError(

@@ -11,9 +11,7 @@ from pyspark.sql import functions as F
 from alsh_spark.config.options import flag
 from alsh_spark.config.settings import RatingColumns, Settings, SplitSettings
 from alsh_spark.errors import InputError
-from alsh_spark.findings import stop
 from alsh_spark.inputs import details
-from alsh_spark.inputs.checks.faults import InvalidRows
 from alsh_spark.inputs.columns import cells, roles
 from alsh_spark.inputs.columns.doubts import share_known
 from alsh_spark.inputs.columns.names import matching, normalized
@@ -35,8 +33,8 @@ from alsh_spark.inputs.files.text.positions import place_of
 from alsh_spark.inputs.files.text.reading import Sniffer
 from alsh_spark.inputs.files.text.values import ColumnSpec, parse_columns
 from alsh_spark.inputs.ratings import pick_ratings, rating_names, with_usual_names, without_lists
-from alsh_spark.inputs.readings import record_reading
 from alsh_spark.inputs.where.syntax import columns_named
+from alsh_spark.journal import Journal
 from alsh_spark.spark.capabilities import cached
 from alsh_spark.spark.failures import naming_unreadable_files, unwrap_task_errors
 from alsh_spark.storage.catalog import quoted
@@ -51,7 +49,7 @@ class Reader:
     """Reads the inputs of one job. Parsed text stays cached until `held` is closed."""
 
     spark: SparkSession
-    invalid: InvalidRows
+    journal: Journal
     held: ExitStack
     encoding: str = UTF_8
     texts: set[str] = field(default_factory=set)
@@ -85,7 +83,7 @@ class Reader:
             if not matching(column, joined) and (option != "quota_col" or matching(column, dialect.names))
         }
         with unwrap_task_errors():
-            id_place = positions.id_place(rows, dialect, name, side)
+            id_place = positions.id_place(self.journal, rows, dialect, name, side)
         wanted[side.id_col] = ColumnSpec("id", (len(dialect.names) if id_place is None else id_place,))
         taken = [spec.places[0] for spec in wanted.values()] + positions.empty_places(rows, dialect)
         vector = wanted[side.features_col] = positions.vector_fields(dialect, side, taken, name)
@@ -93,7 +91,7 @@ class Reader:
             if len(vector.places) == 1:
                 first = positions.first_rows(rows)
                 cells.require_readable_vectors([fields[vector.places[0]] for fields in first], name)
-            dimensions = positions.describe_vectors(rows, dialect, side, id_place, vector.places)
+            dimensions = positions.describe_vectors(self.journal, rows, dialect, side, id_place, vector.places)
         if id_place is None:
             rows = positions.numbered(rows, found.files, name)
             dialect = replace(dialect, names=(*dialect.names, ""))
@@ -147,23 +145,25 @@ class Reader:
         if dialect is None:
             if not found.rows.columns:
                 return self._nothing(_PAIR_TYPES)
-            return pick_pairs(found.rows, name, (user_col, item_col), model, known)
+            return pick_pairs(self.journal, found.rows, name, (user_col, item_col), model, known)
         if dialect.kind == "json" and is_result(dialect.names):
-            return pick_pairs(self._json_result(found.files), name, (user_col, item_col), model)
+            return pick_pairs(self.journal, self._json_result(found.files), name, (user_col, item_col), model)
         if dialect.has_header:
-            chosen = pair_names(dialect.names, name, (user_col, item_col), model)
+            chosen = pair_names(self.journal, dialect.names, name, (user_col, item_col), model)
             places = list(map(dialect.names.index, chosen))
             columns = {column: f"fields[{place}]" for place, column in enumerate(dialect.names)}
             with unwrap_task_errors():
-                check_for_rival_columns(found.rows, columns, chosen, name, (user_col, item_col), known)
+                check_for_rival_columns(self.journal, found.rows, columns, chosen, name, (user_col, item_col), known)
             if is_result(dialect.names):
-                record_reading(name, holds=EARLIER_LISTS)
+                self.journal.record_reading(name, holds=EARLIER_LISTS)
         else:
             places = [0, 1]
             if len(dialect.names) > 2:
                 with unwrap_task_errors():
-                    places = positions.pair_places(found.rows, dialect, name, known(), line_format == "auto")
-            record_reading(name, user=f"field {places[0] + 1}", item=f"field {places[1] + 1}")
+                    places = positions.pair_places(
+                        self.journal, found.rows, dialect, name, known(), line_format == "auto"
+                    )
+            self.journal.record_reading(name, user=f"field {places[0] + 1}", item=f"field {places[1] + 1}")
         return self._typed(found.rows, dialect, _rating_specs(places), name)
 
     def ratings(self, location: str, named: RatingColumns, line_format: str = "auto") -> DataFrame:
@@ -171,10 +171,10 @@ class Reader:
         found = self._open_pairs(location, "ratings", (named.user_col, named.item_col, named.rating_col), line_format)
         dialect = found.dialect
         if dialect is None:
-            return pick_ratings(found.rows, named) if found.rows.columns else self._nothing(_PAIR_TYPES)
-        places = positions.rating_places(found.rows, dialect, named, line_format == "auto")
+            return pick_ratings(self.journal, found.rows, named) if found.rows.columns else self._nothing(_PAIR_TYPES)
+        places = positions.rating_places(self.journal, found.rows, dialect, named, line_format == "auto")
         fields = [dialect.names[place] or f"field {place + 1}" for place in places]
-        record_reading("ratings", **dict(zip(("user", "item", "rating"), fields, strict=False)))
+        self.journal.record_reading("ratings", **dict(zip(("user", "item", "rating"), fields, strict=False)))
         return without_lists(self._typed(found.rows, dialect, _rating_specs(places), "ratings"))
 
     def whole_ratings(self, location: str, settings: SplitSettings, line_format: str = "auto") -> DataFrame:
@@ -183,16 +183,24 @@ class Reader:
         found = self._open_pairs(location, "ratings", named, line_format, needs_all=True)
         dialect = found.dialect
         if dialect is None:
-            return with_usual_names(found.rows, settings) if found.rows.columns else self._nothing(_PAIR_TYPES)
+            return (
+                with_usual_names(self.journal, found.rows, settings)
+                if found.rows.columns
+                else self._nothing(_PAIR_TYPES)
+            )
         if not dialect.has_header:
-            dialect = replace(dialect, names=positions.names_by_values(found.rows, dialect, settings.rating_col))
+            dialect = replace(
+                dialect, names=positions.names_by_values(self.journal, found.rows, dialect, settings.rating_col)
+            )
             rating_col = "rating" if "rating" in dialect.names else roles.NO_RATING
             settings = replace(settings, user_col=None, item_col=None, rating_col=rating_col)
         names = positions.filled_names(found.rows, dialect)
-        typed = rating_names([name for name in names if name != settings.time_col], settings, is_optional=True)
+        typed = rating_names(
+            self.journal, [name for name in names if name != settings.time_col], settings, is_optional=True
+        )
         kinds = dict(zip(typed, ("id", "id", "number"), strict=False))
         wanted = {name: ColumnSpec(kinds.get(name, "text"), (place,)) for name, place in names.items()}
-        return with_usual_names(self._typed(found.rows, dialect, wanted, "ratings"), settings)
+        return with_usual_names(self.journal, self._typed(found.rows, dialect, wanted, "ratings"), settings)
 
     def lists(self, location: str, named: Sequence[str | None] = ()) -> DataFrame:
         """Read finished lists. Text must have a header, and holds them flat. Its ids may be `named`."""
@@ -225,7 +233,7 @@ class Reader:
     def _open(
         self, location: str, name: str, known: Collection[str], sniffer: Sniffer, side: Side | None = None
     ) -> Opened:
-        found = open_location(self.spark, location, name, known, sniffer, self.encoding, side)
+        found = open_location(self.journal, self.spark, location, name, known, sniffer, self.encoding, side)
         self.held.enter_context(naming_unreadable_files(name, found.files))
         return found
 
@@ -253,14 +261,14 @@ class Reader:
         dialect = found.dialect
         if dialect is None:
             if not rows.columns:
-                stop(
+                self.journal.stop(
                     "empty-input", f"{name}: {location} is blank, as a failed export is. A list of no ids has a header."
                 )
             return rows if rows.columns else self._nothing({"item_id": "long"})
-        column = roles.list_column(dialect.names, name, settings, model)
+        column = roles.list_column(self.journal, dialect.names, name, settings, model)
         if column and len(dialect.names) == 1 and dialect.kind != "json" and share_known([[column]], [items()]):
             raise InputError(f"{name}: its first line, {column!r}, could be a header or an item. Put item_id above it.")
-        record_reading(name, item=column or "field 1")
+        self.journal.record_reading(name, item=column or "field 1")
         # A file with no header has no name to doubt, and so gets the model's.
         wanted = {column or (*model, "item_id")[min(1, len(model))]: ColumnSpec("id", (dialect.names.index(column),))}
         if is_ranked and len(dialect.names) > 1:
@@ -273,7 +281,7 @@ class Reader:
     def _typed(self, fields: DataFrame, dialect: Dialect, wanted: dict[str, ColumnSpec], name: str) -> DataFrame:
         self.texts.add(name)
         with unwrap_task_errors():
-            return self.held.enter_context(cached(parse_columns(fields, dialect, wanted, name, self.invalid)))
+            return self.held.enter_context(cached(parse_columns(fields, dialect, wanted, name, self.journal)))
 
     def _nothing(self, types: dict[str, str]) -> DataFrame:
         return self.spark.range(0).select([F.lit(None).cast(kind).alias(column) for column, kind in types.items()])

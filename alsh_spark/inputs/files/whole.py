@@ -23,7 +23,8 @@ from alsh_spark.inputs.columns.doubts import ROW_NUMBER, is_named_like_an_id
 from alsh_spark.inputs.columns.names import format_names, matching, naming_hint, normalized
 from alsh_spark.inputs.columns.roles import Side
 from alsh_spark.inputs.files import limits
-from alsh_spark.inputs.readings import record_reading, shortened
+from alsh_spark.inputs.readings import shortened
+from alsh_spark.journal import Journal
 from alsh_spark.log import notice
 from alsh_spark.spark.arrow import Batches
 from alsh_spark.spark.failures import is_outage
@@ -33,19 +34,21 @@ from alsh_spark.storage.stores import escape_glob
 _ROWS_AT_ONCE = 4096
 
 
-def read_whole(spark: SparkSession, files: list[str], kind: str, name: str, side: Side | None) -> DataFrame:
+def read_whole(
+    journal: Journal, spark: SparkSession, files: list[str], kind: str, name: str, side: Side | None
+) -> DataFrame:
     """Read one file on the driver, or several in tasks. Several need ids of their own, unless they are `.npy`."""
     with opened(spark, files[0], name) as stream:
-        table = _decoded(stream, kind, name, files[0], side)
+        table = _decoded(journal, stream, kind, name, files[0], side)
     if len(files) == 1:
-        return to_frame(spark, with_ids(table, name, side))
-    first_rows = _first_row_numbers(spark, files, name) if kind == "npy" and side is not None else None
+        return to_frame(spark, with_ids(journal, table, name, side))
+    first_rows = _first_row_numbers(journal, spark, files, name) if kind == "npy" and side is not None else None
     schema = portable(table.slice(0, 0)).schema
 
     def decode(batches: Batches) -> Batches:
         for batch in batches:
             for file, content in zip(batch["path"].to_pylist(), batch["content"], strict=True):
-                rows = portable(_decoded(io.BytesIO(content.as_py()), kind, name, file, side))
+                rows = portable(_decoded(Journal(), io.BytesIO(content.as_py()), kind, name, file, side))
                 if rows.schema != schema:
                     raise InputError(f"{name}: {files[0]} and {file} have different columns.")
                 if first_rows is not None:
@@ -57,7 +60,7 @@ def read_whole(spark: SparkSession, files: list[str], kind: str, name: str, side
     return whole.select("path", "content").mapInArrow(decode, from_arrow_schema(written))
 
 
-def _first_row_numbers(spark: SparkSession, files: list[str], name: str) -> dict[str, int]:
+def _first_row_numbers(journal: Journal, spark: SparkSession, files: list[str], name: str) -> dict[str, int]:
     """Return the number of each shard's first row. The shards count in the order of their names, with 2 before 10."""
 
     def natural_order(file: str) -> list[str]:
@@ -73,7 +76,7 @@ def _first_row_numbers(spark: SparkSession, files: list[str], name: str) -> dict
             count += _header(stream)[0][0]
     order = ", ".join(shortened(list(first_rows)))
     notice(f"{name}: there are no ids, so the rows are numbered from 0, through the files in the order {order}.")
-    record_reading(name, id=f"{ROW_NUMBER}, through {order}")
+    journal.record_reading(name, id=f"{ROW_NUMBER}, through {order}")
     return first_rows
 
 
@@ -109,7 +112,7 @@ def reading(kind: str, name: str, file: str) -> Iterator[None]:
         raise InputError(f"{name}: {file} is {kind} that is cut short or damaged: {error}") from None
 
 
-def _decoded(stream: BinaryIO, kind: str, name: str, file: str, side: Side | None) -> pa.Table:
+def _decoded(journal: Journal, stream: BinaryIO, kind: str, name: str, file: str, side: Side | None) -> pa.Table:
     def require_small(size: int) -> None:
         limits.require_small(size, name, file)
 
@@ -117,7 +120,7 @@ def _decoded(stream: BinaryIO, kind: str, name: str, file: str, side: Side | Non
         if kind == "npy":
             return table_of(_array(stream, name, file), name, side)
         if kind == "npz":
-            return _archive(zipfile.ZipFile(stream), name, file, side)
+            return _archive(journal, zipfile.ZipFile(stream), name, file, side)
         if kind == "parquet":
             parquet = pq.ParquetFile(stream)
             return _gathered(parquet.iter_batches(_ROWS_AT_ONCE), parquet.schema_arrow, require_small)
@@ -155,7 +158,7 @@ def _array(stream: IO[bytes], name: str, file: str) -> np.ndarray:
     return np.lib.format.read_array(stream, allow_pickle=False)
 
 
-def _archive(archive: zipfile.ZipFile, name: str, file: str, side: Side | None) -> pa.Table:
+def _archive(journal: Journal, archive: zipfile.ZipFile, name: str, file: str, side: Side | None) -> pa.Table:
     """Return the arrays of an `.npz` file as columns, or the cells of the sparse matrix that it holds.
 
     The vectors are the array with a usual name, such as `implicit`'s `item_factors`, or else the only matrix.
@@ -184,7 +187,7 @@ def _archive(archive: zipfile.ZipFile, name: str, file: str, side: Side | None) 
     table = table_of(array(found[0]), name, side)
     if side is None:
         return table
-    record_reading(name, vectors=found)
+    journal.record_reading(name, vectors=found)
     other_columns = [
         key for key in keys_of_this_side if key != found[0] and headers[key][0][1:] in ((), (1,)) and headers[key][0]
     ]
@@ -192,7 +195,7 @@ def _archive(archive: zipfile.ZipFile, name: str, file: str, side: Side | None) 
     if id_key is not None:
         if headers[id_key][0][:1] != (len(table),):
             raise InputError(f"{name}: {file} has {math.prod(headers[id_key][0]):,} ids for {len(table):,} vectors.")
-        record_reading(name, id=id_key)
+        journal.record_reading(name, id=id_key)
         table = table.append_column(side.id_col, table_of(array(id_key), name, None)[0])
     for key in other_columns:
         shape, dtype = headers[key]

@@ -10,14 +10,14 @@ from pyspark.sql.types import ArrayType, IntegralType, NumericType, StringType
 
 from alsh_spark.config.settings import Settings
 from alsh_spark.inputs.arrow_tables import to_frame
-from alsh_spark.inputs.checks.faults import InvalidRows, find_faults
+from alsh_spark.inputs.checks.faults import find_faults
 from alsh_spark.inputs.checks.vectors import Vectors
 from alsh_spark.inputs.columns import cells, ids, roles
 from alsh_spark.inputs.columns.doubts import check_for_raw_ids
 from alsh_spark.inputs.columns.names import matching
 from alsh_spark.inputs.columns.picking import Columns
-from alsh_spark.inputs.readings import record_reading
 from alsh_spark.inputs.rules.matches import Account, list_account
+from alsh_spark.journal import Journal
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class References:
     users: Vectors
     items: Vectors
     settings: Settings
-    invalid: InvalidRows
+    journal: Journal
     model_columns: Sequence[str] = ()
     """The user and item column of the model that the vectors are from."""
 
@@ -48,10 +48,10 @@ class References:
     def item_list(self, frame: DataFrame, name: str, is_ranked: bool = False) -> tuple[DataFrame, Account]:
         """Return the `id` of each item that a list names with its `place` there, and how many of the ids are known."""
         given = Columns(frame, name)
-        column = roles.list_column(frame.columns, name, self.settings, self.model_columns)
-        record_reading(name, item=column)
+        column = roles.list_column(self.journal, frame.columns, name, self.settings, self.model_columns)
+        self.journal.record_reading(name, item=column)
         if self.model_columns and column != self.settings.exclude_item_col:
-            check_for_raw_ids(name, column, self.model_columns[1])
+            check_for_raw_ids(self.journal, name, column, self.model_columns[1])
         order = [given.find(found)[0] for found in matching("rank", frame.columns)]
         order += [f"-{given.find(found)[0]}" for found in matching("score", frame.columns)]
         rows = given.frame.selectExpr(f"{self._single_items(given, column)} as id", f"{(*order, 0)[0]} as place")
@@ -62,7 +62,7 @@ class References:
         _refuse_collations(given, "id", self.items)
         rows = given.frame.select(given.ids("id").alias("given"), F.col(given.find("place")[0]).alias("place"))
         rows = rows.withColumn("id", ids.as_known_type(rows, "given", name, self.items.frame, self.items.name))
-        account = list_account(name, rows, self.items.frame, self.invalid)
+        account = list_account(name, rows, self.items.frame, self.journal)
         return rows.where(F.col("id").isNotNull()).groupBy("id").agg(F.min("place").alias("place")), account
 
     def _single_items(self, given: Columns, column: str) -> str:
@@ -75,7 +75,7 @@ class References:
         separators = cells.free_separators(self.items.frame)
         if separators is None or not _holds_lists(given.frame, path, separators):
             return path
-        record_reading(given.name, item_cells="lists")
+        self.journal.record_reading(given.name, item_cells="lists")
         id_type = self.items.id_type if isinstance(self.items.id_type, NumericType) else StringType()
         values = f"coalesce({cells.list_in(path, separators)}, array(null))"
         # A value that is no number stays as it is, so that it is counted as unmatched.
@@ -93,12 +93,12 @@ def _refuse_collations(given: Columns, column: str, vectors: Vectors) -> None:
     ids.refuse_collation(ids.collation_of(given.find(column)[1]), given.name)
 
 
-def without_null_ids(pairs: DataFrame, name: str, invalid: InvalidRows) -> DataFrame:
+def without_null_ids(pairs: DataFrame, name: str, journal: Journal) -> DataFrame:
     """Refuse the pairs that lack an id, or set them aside."""
     lacking = F.col("user").isNull() | F.col("item").isNull()
     example = F.coalesce(F.col("user").cast("string"), F.col("item").cast("string"))
     rows = pairs.select(F.when(lacking, "have a null id").alias("problem"), example.alias("example"))
-    invalid.refuse_or_skip(find_faults(rows, name, "beside ids"), pairs.count())
+    journal.refuse_or_skip(find_faults(rows, name, "beside ids"), pairs.count())
     return pairs.where(~lacking)
 
 

@@ -9,21 +9,24 @@ from alsh_spark.config.settings import Settings
 from alsh_spark.core.data.terms import AVOIDS, Term, item_column, user_column
 from alsh_spark.core.shaping.shape import Shape
 from alsh_spark.errors import SettingsError
-from alsh_spark.inputs.columns.picking import Columns
 from alsh_spark.inputs.sources import Sources
 from alsh_spark.inputs.where.syntax import ITEM, USER
 from alsh_spark.inputs.where.terms import Where
+from alsh_spark.journal import Journal
 
 
-def with_category_lists(where: Where, sources: Sources, settings: Settings, indexed: Sequence[Term] | None) -> Where:
+def with_category_lists(
+    journal: Journal, where: Where, sources: Sources, settings: Settings, indexed: Sequence[Term] | None
+) -> Where:
     """Add the term by which a user avoids the categories that its list has filled, if items have lists of them."""
     listed, owner = (USER, ITEM) if sources.direction == "users" else (ITEM, USER)
     number = len(where.terms)
     columns = {table: dict(own) for table, own in where.columns.items()}
     if indexed is None and settings.quota_col is not None:
-        lists = Columns(getattr(sources, f"{listed}s"), f"{listed}s").category_lists(settings.quota_col)
+        lists = where.tables[listed].columns.category_lists(settings.quota_col)
         if lists is None:
             return where
+        journal.record_reading(f"{listed}s", categories="lists")
         columns[listed][item_column(number)] = lists
     elif not any(term.is_of_the_quota for term in indexed or ()):
         return where

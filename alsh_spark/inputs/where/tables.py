@@ -33,16 +33,16 @@ class Table:
         column_types: the type of each column that has been named so far, by its name in lower case.
     """
 
-    def __init__(self, rows: DataFrame, side: Side, untyped: Collection[str], built_with: Mapping[str, str]) -> None:
+    def __init__(self, columns: Columns, side: Side, untyped: Collection[str], built_with: Mapping[str, str]) -> None:
         """Take a side's rows.
 
         Args:
-            rows: in the caller's own columns.
+            columns: the caller's own.
             side: which input they are.
             untyped: the columns that came from a text file, and whose values must tell their types.
             built_with: the `column_types` of the rows that an index was built with, which later rows are to take.
         """
-        self.columns = Columns(rows, side.name)
+        self.columns = columns
         self.column_types: dict[str, str] = {}
         self._side = side
         self._untyped = untyped

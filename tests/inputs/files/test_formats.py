@@ -18,11 +18,11 @@ import pytest
 
 from alsh_spark import InputError
 from alsh_spark.config.settings import Settings
-from alsh_spark.inputs.checks.faults import InvalidRows
 from alsh_spark.inputs.checks.vectors import Vectors
 from alsh_spark.inputs.columns.picking import Columns
 from alsh_spark.inputs.columns.roles import Side
 from alsh_spark.inputs.files.readers import Reader
+from alsh_spark.journal import Journal
 
 ITEMS = Side.of("item", Settings())
 MATRIX = np.array([[0.5, -2.0], [1.5, 0.25], [-0.75, 3.0]])
@@ -82,15 +82,17 @@ NUMBERED = {
 
 
 @pytest.fixture
-def read(spark, findings, tmp_path):
+def read(spark, tmp_path):
     def read(name, write, layout=None):
         write(tmp_path / name)
         with ExitStack() as held:
-            reader, path = Reader(spark, InvalidRows(), held), str(tmp_path / name)
+            reader, path = Reader(spark, Journal(), held), str(tmp_path / name)
             if layout:
                 return sorted(map(tuple, reader.pairs(path, "exclude", None, None, layout).collect()))
             return dict(
-                Vectors.of(Columns(reader.vectors(path, ITEMS, Settings()), "items"), ITEMS, Settings()).frame.collect()
+                Vectors.of(
+                    reader.journal, Columns(reader.vectors(path, ITEMS, Settings()), "items"), ITEMS, Settings()
+                ).frame.collect()
             )
 
     return read

@@ -8,22 +8,22 @@ import pytest
 
 from alsh_spark import InputError
 from alsh_spark.config.settings import RatingColumns, Settings
-from alsh_spark.inputs.checks.faults import InvalidRows
 from alsh_spark.inputs.columns.roles import Side
 from alsh_spark.inputs.files.readers import Reader
+from alsh_spark.journal import Journal
 
 RATINGS = [("1", "0104257", 4.5), ("José", "7", 3.0)]
 VECTORS = [(1, [0.5, -2.0]), (2, [1.5, 0.001])]
 
 
 @pytest.fixture
-def read(spark, findings, tmp_path):
+def read(spark, tmp_path):
     def read(kind, name, data, on_invalid="error", encoding="utf-8", **values):
         path = tmp_path / name
         if data is not None:
             path.write_bytes(data if isinstance(data, bytes) else data.encode())
         with ExitStack() as held:
-            reader = Reader(spark, InvalidRows(on_invalid), held, encoding)
+            reader = Reader(spark, Journal(on_invalid=on_invalid), held, encoding)
             if kind == "ratings":
                 frame = reader.ratings(str(path), RatingColumns(rating_col=values.get("rating_col")))
             elif kind == "allow":

@@ -8,7 +8,6 @@ from pyspark.sql import functions as F
 from alsh_spark.config.options import flag
 from alsh_spark.config.settings import RatingColumns
 from alsh_spark.errors import InputError
-from alsh_spark.findings import stop
 from alsh_spark.inputs.arrow_tables import require_no_rival
 from alsh_spark.inputs.columns import dates, doubts
 from alsh_spark.inputs.columns.dimensions import Dimensions
@@ -18,6 +17,7 @@ from alsh_spark.inputs.columns.roles import NO_RATING, Side
 from alsh_spark.inputs.files.text.dialect import Dialect, is_fraction, is_number
 from alsh_spark.inputs.files.text.values import ColumnSpec
 from alsh_spark.inputs.ratings import USUAL_NAMES, distinct_names, rating_names
+from alsh_spark.journal import Journal
 from alsh_spark.log import notice
 from alsh_spark.spark.failures import unwrap_task_errors
 
@@ -33,28 +33,28 @@ def place_of(dialect: Dialect, column: str, name: str, setting: str | None = Non
     return (dialect.names.index(find_name(column, dialect.names, name, setting)),)
 
 
-def id_place(rows: DataFrame, dialect: Dialect, name: str, side: Side) -> int | None:
+def id_place(journal: Journal, rows: DataFrame, dialect: Dialect, name: str, side: Side) -> int | None:
     """Return the place of the vectors' ids, or None for a plain matrix."""
     names = dialect.names
     if dialect.kind == "word2vec":
         return 0
     if not dialect.has_header:
-        return None if _starts_with_fractions(rows, dialect, name, side) else 0
+        return None if _starts_with_fractions(journal, rows, dialect, name, side) else 0
     if side.find_id(names) or side.id_col != "id" or not side.find_features(names):
         return names.index(side.id(names))
     has_index = normalized(names[0]) in ("", "unnamed0")
     if not has_index or (side.unexplained(names) and dialect.example[:1] == ("0",)):
-        require_no_rival(side.unexplained(names), name, side)
+        require_no_rival(journal, side.unexplained(names), name, side)
         return None
     notice(f"{name}: there is no id column, so the pandas index is the id.")
     return 0
 
 
-def _starts_with_fractions(rows: DataFrame, dialect: Dialect, name: str, side: Side) -> bool:
+def _starts_with_fractions(journal: Journal, rows: DataFrame, dialect: Dialect, name: str, side: Side) -> bool:
     first = "try_cast(translate(fields[0], ',', '.') as double)"
     fractions, count = rows.selectExpr(f"count_if({first} % 1 != 0)", "count(fields)").collect()[0]
     if 2 * fractions > count:
-        require_no_rival([], name, side)
+        require_no_rival(journal, [], name, side)
         return True
     is_from_savetxt = "e+" in str(dialect.example[0]) and any(map(is_fraction, dialect.example)) and not fractions
     if is_number(dialect.example[0]) and "." in str(dialect.example[0]) and not is_from_savetxt:
@@ -109,7 +109,7 @@ def vector_fields(dialect: Dialect, side: Side, taken: Sequence[int], name: str)
 
 
 def describe_vectors(
-    rows: DataFrame, dialect: Dialect, side: Side, id_at: int | None, vector_at: Sequence[int]
+    journal: Journal, rows: DataFrame, dialect: Dialect, side: Side, id_at: int | None, vector_at: Sequence[int]
 ) -> Dimensions:
     """Record which fields are the ids and the vectors, and stop if others could have been meant."""
     names = dialect.names if dialect.has_header else [f"field {place + 1}" for place in range(len(dialect.names))]
@@ -122,10 +122,12 @@ def describe_vectors(
     }
     id_name = doubts.ROW_NUMBER if id_at is None else names[id_at] or "Unnamed: 0"
     id_sql = "null" if id_at is None else f"fields[{id_at}]"
-    found = doubts.describe_vectors(side, rows, (id_name, id_sql), [names[place] for place in vector_at], spare)
+    found = doubts.describe_vectors(
+        journal, side, rows, (id_name, id_sql), [names[place] for place in vector_at], spare
+    )
     is_whole = id_at == 0 and len(vector_at) > 1 and not dialect.has_header and str(examples[1]).isdigit()
     if is_whole and _has_point(examples[vector_at[-1]]) and holds_distinct_numbers(first_rows(rows), 1):
-        stop(
+        journal.stop(
             "ambiguous-id",
             f"{side.name}: the file has no header, and its second field looks like an id, yet is read as a dimension. "
             "If the first is only pandas' index, save the file with index=False, or add a header.",
@@ -148,7 +150,12 @@ def holds_distinct_numbers(rows: list[list[str]], place: int) -> bool:
 
 
 def pair_places(
-    rows: DataFrame, dialect: Dialect, name: str, known: Sequence[DataFrame], may_be_lists: bool = False
+    journal: Journal,
+    rows: DataFrame,
+    dialect: Dialect,
+    name: str,
+    known: Sequence[DataFrame],
+    may_be_lists: bool = False,
 ) -> list[int]:
     """Return the places of the user and the item in a file with no header.
 
@@ -167,7 +174,7 @@ def pair_places(
         notice(f"{name}: the first field is taken for pandas' index, since the next two are the known ids.")
         return [1, 2]
     if plain < shifted + _CLEAR_LEAD:
-        stop(
+        journal.stop(
             "ambiguous-id",
             f"{name}: the file has no header, and its first field, which is read as the user, never repeats. If it is "
             "pandas' index, save the file with index=False. A header settles it.",
@@ -187,27 +194,29 @@ def _require_no_lists(rows: list[list[str]], name: str, known: Sequence[DataFram
         )
 
 
-def rating_places(rows: DataFrame, dialect: Dialect, named: RatingColumns, may_be_lists: bool) -> list[int]:
+def rating_places(
+    journal: Journal, rows: DataFrame, dialect: Dialect, named: RatingColumns, may_be_lists: bool
+) -> list[int]:
     """Return the places of the user, the item and any rating."""
     if dialect.has_header:
-        return [dialect.names.index(name) for name in rating_names(dialect.names, named)]
+        return [dialect.names.index(name) for name in rating_names(journal, dialect.names, named)]
     if may_be_lists and len(dialect.names) > len(("user", "item", "rating", "time")):
-        stop(
+        journal.stop(
             "unused-column",
             "ratings: only the first fields of a line are used. If all are items, pass --ratings-layout lists.",
         )
     places = _unnamed_places(dialect, named.rating_col)
     with unwrap_task_errors():
-        pair_places(rows, dialect, "ratings", known=())
+        pair_places(journal, rows, dialect, "ratings", known=())
     return places
 
 
-def names_by_values(rows: DataFrame, dialect: Dialect, rating_col: str | None) -> tuple[str, ...]:
+def names_by_values(journal: Journal, rows: DataFrame, dialect: Dialect, rating_col: str | None) -> tuple[str, ...]:
     """Return names for the fields of ratings with no header. One gets a usual name only if its values agree."""
     if dialect.kind == "lists":
         return USUAL_NAMES[:2]
     with unwrap_task_errors():
-        pair_places(rows, dialect, "ratings", known=())
+        pair_places(journal, rows, dialect, "ratings", known=())
         columns = list(zip(*first_rows(rows), strict=True))
     names = list(USUAL_NAMES[:2])
     for place, values in enumerate(columns[2:], 2):

@@ -6,9 +6,10 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from alsh_spark.errors import InputError
-from alsh_spark.inputs.checks.faults import InvalidRows, find_faults
+from alsh_spark.inputs.checks.faults import find_faults
 from alsh_spark.inputs.columns import cells
 from alsh_spark.inputs.files.text.dialect import Dialect
+from alsh_spark.journal import Journal
 
 # 1,234 and 1.234 are a thousand and more in one country, and just above one in another.
 _THOUSANDS = r"^[-+]?[1-9]\d{0,2}[.,]\d{3}$"
@@ -24,7 +25,7 @@ class ColumnSpec:
 
 
 def parse_columns(
-    rows: DataFrame, dialect: Dialect, wanted: dict[str, ColumnSpec], name: str, invalid: InvalidRows
+    rows: DataFrame, dialect: Dialect, wanted: dict[str, ColumnSpec], name: str, journal: Journal
 ) -> DataFrame:
     """Return the wanted columns of the rows that are well formed. The others are refused or set aside."""
     ids = {column: want.places[0] for column, want in wanted.items() if want.kind == "id"}
@@ -49,7 +50,7 @@ def parse_columns(
         faults = [
             replace(own, example_kind="lines") if own.problem == _malformed_as(dialect) else own for own in faults
         ]
-        invalid.refuse_or_skip(faults, total)
+        journal.refuse_or_skip(faults, total)
     for number in filter(None, flags[len(ids) :]):
         raise InputError(
             f"{name}: {number!r} is ambiguous, since its mark may be a decimal or a thousands separator "
