@@ -118,11 +118,11 @@ def test_the_whole_table_is_replaced_under_dynamic_partition_overwrite(cli, spar
     assert ("team", "a") in map(tuple, spark.sql(f"SHOW TBLPROPERTIES {table}").collect())
 
 
-def test_iceberg_gets_one_copy_and_keeps_no_branch_or_unchecked_file(cli, spark, tiny, name):
+def test_iceberg_gets_one_commit_and_keeps_no_unchecked_file(cli, spark, tiny, name):
     table = f"lake.db.{name}"
     flags = ["recommend", *tiny.flags, "--output-table", table, "--overwrite"]
     assert cli(*flags)[0] == cli(*flags, "-k", 2)[0] == 0
-    assert spark.table(f"{table}.snapshots").orderBy("committed_at").tail(1)[0].summary["alsh-branch"]
+    assert spark.table(f"{table}.snapshots").orderBy("committed_at").tail(1)[0].summary["alsh-catalogue"] == "3"
     folder = Path(Description.of(spark, table).location.removeprefix("file:"))
     files = set(folder.rglob("*.parquet"))
     with pytest.raises(ZeroDivisionError), claim_table(spark, table, True, NESTED) as claimed:
@@ -130,7 +130,7 @@ def test_iceberg_gets_one_copy_and_keeps_no_branch_or_unchecked_file(cli, spark,
         assert lists_of(spark.table(table)) == tiny.top_two
         raise ZeroDivisionError
     assert set(folder.rglob("*.parquet")) == files
-    assert [row.name for row in spark.table(f"{table}.refs").collect()] == ["main"]
+    assert not list(folder.parent.glob(f"{name}_*"))
     assert spark.table(f"{table}.snapshots").count() == 2
 
 
@@ -142,30 +142,6 @@ def test_iceberg_that_was_changed_meanwhile_is_still_replaced_whole(spark, name)
         spark.range(1).writeTo(table).append()
         claimed.commit({})
     assert sorted(row.id for row in spark.table(table).collect()) == [5, 6]
-
-
-def test_iceberg_is_checked_as_written_though_the_session_has_cached_an_older_state(spark, name, monkeypatch):
-    table, sql, other = f"lake.db.{name}", spark.sql, spark.newSession()
-    spark.range(2).write.saveAsTable(table)
-    # A reader in another thread can put the older state into the cache. Changes by another session leave it there too.
-    monkeypatch.setattr(spark, "sql", lambda text: (other.sql if "CREATE BRANCH" in text else sql)(text))
-    with claim_table(spark, table, True, ID) as claimed:
-        assert sorted(row.id for row in claimed.stage(other.range(5, 7)).collect()) == [5, 6]
-        claimed.commit({})
-    assert sorted(row.id for row in spark.table(table).collect()) == [5, 6]
-
-
-@pytest.mark.parametrize("refused", ["CREATE TWIG", "REPLACE BRANCH"], ids=["no SQL extensions", "by the catalog"])
-def test_iceberg_that_refuses_a_branch_is_copied_and_leaves_nothing(spark, name, monkeypatch, refused):
-    table, sql = f"lake.db.{name}", spark.sql
-    spark.range(2).write.saveAsTable(table)
-    # Spark's parser refuses the first, and Iceberg the second, since there is no such branch.
-    monkeypatch.setattr(spark, "sql", lambda text: sql(text.replace("CREATE BRANCH", refused)))
-    with claim_table(spark, table, True, ID) as claimed:
-        claimed.stage(spark.range(5, 7))
-        claimed.commit({})
-    assert sorted(row.id for row in spark.table(table).collect()) == [5, 6]
-    assert not list(Path(Description.of(spark, table).location.removeprefix("file:")).parent.glob(f"{name}_*"))
 
 
 def test_folder_of_an_iceberg_table_that_a_catalog_keeps_is_refused(cli, spark, tiny, name, tmp_path):
