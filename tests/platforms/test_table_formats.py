@@ -91,7 +91,23 @@ def test_delta_on_s3_in_and_out(cli, spark, s3, tiny, name):
     assert lists_of(spark.read.format("delta").load(f"{base}/lists")) == tiny.top_two
 
 
-@pytest.mark.parametrize("provider", ["delta", "iceberg", "parquet", "hive"])
+@pytest.mark.parametrize("provider", ["parquet", "hive"])
+def test_a_partitioned_table_with_no_commits_is_refused(cli, spark, tiny, name, tmp_path, provider):
+    spark.sql(f"CREATE TABLE {name} ({SCHEMA}) USING {provider} PARTITIONED BY (rank) LOCATION '{tmp_path}/t'")
+    spark.sql(f"INSERT INTO {name} PARTITION (rank = 1) VALUES (1, 30, 0.5)")
+    code, _, err = publish_flat(cli, tiny, name)
+    assert (code, "it has partitions" in err, spark.table(name).count()) == (4, True, 1), err
+
+
+def test_a_hive_table_with_no_partitions_is_replaced_in_place(cli, spark, tiny, name, tmp_path):
+    spark.sql(f"CREATE TABLE {name} ({SCHEMA}) USING hive LOCATION '{tmp_path}/t'")
+    for k in (3, 1):
+        code, _, err = publish_flat(cli, tiny, name, "-k", k)
+        assert code == 0, err
+    assert sorted(map(tuple, spark.table(name).select("user_id", "item_id").collect())) == [(1, 10), (2, 20)]
+
+
+@pytest.mark.parametrize("provider", ["delta", "iceberg"])
 def test_the_whole_table_is_replaced_under_dynamic_partition_overwrite(cli, spark, tiny, name, tmp_path, provider):
     table = table_name(provider, name)
     where = "" if provider == "iceberg" else f"LOCATION '{tmp_path}/t'"
@@ -100,16 +116,13 @@ def test_the_whole_table_is_replaced_under_dynamic_partition_overwrite(cli, spar
     )
     before = Description.of(spark, table)
     flags = ["recommend", *tiny.flags, "--layout", "flat", "--output-table", table, "--overwrite"]
-    modes = {"spark.sql.sources.partitionOverwriteMode": "dynamic", "hive.exec.dynamic.partition.mode": "nonstrict"}
-    for key, value in modes.items():
-        spark.conf.set(key, value)
+    spark.conf.set("spark.sql.sources.partitionOverwriteMode", "dynamic")
     try:
         assert cli(*flags, "-k", 3)[0] == 0
         code, _, err = cli(*flags, "-k", 1)
         assert code == 0, err
     finally:
-        for key in modes:
-            spark.conf.unset(key)
+        spark.conf.unset("spark.sql.sources.partitionOverwriteMode")
     assert sorted(map(tuple, spark.table(table).select("user_id", "rank", "item_id").collect())) == [
         (1, 1, 10),
         (2, 1, 20),
