@@ -69,20 +69,21 @@ def pytest_runtest_makereport():
     return report
 
 
-@pytest.fixture(scope="session", autouse=True)
-def released_few_users():
-    """Test data is small, and would always be searched exactly. So here only a hundred users count as few, and tuning
-    adds no effort beyond the target.
+@pytest.fixture(scope="module")
+def eager_hashing():
+    """For tests of the hashed search itself. Their data is small, and would otherwise always be searched exactly.
+
+    Only a hundred users count as few, and tuning adds no effort beyond the target. This gives the real number.
     """
     from alsh_spark.core.tuning import choice
     from alsh_spark.job import tune
 
     with pytest.MonkeyPatch.context() as patch:
-        released = tune.FEW_USERS
+        real = tune.FEW_USERS
         patch.setattr(tune, "FEW_USERS", 100)
         patch.setattr(choice, "_SPARE_SHARE", -math.inf)
         patch.setattr(choice, "_EXACT_SHARE", -math.inf)
-        yield released
+        yield real
 
 
 @pytest.fixture(scope="session")

@@ -20,6 +20,8 @@ from tests import stored
 from tests.conftest import ROOT
 from tests.reference import assert_hashed, assert_promises, best_lists, factors, ids_of, lists_of, write_table
 
+pytestmark = pytest.mark.usefixtures("eager_hashing")
+
 FIXTURES = ROOT / "tests" / "fixtures"
 THIRD, FOURTH = FIXTURES / "release-0.3.0", FIXTURES / "release-0.4.0"
 RECORDED = json.loads((THIRD / "lists.json").read_text()) | json.loads((FOURTH / "lists.json").read_text())

@@ -7,6 +7,8 @@ import pytest
 from alsh_spark.core.tuning.audit import interval, user_recalls
 from alsh_spark.core.tuning.ranked import Ranked
 
+pytestmark = pytest.mark.usefixtures("eager_hashing")
+
 
 def ranked(scores, categories=(0, 0)):
     """One user's list, in which each item's id is its score."""

@@ -11,6 +11,8 @@ from alsh_spark.core.tuning import choice
 from alsh_spark.core.tuning.choice import Judge, choose
 from alsh_spark.core.tuning.survey import Survey
 
+pytestmark = pytest.mark.usefixtures("eager_hashing")
+
 JUDGE = Judge(np.ones((2000, 10), bool), np.full(2000, 10), np.zeros(2000), np.zeros(2000))
 
 

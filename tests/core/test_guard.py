@@ -22,7 +22,7 @@ from tests.core.harness import pairs_of, top_k
 from tests.reference import assert_promises, best_lists, factors, true_scores, under_quota
 from tests.segments import KINDS, unit
 
-pytestmark = pytest.mark.newest
+pytestmark = [pytest.mark.newest, pytest.mark.usefixtures("eager_hashing")]
 
 PATHS = list(dict.fromkeys([kernel.back_ends()[0], kernel.NUMPY]))
 METHODS = [{"layout": "item cells"}, {"layout": "user lists"}, {"layout": "norm order"}, {"method": "sign"}]

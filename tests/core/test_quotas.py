@@ -9,6 +9,8 @@ from alsh_spark.core import kernel
 from tests.core.harness import top_k
 from tests.reference import best_lists, factors, true_scores, under_quota
 
+pytestmark = pytest.mark.usefixtures("eager_hashing")
+
 PATHS = list(dict.fromkeys([kernel.back_ends()[0], kernel.NUMPY]))
 
 

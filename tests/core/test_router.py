@@ -21,6 +21,8 @@ from tests import without_spark
 from tests.core.harness import pairs_of
 from tests.reference import assert_promises, best_lists, factors, true_scores, vector_table
 
+pytestmark = pytest.mark.usefixtures("eager_hashing")
+
 
 def routed(users, items, nodes, **values):
     space = VectorSpace(users.shape[1])

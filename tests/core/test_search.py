@@ -10,7 +10,7 @@ from alsh_spark.core.methods import user_lists
 from tests.core.harness import top_k
 from tests.reference import assert_promises, best_lists, factors, true_scores
 
-pytestmark = pytest.mark.newest
+pytestmark = [pytest.mark.newest, pytest.mark.usefixtures("eager_hashing")]
 
 EXACT = [
     {"method": "exact", "layout": "user lists"},

@@ -15,6 +15,9 @@ from tests.reference import factors
 threadpoolctl = pytest.importorskip("threadpoolctl", reason="threadpoolctl is only in the newest environment")
 
 
+pytestmark = pytest.mark.usefixtures("eager_hashing")
+
+
 def test_an_inner_loop_stays_in_its_thread_and_blas_gets_its_threads_back():
     both_have_started = threading.Barrier(2, timeout=60)
 

@@ -17,6 +17,8 @@ from alsh_spark.pipeline import transform
 from alsh_spark.pipeline.held import IS_REMOVED, changed_node
 from tests.reference import assert_promises, factors, true_scores, vector_table
 
+pytestmark = pytest.mark.usefixtures("eager_hashing")
+
 USERS, POOL = factors(60, 3000)
 K = 5
 

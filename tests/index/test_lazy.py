@@ -12,6 +12,8 @@ from alsh_spark.spark.transport import shipping
 from tests.conftest import CONNECT, ROOT
 from tests.reference import assert_promises, ids_of, lists_of, same_lists, vector_table
 
+pytestmark = pytest.mark.usefixtures("eager_hashing")
+
 
 @pytest.fixture(scope="module")
 def index(tiny):

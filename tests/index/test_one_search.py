@@ -13,7 +13,7 @@ from alsh_spark import InputError, SettingsError
 from alsh_spark.ml import TopK
 from tests.reference import assert_promises, best_lists, factors, ids_of, lists_of, true_scores, under_quota
 
-pytestmark = pytest.mark.newest
+pytestmark = [pytest.mark.newest, pytest.mark.usefixtures("eager_hashing")]
 
 
 def frame(spark, vectors, ids=None, **columns):

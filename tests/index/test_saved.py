@@ -14,6 +14,8 @@ from alsh_spark.index_format import reading
 from tests.conftest import ROOT
 from tests.reference import assert_hashed, assert_promises, lists_of, same_lists
 
+pytestmark = pytest.mark.usefixtures("eager_hashing")
+
 VERSION_1 = ROOT / "tests" / "fixtures" / "index-v1"
 
 

@@ -26,6 +26,8 @@ from tests.reference import (
     write_table,
 )
 
+pytestmark = pytest.mark.usefixtures("eager_hashing")
+
 FIXTURES = ROOT / "tests" / "fixtures"
 
 

@@ -8,6 +8,8 @@ from alsh_spark.core.search import distances
 from tests.conftest import thorough
 from tests.reference import ids_of, lists_of
 
+pytestmark = pytest.mark.usefixtures("eager_hashing")
+
 USERS, ITEMS = (1e7 + 30 * np.random.default_rng(count).standard_normal((count, 8)) for count in (150, 900))
 
 

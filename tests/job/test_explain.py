@@ -9,6 +9,8 @@ import alsh_spark
 from alsh_spark import InputError
 from tests.reference import vector_table
 
+pytestmark = pytest.mark.usefixtures("eager_hashing")
+
 USERS = vector_table([[1, 0], [0, 1]], [1, 2], age=[12, 30], land=["DE", "FR"], watched=pa.array([[20], []]))
 ITEMS = vector_table(
     [[3, 0], [2, 2], [2, 1]], [10, 20, 30], rating=[0, 16, 0], land=["DE", "FR", "DE"], genre=[1, 1, 2]

@@ -14,6 +14,8 @@ from alsh_spark.core.search.node import Node, VectorSpace
 from tests.reference import assert_hashed, factors, vector_table, write_table
 from tests.segments import unit
 
+pytestmark = pytest.mark.usefixtures("eager_hashing")
+
 
 def with_copies():
     items = factors(1, 900, dimensions=8)[1]

@@ -24,7 +24,7 @@ from tests.segments import niches, other_market, unit
 
 PLANS = [{}, {"plan": "sharded", "nodes": 2}, {"plan": "routed", "nodes": 3}]
 
-pytestmark = pytest.mark.newest
+pytestmark = [pytest.mark.newest, pytest.mark.usefixtures("eager_hashing")]
 
 
 @pytest.fixture
@@ -106,10 +106,10 @@ def test_min_recall_never_passes_on_an_unmeasured_figure(frame, tmp_path):
         alsh_spark.publish(frame(users), frame(items), output=tmp_path / "out", min_recall=0.5, **options)
 
 
-def test_a_call_with_few_users_is_searched_exactly(world, monkeypatch, released_few_users):
+def test_a_call_with_few_users_is_searched_exactly(world, monkeypatch, eager_hashing):
     index = alsh_spark.build_index(world.items, world.users, recall=0.5, method="l2")
     assert not index.report["recall"]["is_exact"]
-    monkeypatch.setattr(tune, "FEW_USERS", released_few_users)
+    monkeypatch.setattr(tune, "FEW_USERS", eager_hashing)
     for lists in (index.recommend(world.users), alsh_spark.recommend(world.users, world.items, recall=0.5)):
         assert assert_promises(list(lists_of(lists).values()), world.all_scores, 10).min() == 1
         assert alsh_spark.report_of(lists)["recall"]["is_exact"]

@@ -13,6 +13,8 @@ from alsh_spark import InputError
 from alsh_spark.inputs.sources import Sources
 from tests.reference import assert_hashed, assert_promises, best_lists, ids_of, lists_of, searched, under_quota
 
+pytestmark = pytest.mark.usefixtures("eager_hashing")
+
 SCHEMA = "id long, features array<float>, bias double, land array<string>, watched array<long>, genre int, title string"
 PLANS = [{"nodes": 1}, {"nodes": 2}, {"nodes": 2, "plan": "sharded"}]
 

@@ -12,6 +12,8 @@ import alsh_spark
 from alsh_spark import InputError, SettingsError
 from tests.reference import assert_hashed, assert_promises, ids_of, lists_of
 
+pytestmark = pytest.mark.usefixtures("eager_hashing")
+
 DAY = datetime.date(2026, 1, 1)
 NOON = datetime.datetime(2026, 1, 1, 12)
 VALUES = {

@@ -17,6 +17,8 @@ from alsh_spark.core.methods.lsh.sign import SignTables
 from alsh_spark.paper import ranking
 from tests.reference import factors
 
+pytestmark = pytest.mark.usefixtures("eager_hashing")
+
 
 @given(st.integers(0, 10**6), st.integers(1, 5), st.floats(0, 0.99))
 def test_key_equality(seed, m, norm):

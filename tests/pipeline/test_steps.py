@@ -12,6 +12,8 @@ from alsh_spark.inputs.sources import Sources
 from alsh_spark.pipeline import PartitionedUsers, join, transform
 from tests.reference import searched, vector_table
 
+pytestmark = pytest.mark.usefixtures("eager_hashing")
+
 
 @pytest.mark.thorough
 @pytest.mark.parametrize("values", [{"norm_ranges": 1, "plan": "sharded", "nodes": 2}, {"norm_ranges": 4}], ids=str)

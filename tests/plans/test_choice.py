@@ -10,6 +10,8 @@ from alsh_spark.plans.choice import choose_plan
 from alsh_spark.spark.memory import Memory
 from tests.reference import assert_hashed, assert_promises, ids_of, lists_of
 
+pytestmark = pytest.mark.usefixtures("eager_hashing")
+
 GB = 2**30
 
 

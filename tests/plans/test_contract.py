@@ -6,6 +6,8 @@ import alsh_spark
 from alsh_spark.inputs.sources import Sources
 from tests.reference import assert_hashed, assert_promises, ids_of, lists_of, same_lists, searched
 
+pytestmark = pytest.mark.usefixtures("eager_hashing")
+
 PLANS = {
     "broadcast": {"plan": "broadcast"},
     "sharded": {"plan": "sharded", "nodes": 3},

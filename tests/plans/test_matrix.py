@@ -20,6 +20,8 @@ from tests import without_spark
 from tests.core.harness import only_layout
 from tests.reference import assert_promises, best_lists, factors, under_quota, vector_table
 
+pytestmark = pytest.mark.usefixtures("eager_hashing")
+
 USERS, ITEMS, K, TARGET = 360, 1600, 5, 0.9
 RULES = (
     *("seen", "groups", "quota", "min_score", "biases", "blocked", "copies", "euclidean", "cosine"),

@@ -13,6 +13,8 @@ from alsh_spark.plans import building, sharded
 from alsh_spark.spark.transport import host_files, placement
 from tests.reference import assert_hashed, assert_promises, factors, lists_of, true_scores, vector_table, write_table
 
+pytestmark = pytest.mark.usefixtures("eager_hashing")
+
 
 @pytest.mark.thorough
 @pytest.mark.parametrize("split", ["length", "direction"])

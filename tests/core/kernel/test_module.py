@@ -22,6 +22,8 @@ from alsh_spark.core.search.scoring import KernelLists, Scorer
 from tests.core.harness import as_lists, pairs_of
 from tests.reference import assert_promises, best_lists, factors, true_scores
 
+pytestmark = pytest.mark.usefixtures("eager_hashing")
+
 compiled = pytest.mark.skipif(kernel.native is None, reason="the kernel is not built")
 
 
