@@ -14,7 +14,7 @@ from alsh_spark.errors import SettingsError
 from alsh_spark.index_format.edition import Edition
 from alsh_spark.index_format.segments import SavedIndex
 from alsh_spark.inputs.sources import Sources
-from alsh_spark.job.publish import publish_index
+from alsh_spark.job.result import Result
 from alsh_spark.job.run import run
 from alsh_spark.job.update import update
 from alsh_spark.journal import Journal, gated
@@ -42,11 +42,18 @@ def _build(job: IndexJob, values: dict[str, Any]) -> None:
     job.require("output")
     settings = Settings.of(values)
     with _claimed(job) as (journal, folder):
-        save = partial(publish_index, folder=folder)
+        save = partial(_save, folder=folder)
         report = run(journal, Sources.named_by(job, folder.spark), settings, save, keeps_index=True).report()
     print(f"Saved an index of {report['input']['catalogue']:,} items to {job.output}.")
     for line in recall_lines(report):
         print(f"  {line}")
+
+
+def _save(result: Result, folder: Folder) -> Result:
+    report = result.report()
+    with result.journal.stages("save"):
+        Edition.of(result.index).save(result.journal, folder, report)
+    return result
 
 
 def _update(job: IndexJob, path: str, values: dict[str, Any]) -> None:

@@ -3,9 +3,7 @@
 from alsh_spark.config.jobs import RecommendJob
 from alsh_spark.errors import AlshError
 from alsh_spark.inputs.arrow_tables import to_frame
-from alsh_spark.job.estimate import estimate_section
 from alsh_spark.job.finished import Finished
-from alsh_spark.job.result import Result
 from alsh_spark.job.showcase import SHOWN_LISTS, showcase
 from alsh_spark.publishing.destination import Destination
 from alsh_spark.publishing.verify import flattened, pair_fields
@@ -14,10 +12,7 @@ from alsh_spark.spark.capabilities import collect_arrow
 
 def preview(result: Finished, destination: Destination, job: RecommendJob) -> None:
     """Complete the report of a run that is to write nothing, and raise what the real run would before its search."""
-    result.outcome.update(estimate=None, would_stop_because=None)
-    if isinstance(result, Result):
-        so_far = sum(result.journal.stages.seconds.values())
-        result.outcome["estimate"] = estimate_section(result.index, result.users, result.workload(), so_far)
+    result.outcome.update(estimate=result.estimate(), would_stop_because=None)
     with result.journal.stages("some lists"):
         lists = result.some_lists(SHOWN_LISTS)
         destination.fitted(lists if job.layout == "nested" else flattened(lists))

@@ -50,6 +50,10 @@ class Finished(ABC):
         """Return what the search has to do, if there is a search."""
         return None
 
+    def estimate(self) -> dict[str, Any] | None:
+        """Return the report's section on what the search will take, if there is a search."""
+        return None
+
     @abstractmethod
     def report(self) -> dict[str, Any]:
         """Return the settings, the counts, the measured recall and the times so far, as values that JSON can hold."""

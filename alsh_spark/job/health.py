@@ -11,7 +11,6 @@ from alsh_spark.inputs.checks.users import CheckedUsers
 from alsh_spark.job.audit import Audit
 from alsh_spark.journal import Journal
 from alsh_spark.pipeline.transform import user_vectors
-from alsh_spark.publishing.verify import Written
 
 # Fewer vectors than this may be alike by chance.
 _FEWEST_VECTORS = 5
@@ -82,12 +81,6 @@ def check_recall(journal: Journal, audit: Audit, settings: Settings) -> None:
             f"recall against exact search {figure} --min-recall {least}. "
             "Raise --recall, or leave the method's knobs to tuning.",
         )
-
-
-def check_for_an_empty_result(journal: Journal, written: Written, users: int) -> None:
-    """Stop a result that has users, and no recommendation at all."""
-    if users and not written.recommendations:
-        journal.stop("empty-lists", "every list is empty. The report's section `matches` shows what each rule matched.")
 
 
 def check_for_flat_vectors(journal: Journal, vectors: Matrix, name: str) -> None:

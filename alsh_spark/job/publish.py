@@ -9,17 +9,13 @@ from pyspark.sql import functions as F
 
 from alsh_spark.config.jobs import RecommendJob
 from alsh_spark.errors import AlshError, OutputError
-from alsh_spark.index_format.edition import Edition
 from alsh_spark.inputs.checks.counts import PartitionCounts
 from alsh_spark.job import change
 from alsh_spark.job.comparison import Before, Comparison
 from alsh_spark.job.dry_run import preview
 from alsh_spark.job.finished import Finished
-from alsh_spark.job.health import check_for_an_empty_result
-from alsh_spark.job.result import Result
 from alsh_spark.job.showcase import showcase
 from alsh_spark.publishing.destination import Destination
-from alsh_spark.publishing.folders.base import Folder
 from alsh_spark.publishing.gates import commit_if_sound, stop_early
 from alsh_spark.publishing.verify import flattened, pair_fields, verify
 from alsh_spark.report.copies import write_copies
@@ -56,14 +52,6 @@ def publish_lists(result: Lists, destination: Destination, job: RecommendJob) ->
     return result
 
 
-def publish_index(result: Result, folder: Folder) -> Result:
-    """Save the index that a run has built."""
-    report = result.report()
-    with result.journal.stages("save"):
-        Edition.of(result.index).save(result.journal, folder, report)
-    return result
-
-
 def _write_and_check(
     result: Finished, destination: Destination, job: RecommendJob, earlier: Before
 ) -> dict[str, set[str]]:
@@ -83,7 +71,9 @@ def _write_and_check(
     result.outcome["output"] = asdict(counts) | {"catalogue_coverage": coverage}
     if job.html or result.report()["settings"].get("keep_item_cols"):
         result.outcome["showcase"] = showcase(written, result.names[0], pair_fields(lists))
-    check_for_an_empty_result(result.journal, counts, result.owners.rows)
+    if result.owners.rows and not counts.recommendations:
+        advice = "The report's section `matches` shows what each rule matched."
+        result.journal.stop("empty-lists", f"every list is empty. {advice}")
     return lists_now
 
 

@@ -15,7 +15,7 @@ from alsh_spark.inputs.request import Request
 from alsh_spark.inputs.rules.several import user_of
 from alsh_spark.job.audit import Audit
 from alsh_spark.job.drift import audited_updates_section
-from alsh_spark.job.estimate import workload_of
+from alsh_spark.job.estimate import estimate_section, workload_of
 from alsh_spark.job.fallback import lists_with_fallback
 from alsh_spark.job.fingerprints import fingerprints
 from alsh_spark.job.finished import Finished
@@ -115,6 +115,9 @@ class Result(Finished):
 
     def workload(self) -> Workload:
         return workload_of(self.index, self.users, self.audit, self.request.shape)
+
+    def estimate(self) -> dict[str, Any]:
+        return estimate_section(self.index, self.users, self.workload(), sum(self.journal.stages.seconds.values()))
 
     def with_report(self, lists: DataFrame) -> DataFrame:
         """Return the lists, with the report attached for `alsh_spark.report_of`."""
