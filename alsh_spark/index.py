@@ -17,7 +17,6 @@ from alsh_spark.config.signatures import LAZY_OPTIONS, QUERY_OPTIONS, SEARCH_OPT
 from alsh_spark.errors import InputError, SettingsError
 from alsh_spark.index_format.edition import Edition
 from alsh_spark.index_format.segments import SavedIndex
-from alsh_spark.inputs.sources import Sources
 from alsh_spark.job.check import check
 from alsh_spark.job.lazy import lazy_lists, sql_function
 from alsh_spark.job.read import read
@@ -25,9 +24,10 @@ from alsh_spark.job.run import run
 from alsh_spark.job.update import update
 from alsh_spark.journal import Journal, gated
 from alsh_spark.pipeline import explode
-from alsh_spark.plans.placed import BuiltIndex
+from alsh_spark.pipeline.plans.placed import BuiltIndex
 from alsh_spark.publishing.claim import claim_folder
 from alsh_spark.publishing.kinds import Kind
+from alsh_spark.reading.sources import Sources
 from alsh_spark.report.summary import header
 from alsh_spark.spark.batch_sizes import BatchSizes
 from alsh_spark.spark.failures import unwrap_task_errors

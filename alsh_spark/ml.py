@@ -18,8 +18,8 @@ from alsh_spark.config.settings import QUERY_SETTINGS, Settings
 from alsh_spark.config.signatures import SEARCH_OPTIONS
 from alsh_spark.errors import OutputError, SettingsError
 from alsh_spark.index import Index, build_index, load_index
-from alsh_spark.inputs.columns.names import find_name, matching
-from alsh_spark.inputs.where.syntax import USER, columns_named
+from alsh_spark.reading.columns.names import find_name, matching
+from alsh_spark.reading.where.syntax import USER, columns_named
 from alsh_spark.spark.capabilities import spark_context
 from alsh_spark.storage.catalog import quoted
 from alsh_spark.storage.locations import resolve_input, store_for_reading

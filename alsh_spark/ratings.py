@@ -13,11 +13,11 @@ from alsh_spark.config.advice import advising_only
 from alsh_spark.config.arguments import Names, Rows
 from alsh_spark.config.gates import Gates
 from alsh_spark.config.settings import FoldInSettings, QualitySettings, Settings, SplitSettings
-from alsh_spark.inputs import in_memory
-from alsh_spark.inputs.columns.pairs import pick_pairs
-from alsh_spark.inputs.columns.roles import Side
-from alsh_spark.inputs.ratings import pick_ratings
 from alsh_spark.journal import Journal, gated
+from alsh_spark.reading import in_memory
+from alsh_spark.reading.columns.pairs import pick_pairs
+from alsh_spark.reading.columns.roles import Side
+from alsh_spark.reading.ratings import pick_ratings
 
 __all__ = ["fold_in", "ranking_quality", "split_ratings"]
 

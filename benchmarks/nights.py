@@ -18,8 +18,8 @@ from pyspark.ml.recommendation import ALS
 
 import alsh_spark
 from alsh_spark.config.settings import SplitSettings
-from alsh_spark.inputs.files.readers import Reader
 from alsh_spark.journal import Journal
+from alsh_spark.reading.files.readers import Reader
 from alsh_spark.spark.session import session
 
 MODELS = ("PureSVD", "implicit ALS", "explicit ALS")

@@ -20,9 +20,9 @@ import pyarrow.parquet as pq
 from pyspark.sql import SparkSession
 
 from alsh_spark.config.settings import Settings
-from alsh_spark.inputs.sources import Sources
 from alsh_spark.job.run import run
 from alsh_spark.journal import Journal
+from alsh_spark.reading.sources import Sources
 from benchmarks.session import benchmark_spark
 
 _CLUSTERS = 300

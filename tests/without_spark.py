@@ -21,9 +21,9 @@ from alsh_spark.core.tuning.tuner import Tuner
 from alsh_spark.pipeline import explode, transform
 from alsh_spark.pipeline.join import join_buckets
 from alsh_spark.pipeline.lists import ListSpec
+from alsh_spark.pipeline.plans.rounds import Rounds, rows_in
+from alsh_spark.pipeline.plans.sample import Sample, users_of
 from alsh_spark.pipeline.reduce import reduce_maxima
-from alsh_spark.plans.rounds import Rounds, rows_in
-from alsh_spark.plans.sample import Sample, users_of
 
 JOB_USERS = 10**7
 

@@ -19,7 +19,7 @@ from alsh_spark.config.subjects import OTHERS, by_subject
 from alsh_spark.config.suggestions import suggestion
 from alsh_spark.config.version import VERSION
 from alsh_spark.errors import SettingsError
-from alsh_spark.inputs.config_file import read_config
+from alsh_spark.reading.config_file import read_config
 
 # Up to this many options are listed with no subjects.
 _FEW_OPTIONS = 24

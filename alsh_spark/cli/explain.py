@@ -5,10 +5,10 @@ from typing import Any
 
 from alsh_spark.cli.session import session_of
 from alsh_spark.config.jobs import ExplainJob
-from alsh_spark.inputs.sources import Sources
 from alsh_spark.job.explain import explain_pair
 from alsh_spark.job.nightly import check_inputs, settings_of
 from alsh_spark.journal import gated
+from alsh_spark.reading.sources import Sources
 
 
 def command(job: ExplainJob, values: dict[str, Any]) -> None:

@@ -7,12 +7,12 @@ from alsh_spark.cli.session import session_of
 from alsh_spark.companions.folding import folded_in
 from alsh_spark.config.jobs import FoldInJob, input_paths
 from alsh_spark.config.settings import FoldInSettings, Settings
-from alsh_spark.inputs.columns.roles import Side
-from alsh_spark.inputs.files.readers import Reader
 from alsh_spark.journal import gated
 from alsh_spark.publishing.claim import claim_folder
 from alsh_spark.publishing.gates import check_sizes, commit_if_sound
 from alsh_spark.publishing.kinds import Kind
+from alsh_spark.reading.columns.roles import Side
+from alsh_spark.reading.files.readers import Reader
 from alsh_spark.report import summary
 
 

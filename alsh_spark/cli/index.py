@@ -13,7 +13,6 @@ from alsh_spark.config.settings import Settings
 from alsh_spark.errors import SettingsError
 from alsh_spark.index_format.edition import Edition
 from alsh_spark.index_format.segments import SavedIndex
-from alsh_spark.inputs.sources import Sources
 from alsh_spark.job.result import Result
 from alsh_spark.job.run import run
 from alsh_spark.job.update import update
@@ -22,6 +21,7 @@ from alsh_spark.publishing.claim import claim_folder
 from alsh_spark.publishing.folders.base import Folder, require_apart
 from alsh_spark.publishing.folders.dated import DatedRuns
 from alsh_spark.publishing.kinds import Kind
+from alsh_spark.reading.sources import Sources
 from alsh_spark.report.summary import rebuild_lines, recall_lines
 from alsh_spark.storage.locations import store_for_reading
 from alsh_spark.storage.results import read_report

@@ -9,12 +9,12 @@ from alsh_spark.companions.splitting import split
 from alsh_spark.config.jobs import SplitJob, input_paths
 from alsh_spark.config.settings import SplitSettings
 from alsh_spark.errors import OutputError
-from alsh_spark.inputs.columns.roles import NO_RATING
-from alsh_spark.inputs.files.readers import Reader
 from alsh_spark.journal import gated
 from alsh_spark.publishing.claim import claim_folder
 from alsh_spark.publishing.gates import check_sizes, commit_if_sound, stop_early
 from alsh_spark.publishing.kinds import Kind
+from alsh_spark.reading.columns.roles import NO_RATING
+from alsh_spark.reading.files.readers import Reader
 from alsh_spark.report import summary
 
 

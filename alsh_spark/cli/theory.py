@@ -37,9 +37,9 @@ def command(job: TheoryJob, values: dict[str, Any]) -> None:
 
 def _measure(job: TheoryJob, settings: Settings) -> tuple[dict[str, float], int]:
     from alsh_spark.cli.session import session_of
-    from alsh_spark.inputs.sources import Sources
     from alsh_spark.job.read import read
     from alsh_spark.paper.vectors import SampledVectors
+    from alsh_spark.reading.sources import Sources
 
     with session_of(job) as spark, gated(job) as journal, ExitStack() as held:
         vectors = SampledVectors.of(read(journal, Sources.named_by(job, spark), settings, held), _SAMPLED_USERS)

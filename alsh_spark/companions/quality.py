@@ -20,13 +20,13 @@ from pyspark.sql import functions as F
 from alsh_spark.config.settings import QualitySettings
 from alsh_spark.errors import InputError
 from alsh_spark.findings import FEW
-from alsh_spark.inputs.checks.faults import json_id
-from alsh_spark.inputs.columns import cells, ids
-from alsh_spark.inputs.columns.names import matching
-from alsh_spark.inputs.columns.picking import Columns
-from alsh_spark.inputs.columns.roles import OUTPUT_NAMES
-from alsh_spark.inputs.lists import GivenLists
 from alsh_spark.journal import Journal
+from alsh_spark.reading.checks.faults import json_id
+from alsh_spark.reading.columns import cells, ids
+from alsh_spark.reading.columns.names import matching
+from alsh_spark.reading.columns.picking import Columns
+from alsh_spark.reading.columns.roles import OUTPUT_NAMES
+from alsh_spark.reading.lists import GivenLists
 from alsh_spark.spark.capabilities import run_concurrently
 
 MEASURES = ("precision", "recall", "ndcg", "map", "hit_rate", "coverage")

@@ -7,13 +7,13 @@ from pyspark.sql import functions as F
 
 from alsh_spark.config.settings import SplitSettings
 from alsh_spark.errors import InputError
-from alsh_spark.inputs.checks.faults import find_faults
-from alsh_spark.inputs.columns import roles
-from alsh_spark.inputs.columns.names import naming_hint
-from alsh_spark.inputs.columns.picking import Columns
-from alsh_spark.inputs.columns.times import Times
-from alsh_spark.inputs.ratings import pair_in_words, picked_ratings, rating_names, rating_problem
 from alsh_spark.journal import Journal
+from alsh_spark.reading.checks.faults import find_faults
+from alsh_spark.reading.columns import roles
+from alsh_spark.reading.columns.names import naming_hint
+from alsh_spark.reading.columns.picking import Columns
+from alsh_spark.reading.columns.times import Times
+from alsh_spark.reading.ratings import pair_in_words, picked_ratings, rating_names, rating_problem
 
 # A part is far from its share if it is this many times too large or too small.
 _FAR = 2

@@ -15,9 +15,9 @@ from alsh_spark.index_format.segments import Outline, SavedIndex, Segment, write
 from alsh_spark.index_format.stored_report import without_users
 from alsh_spark.index_format.writing import write_nodes
 from alsh_spark.journal import Journal
-from alsh_spark.plans.broadcast import Broadcast
-from alsh_spark.plans.changes import held_after, latest, with_changes
-from alsh_spark.plans.placed import BuiltIndex
+from alsh_spark.pipeline.plans.broadcast import Broadcast
+from alsh_spark.pipeline.plans.changes import held_after, latest, with_changes
+from alsh_spark.pipeline.plans.placed import BuiltIndex
 from alsh_spark.publishing.folders.base import Folder
 from alsh_spark.publishing.folders.dated import DatedRuns
 from alsh_spark.publishing.gates import check_sizes, commit_if_sound, stop_early

@@ -22,8 +22,8 @@ from alsh_spark.core.data.lookup import places_in
 from alsh_spark.core.routing.router import Router, balls_of
 from alsh_spark.core.search.find import EVERYONE
 from alsh_spark.core.search.node import Node
-from alsh_spark.inputs.where.syntax import ITEM, Comparison, parse, trees
-from alsh_spark.plans.routed import Routed
+from alsh_spark.pipeline.plans.routed import Routed
+from alsh_spark.reading.where.syntax import ITEM, Comparison, parse, trees
 
 _FROZEN_CLOCK = "index: its where compares the items with the time of its build, and not of this query. Build it again."
 

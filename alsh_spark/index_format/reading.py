@@ -24,11 +24,11 @@ from alsh_spark.core.search.node import Node, VectorSpace, as_arrays, checksum
 from alsh_spark.errors import AlshError, InputError
 from alsh_spark.index_format import fields, migration
 from alsh_spark.pipeline.held import node_holding
-from alsh_spark.plans.base import Plan, Tuning
-from alsh_spark.plans.broadcast import Broadcast
-from alsh_spark.plans.placed import BuiltIndex, PlacedItems
-from alsh_spark.plans.routed import Routed
-from alsh_spark.plans.sharded import Sharded
+from alsh_spark.pipeline.plans.base import Plan, Tuning
+from alsh_spark.pipeline.plans.broadcast import Broadcast
+from alsh_spark.pipeline.plans.placed import BuiltIndex, PlacedItems
+from alsh_spark.pipeline.plans.routed import Routed
+from alsh_spark.pipeline.plans.sharded import Sharded
 from alsh_spark.spark.capabilities import collect_arrow
 from alsh_spark.spark.failures import error_summary, is_unreadable_file, unwrap_task_errors
 from alsh_spark.spark.transport import shuffle

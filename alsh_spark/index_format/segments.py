@@ -12,8 +12,8 @@ from alsh_spark.core.search.node import VectorSpace
 from alsh_spark.errors import InputError
 from alsh_spark.index_format import fields, migration, reading
 from alsh_spark.index_format.reading import Manifest, damaged, naming_damage, read_manifests
-from alsh_spark.plans.changes import held_after, latest, with_changes
-from alsh_spark.plans.placed import BuiltIndex
+from alsh_spark.pipeline.plans.changes import held_after, latest, with_changes
+from alsh_spark.pipeline.plans.placed import BuiltIndex
 from alsh_spark.publishing.folders.base import Folder
 from alsh_spark.storage.locations import resolve_input, store_for_reading
 from alsh_spark.storage.runs import has_data, newest_run

@@ -18,11 +18,11 @@ from alsh_spark.core.data.terms import item_column
 from alsh_spark.core.methods.cells.tables import ItemCells
 from alsh_spark.core.search.node import Node, as_arrays, checksum
 from alsh_spark.index_format import fields
-from alsh_spark.inputs.arrow_tables import to_frame
-from alsh_spark.inputs.where.terms import carried_type
 from alsh_spark.pipeline.held import chunks, held_rows, list_column
-from alsh_spark.plans.placed import BuiltIndex, PlacedItems
+from alsh_spark.pipeline.plans.placed import BuiltIndex, PlacedItems
 from alsh_spark.publishing.folders.base import Folder
+from alsh_spark.reading.arrow_tables import to_frame
+from alsh_spark.reading.where.terms import carried_type
 from alsh_spark.spark.arrow import Batches, record_batch
 from alsh_spark.spark.failures import unwrap_task_errors
 

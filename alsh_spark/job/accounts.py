@@ -19,15 +19,15 @@ from alsh_spark.core.data.arrays import Array
 from alsh_spark.core.data.lookup import places_in
 from alsh_spark.core.data.terms import item_column
 from alsh_spark.findings import FEW
-from alsh_spark.inputs.arrow_tables import to_frame
-from alsh_spark.inputs.checks.counts import PartitionCounts
-from alsh_spark.inputs.checks.faults import json_id
-from alsh_spark.inputs.checks.users import CheckedUsers
-from alsh_spark.inputs.request import Request
-from alsh_spark.inputs.rules.matches import ALMOST_NONE, EXAMPLES, Account
 from alsh_spark.journal import Journal
 from alsh_spark.log import notice
-from alsh_spark.plans.placed import PlacedItems
+from alsh_spark.pipeline.plans.placed import PlacedItems
+from alsh_spark.reading.arrow_tables import to_frame
+from alsh_spark.reading.checks.counts import PartitionCounts
+from alsh_spark.reading.checks.faults import json_id
+from alsh_spark.reading.checks.users import CheckedUsers
+from alsh_spark.reading.request import Request
+from alsh_spark.reading.rules.matches import ALMOST_NONE, EXAMPLES, Account
 from alsh_spark.spark.capabilities import collect_arrow
 
 IsKnown = Callable[[pa.ChunkedArray], Array]

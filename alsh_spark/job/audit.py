@@ -21,13 +21,13 @@ from alsh_spark.core.tuning.choice import allowed_far_short, falls_far_short
 from alsh_spark.core.tuning.guarding import SEGMENT_ALLOWANCE
 from alsh_spark.core.tuning.ranked import Ranked
 from alsh_spark.core.tuning.rehearsal import Rehearsal, Search, rehearse
-from alsh_spark.inputs.checks.faults import json_id
-from alsh_spark.inputs.checks.users import CheckedUsers
 from alsh_spark.job.segments import Segment, find_segments
 from alsh_spark.job.truth import true_recalls
+from alsh_spark.pipeline.plans.placed import BuiltIndex
+from alsh_spark.pipeline.plans.sample import users_of
 from alsh_spark.pipeline.rules import history_of
-from alsh_spark.plans.placed import BuiltIndex
-from alsh_spark.plans.sample import users_of
+from alsh_spark.reading.checks.faults import json_id
+from alsh_spark.reading.checks.users import CheckedUsers
 
 _WORST_USERS = 5
 # If fewer random users than this could miss an answer, the whole sample is audited.

@@ -11,9 +11,9 @@ import numpy as np
 from pyspark.sql import functions as F
 
 from alsh_spark.core.search.node import VectorSpace
-from alsh_spark.inputs.checks.vectors import Vectors
 from alsh_spark.job.audit import Audit
 from alsh_spark.pipeline.transform import user_vectors
+from alsh_spark.reading.checks.vectors import Vectors
 
 _SAMPLED_ITEMS = 500
 # In multiples of the spread of a user's scores.

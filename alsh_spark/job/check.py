@@ -10,21 +10,21 @@ from alsh_spark.core.data.pairs import PackedPairs
 from alsh_spark.core.search.node import VectorSpace
 from alsh_spark.core.shaping.shape import Shape
 from alsh_spark.errors import InputError
-from alsh_spark.inputs.checks.counts import PartitionCounts
-from alsh_spark.inputs.checks.users import CheckedUsers, check_users
-from alsh_spark.inputs.checks.vectors import Vectors
-from alsh_spark.inputs.request import Request
-from alsh_spark.inputs.rules.packing import pack_pairs
 from alsh_spark.job.centring import centred, with_centre
 from alsh_spark.job.tune import built_for
 from alsh_spark.journal import Journal
+from alsh_spark.pipeline.plans.broadcast import Broadcast
+from alsh_spark.pipeline.plans.building import usable_rows
+from alsh_spark.pipeline.plans.choice import PlanChoice, choose_plan, spare_bytes
+from alsh_spark.pipeline.plans.placed import PlacedItems
+from alsh_spark.pipeline.plans.routed import Routed
+from alsh_spark.pipeline.plans.sharded import Sharded
 from alsh_spark.pipeline.transform import transform_items
-from alsh_spark.plans.broadcast import Broadcast
-from alsh_spark.plans.building import usable_rows
-from alsh_spark.plans.choice import PlanChoice, choose_plan, spare_bytes
-from alsh_spark.plans.placed import PlacedItems
-from alsh_spark.plans.routed import Routed
-from alsh_spark.plans.sharded import Sharded
+from alsh_spark.reading.checks.counts import PartitionCounts
+from alsh_spark.reading.checks.users import CheckedUsers, check_users
+from alsh_spark.reading.checks.vectors import Vectors
+from alsh_spark.reading.request import Request
+from alsh_spark.reading.rules.packing import pack_pairs
 from alsh_spark.spark.batch_sizes import BatchSizes
 from alsh_spark.spark.capabilities import run_concurrently
 from alsh_spark.spark.failures import input_changed

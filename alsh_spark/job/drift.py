@@ -4,7 +4,7 @@ from typing import Any
 
 from alsh_spark.job.audit import Audit
 from alsh_spark.job.tune import build_seconds
-from alsh_spark.plans.placed import BuiltIndex
+from alsh_spark.pipeline.plans.placed import BuiltIndex
 
 _MOST_CHANGED_SHARE = 0.5
 _MORE_WORK = 1.25

@@ -15,12 +15,12 @@ from alsh_spark.core.search.scoring import Scorer
 from alsh_spark.core.shaping.diversity import diversified
 from alsh_spark.core.shaping.shape import Shape
 from alsh_spark.core.tuning.ranked import Ranked
-from alsh_spark.inputs.checks.users import CheckedUsers
-from alsh_spark.inputs.request import Request
-from alsh_spark.inputs.rules.matches import Account
 from alsh_spark.job.audit import Audit
+from alsh_spark.pipeline.plans.placed import PlacedItems
 from alsh_spark.pipeline.transform import bare_queries, queries
-from alsh_spark.plans.placed import PlacedItems
+from alsh_spark.reading.checks.users import CheckedUsers
+from alsh_spark.reading.request import Request
+from alsh_spark.reading.rules.matches import Account
 
 _SAMPLED_USERS, _SAMPLED_ITEMS = 300, 1000
 

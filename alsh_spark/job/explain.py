@@ -21,13 +21,6 @@ from alsh_spark.core.search.find import EVERYONE
 from alsh_spark.core.search.node import Node
 from alsh_spark.core.search.scoring import filters_of
 from alsh_spark.errors import InputError
-from alsh_spark.inputs.checks.faults import json_id
-from alsh_spark.inputs.checks.vectors import has_vector
-from alsh_spark.inputs.columns import ids
-from alsh_spark.inputs.request import Request
-from alsh_spark.inputs.rules.several import user_of
-from alsh_spark.inputs.sources import Sources
-from alsh_spark.inputs.where.syntax import ITEM, USER
 from alsh_spark.job.check import check
 from alsh_spark.job.read import read
 from alsh_spark.job.result import Result
@@ -36,6 +29,13 @@ from alsh_spark.journal import Journal
 from alsh_spark.pipeline.join import join_above
 from alsh_spark.pipeline.lists import ListSpec
 from alsh_spark.pipeline.transform import transform_users
+from alsh_spark.reading.checks.faults import json_id
+from alsh_spark.reading.checks.vectors import has_vector
+from alsh_spark.reading.columns import ids
+from alsh_spark.reading.request import Request
+from alsh_spark.reading.rules.several import user_of
+from alsh_spark.reading.sources import Sources
+from alsh_spark.reading.where.syntax import ITEM, USER
 from alsh_spark.spark.batch_sizes import BatchSizes
 from alsh_spark.spark.failures import unwrap_task_errors
 from alsh_spark.spark.reuse import running_to_the_end

@@ -15,10 +15,10 @@ from pyspark.sql import functions as F
 
 from alsh_spark.core.data.lookup import places_in
 from alsh_spark.core.search.node import Node, VectorSpace
-from alsh_spark.inputs.rules.kept import IS_FALLBACK
 from alsh_spark.pipeline import PartitionedUsers
 from alsh_spark.pipeline.lists import ListSpec
-from alsh_spark.plans.placed import PlacedItems
+from alsh_spark.pipeline.plans.placed import PlacedItems
+from alsh_spark.reading.rules.kept import IS_FALLBACK
 from alsh_spark.spark.reuse import reusable
 
 

@@ -14,8 +14,8 @@ from pyspark.sql import functions as F
 
 from alsh_spark.core.data.pairs import PackedPairs
 from alsh_spark.core.search.node import Node, as_arrays, checksum
-from alsh_spark.inputs.checks.users import CheckedUsers
-from alsh_spark.plans.placed import PlacedItems
+from alsh_spark.pipeline.plans.placed import PlacedItems
+from alsh_spark.reading.checks.users import CheckedUsers
 from alsh_spark.spark.capabilities import run_concurrently
 from alsh_spark.storage.catalog import quoted
 

@@ -10,10 +10,6 @@ from pyspark.sql import functions as F
 from alsh_spark.config.jobs import RecommendJob
 from alsh_spark.config.settings import Settings
 from alsh_spark.errors import InputError
-from alsh_spark.inputs import in_memory
-from alsh_spark.inputs.checks.counts import PartitionCounts
-from alsh_spark.inputs.files.readers import Reader
-from alsh_spark.inputs.lists import GivenLists
 from alsh_spark.job.fingerprints import frame_fingerprint
 from alsh_spark.job.finished import Finished
 from alsh_spark.job.publish import publish_lists
@@ -22,6 +18,10 @@ from alsh_spark.journal import gated
 from alsh_spark.masking import masked
 from alsh_spark.publishing.claim import claim_for_lists
 from alsh_spark.publishing.verify import columns_of
+from alsh_spark.reading import in_memory
+from alsh_spark.reading.checks.counts import PartitionCounts
+from alsh_spark.reading.files.readers import Reader
+from alsh_spark.reading.lists import GivenLists
 from alsh_spark.report.summary import header
 from alsh_spark.spark.failures import unwrap_task_errors
 from alsh_spark.spark.reuse import reusable, running_to_the_end

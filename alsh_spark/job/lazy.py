@@ -14,16 +14,16 @@ from pyspark.sql.types import LongType
 from alsh_spark.config.settings import LAZY_SETTINGS, MAX_K, Settings
 from alsh_spark.core.shaping.shape import Shape
 from alsh_spark.errors import InputError, SettingsError
-from alsh_spark.inputs.columns.roles import OUTPUT_NAMES
-from alsh_spark.inputs.rules.kept import kept_names
-from alsh_spark.inputs.stamps import check_for_two_runs, stamp_of
-from alsh_spark.inputs.unanalysed import UserColumns
-from alsh_spark.inputs.where.syntax import USER, Comparison, columns_named, parse
 from alsh_spark.journal import Journal
 from alsh_spark.pipeline.lists import ListSpec
+from alsh_spark.pipeline.plans.broadcast import Broadcast
+from alsh_spark.pipeline.plans.placed import BuiltIndex
 from alsh_spark.pipeline.rowwise import RowSearch
-from alsh_spark.plans.broadcast import Broadcast
-from alsh_spark.plans.placed import BuiltIndex
+from alsh_spark.reading.columns.roles import OUTPUT_NAMES
+from alsh_spark.reading.rules.kept import kept_names
+from alsh_spark.reading.stamps import check_for_two_runs, stamp_of
+from alsh_spark.reading.unanalysed import UserColumns
+from alsh_spark.reading.where.syntax import USER, Comparison, columns_named, parse
 from alsh_spark.spark.transport.shipping import loader
 from alsh_spark.spark.udfs import Arguments, batch_udf
 

@@ -11,13 +11,13 @@ from pyspark.sql.types import ArrayType, StructType
 from alsh_spark.config.gates import split_gates
 from alsh_spark.config.settings import RULE_INPUTS, Settings
 from alsh_spark.errors import SettingsError
-from alsh_spark.inputs import als, in_memory
-from alsh_spark.inputs.columns import ids
-from alsh_spark.inputs.columns.doubts import check_for_raw_ids
-from alsh_spark.inputs.columns.picking import Columns
-from alsh_spark.inputs.sources import Sources
 from alsh_spark.job.run import run
 from alsh_spark.journal import Journal, gated
+from alsh_spark.reading import als, in_memory
+from alsh_spark.reading.columns import ids
+from alsh_spark.reading.columns.doubts import check_for_raw_ids
+from alsh_spark.reading.columns.picking import Columns
+from alsh_spark.reading.sources import Sources
 from alsh_spark.storage.catalog import quoted
 
 

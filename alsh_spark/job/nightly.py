@@ -14,8 +14,6 @@ from alsh_spark.config.jobs import PairsJob, RecommendJob, each_location, input_
 from alsh_spark.config.options import Locations, flag
 from alsh_spark.config.settings import Settings
 from alsh_spark.errors import OutputError, SettingsError
-from alsh_spark.inputs.sources import FRAMES, Sources
-from alsh_spark.inputs.where.syntax import parse
 from alsh_spark.job.given import publish_given
 from alsh_spark.job.publish import publish_lists
 from alsh_spark.job.run import run
@@ -23,6 +21,8 @@ from alsh_spark.journal import gated
 from alsh_spark.publishing.claim import claim_for_lists
 from alsh_spark.publishing.folders.base import overlap
 from alsh_spark.publishing.verify import output_columns
+from alsh_spark.reading.sources import FRAMES, Sources
+from alsh_spark.reading.where.syntax import parse
 from alsh_spark.report.copies import is_replaceable
 from alsh_spark.report.plotting import can_plot
 from alsh_spark.storage.locations import resolve_input

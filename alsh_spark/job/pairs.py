@@ -17,7 +17,7 @@ from alsh_spark.config.settings import PAIR_SETTINGS, RULE_INPUTS, Settings
 from alsh_spark.errors import OutputError, SettingsError
 from alsh_spark.job.result import Result
 from alsh_spark.pipeline.join import join_above
-from alsh_spark.plans.building import usable_rows
+from alsh_spark.pipeline.plans.building import usable_rows
 from alsh_spark.publishing.destination import Destination
 from alsh_spark.publishing.gates import check_sizes, commit_if_sound, stop_early
 from alsh_spark.spark.reuse import reusable

@@ -9,7 +9,6 @@ from pyspark.sql import functions as F
 
 from alsh_spark.config.jobs import RecommendJob
 from alsh_spark.errors import AlshError, OutputError
-from alsh_spark.inputs.checks.counts import PartitionCounts
 from alsh_spark.job import change
 from alsh_spark.job.comparison import Before, Comparison
 from alsh_spark.job.dry_run import preview
@@ -18,6 +17,7 @@ from alsh_spark.job.showcase import showcase
 from alsh_spark.publishing.destination import Destination
 from alsh_spark.publishing.gates import commit_if_sound, stop_early
 from alsh_spark.publishing.verify import flattened, pair_fields, verify
+from alsh_spark.reading.checks.counts import PartitionCounts
 from alsh_spark.report.copies import write_copies
 from alsh_spark.spark.capabilities import run_concurrently
 from alsh_spark.spark.failures import error_summary, is_outage

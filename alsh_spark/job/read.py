@@ -4,9 +4,9 @@ from contextlib import ExitStack
 
 from alsh_spark.config.settings import Settings
 from alsh_spark.index_format.segments import SavedIndex
-from alsh_spark.inputs.request import Request
-from alsh_spark.inputs.sources import Sources
 from alsh_spark.journal import Journal
+from alsh_spark.reading.request import Request
+from alsh_spark.reading.sources import Sources
 
 
 def read(journal: Journal, sources: Sources, settings: Settings, held: ExitStack, is_kept: bool = False) -> Request:

@@ -7,12 +7,6 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from alsh_spark.core import kernel
-from alsh_spark.inputs.arrow_tables import to_frame
-from alsh_spark.inputs.checks.counts import PartitionCounts
-from alsh_spark.inputs.checks.users import CheckedUsers
-from alsh_spark.inputs.columns.pairs import EARLIER_LISTS
-from alsh_spark.inputs.request import Request
-from alsh_spark.inputs.rules.several import user_of
 from alsh_spark.job.audit import Audit
 from alsh_spark.job.drift import audited_updates_section
 from alsh_spark.job.estimate import estimate_section, workload_of
@@ -25,7 +19,13 @@ from alsh_spark.job.shaping import Shaping
 from alsh_spark.job.tonight import Evidence
 from alsh_spark.masking import masked
 from alsh_spark.pipeline.lists import ListSpec
-from alsh_spark.plans.placed import BuiltIndex
+from alsh_spark.pipeline.plans.placed import BuiltIndex
+from alsh_spark.reading.arrow_tables import to_frame
+from alsh_spark.reading.checks.counts import PartitionCounts
+from alsh_spark.reading.checks.users import CheckedUsers
+from alsh_spark.reading.columns.pairs import EARLIER_LISTS
+from alsh_spark.reading.request import Request
+from alsh_spark.reading.rules.several import user_of
 from alsh_spark.report.page import Report
 from alsh_spark.report.summary import header
 from alsh_spark.spark.meter import Workload

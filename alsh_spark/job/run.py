@@ -5,9 +5,6 @@ from contextlib import ExitStack
 from dataclasses import replace
 
 from alsh_spark.config.settings import MAX_DIMENSIONS, Settings
-from alsh_spark.inputs.readings import reading_lines
-from alsh_spark.inputs.rules.several import count_users
-from alsh_spark.inputs.sources import Sources
 from alsh_spark.job.accounts import rule_accounts
 from alsh_spark.job.centring import large_common_part
 from alsh_spark.job.check import check
@@ -18,6 +15,9 @@ from alsh_spark.job.result import Result
 from alsh_spark.job.tune import tuned_and_audited
 from alsh_spark.journal import Journal
 from alsh_spark.log import log
+from alsh_spark.reading.readings import reading_lines
+from alsh_spark.reading.rules.several import count_users
+from alsh_spark.reading.sources import Sources
 from alsh_spark.report.summary import recall_lines
 from alsh_spark.spark.batch_sizes import BatchSizes, small_arrow_batches
 from alsh_spark.spark.capabilities import collect_arrow

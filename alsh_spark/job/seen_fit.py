@@ -11,9 +11,9 @@ import pyarrow.compute as pc
 from alsh_spark.core.data.arrays import Array, Matrix
 from alsh_spark.core.data.lookup import list_lengths
 from alsh_spark.core.search.node import Node
-from alsh_spark.inputs.checks.users import CheckedUsers
+from alsh_spark.pipeline.plans.placed import PlacedItems
 from alsh_spark.pipeline.transform import user_vectors
-from alsh_spark.plans.placed import PlacedItems
+from alsh_spark.reading.checks.users import CheckedUsers
 
 _MOST_USERS = 2000
 _FEWEST_USERS = 30

@@ -11,8 +11,8 @@ from alsh_spark.core.data.kmeans import nearest
 from alsh_spark.core.data.lookup import to_numbers
 from alsh_spark.core.search.node import Node
 from alsh_spark.pipeline import transform
+from alsh_spark.pipeline.plans.placed import PlacedItems
 from alsh_spark.pipeline.rules import history_of
-from alsh_spark.plans.placed import PlacedItems
 
 # Each extreme segment is this share of the users, and no segment is audited on more users than this.
 _EXTREME_SHARE = 0.005

@@ -22,14 +22,14 @@ from alsh_spark.core.data.lookup import places_in
 from alsh_spark.core.data.terms import ItemTerm, Term, user_column
 from alsh_spark.core.search.node import Node
 from alsh_spark.core.shaping.shape import Shape
-from alsh_spark.inputs.arrow_tables import pinned
-from alsh_spark.inputs.rules.matches import Account
-from alsh_spark.inputs.rules.several import user_of
 from alsh_spark.log import log
 from alsh_spark.pipeline import PartitionedUsers, search
 from alsh_spark.pipeline.allot import OUTCOME, allot, shaped
 from alsh_spark.pipeline.lists import ListSpec
-from alsh_spark.plans.placed import PlacedItems
+from alsh_spark.pipeline.plans.placed import PlacedItems
+from alsh_spark.reading.arrow_tables import pinned
+from alsh_spark.reading.rules.matches import Account
+from alsh_spark.reading.rules.several import user_of
 from alsh_spark.spark.arrow import Batches
 from alsh_spark.spark.capabilities import parallelism
 from alsh_spark.spark.transport import shuffle

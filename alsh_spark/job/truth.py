@@ -19,9 +19,9 @@ from alsh_spark.core.search.node import Node, VectorSpace
 from alsh_spark.core.tuning.audit import TIE, user_recalls
 from alsh_spark.core.tuning.ranked import Ranked
 from alsh_spark.core.tuning.rehearsal import Rehearsal
-from alsh_spark.inputs.arrow_tables import to_frame
+from alsh_spark.pipeline.plans.placed import PlacedItems
 from alsh_spark.pipeline.transform import bare_queries
-from alsh_spark.plans.placed import PlacedItems
+from alsh_spark.reading.arrow_tables import to_frame
 from alsh_spark.spark.arrow import Batches
 from alsh_spark.spark.capabilities import collect_arrow
 

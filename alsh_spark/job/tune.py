@@ -15,16 +15,16 @@ from alsh_spark.core.tuning.answers import heavy_history
 from alsh_spark.core.tuning.choice import FEWEST_USERS
 from alsh_spark.core.tuning.nodes import HeldNodes
 from alsh_spark.core.tuning.tuner import Tuner
-from alsh_spark.inputs.checks.users import CheckedUsers
 from alsh_spark.job.audit import Audit, audit
 from alsh_spark.log import Stages, log
+from alsh_spark.pipeline.plans.base import Plan, Tuning
+from alsh_spark.pipeline.plans.broadcast import Broadcast
+from alsh_spark.pipeline.plans.building import build_routed
+from alsh_spark.pipeline.plans.placed import BuiltIndex, PlacedItems
+from alsh_spark.pipeline.plans.sharded import Sharded
 from alsh_spark.pipeline.rules import history_of
 from alsh_spark.pipeline.transform import user_vectors
-from alsh_spark.plans.base import Plan, Tuning
-from alsh_spark.plans.broadcast import Broadcast
-from alsh_spark.plans.building import build_routed
-from alsh_spark.plans.placed import BuiltIndex, PlacedItems
-from alsh_spark.plans.sharded import Sharded
+from alsh_spark.reading.checks.users import CheckedUsers
 
 FEW_USERS = 3000
 """A call with no more users than this is searched exactly. Tuning and the audit would search most of them so anyway."""

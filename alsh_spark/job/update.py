@@ -12,21 +12,21 @@ from alsh_spark.config.settings import Settings
 from alsh_spark.core.search.node import VectorSpace
 from alsh_spark.errors import InputError, SettingsError
 from alsh_spark.index_format.edition import Edition
-from alsh_spark.inputs.arrow_tables import pinned
-from alsh_spark.inputs.changes import as_changes, checked, new_items
-from alsh_spark.inputs.checks.faults import json_id
-from alsh_spark.inputs.checks.vectors import Vectors
-from alsh_spark.inputs.columns.doubts import FIRST_ROWS
-from alsh_spark.inputs.columns.roles import Side
-from alsh_spark.inputs.files.readers import Reader
-from alsh_spark.inputs.rules.references import References, id_frames, with_blocked
-from alsh_spark.inputs.sources import Sources
 from alsh_spark.job.centring import centred
 from alsh_spark.job.drift import updates_section
 from alsh_spark.job.health import check_for_flat_vectors
 from alsh_spark.journal import Journal
 from alsh_spark.pipeline.held import IS_REMOVED
 from alsh_spark.publishing.gates import check_size
+from alsh_spark.reading.arrow_tables import pinned
+from alsh_spark.reading.changes import as_changes, checked, new_items
+from alsh_spark.reading.checks.faults import json_id
+from alsh_spark.reading.checks.vectors import Vectors
+from alsh_spark.reading.columns.doubts import FIRST_ROWS
+from alsh_spark.reading.columns.roles import Side
+from alsh_spark.reading.files.readers import Reader
+from alsh_spark.reading.rules.references import References, id_frames, with_blocked
+from alsh_spark.reading.sources import Sources
 from alsh_spark.report.summary import header
 from alsh_spark.spark.failures import unwrap_task_errors
 

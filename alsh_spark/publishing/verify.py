@@ -12,10 +12,10 @@ from pyspark.sql import functions as F
 
 from alsh_spark.config.settings import Settings
 from alsh_spark.errors import OutputError
-from alsh_spark.inputs.checks.counts import PartitionCounts, id_sum
-from alsh_spark.inputs.columns.roles import OUTPUT_NAMES
-from alsh_spark.inputs.rules.kept import IS_FALLBACK, kept_names
 from alsh_spark.publishing.schema import ResultColumns
+from alsh_spark.reading.checks.counts import PartitionCounts, id_sum
+from alsh_spark.reading.columns.roles import OUTPUT_NAMES
+from alsh_spark.reading.rules.kept import IS_FALLBACK, kept_names
 from alsh_spark.spark.capabilities import run_concurrently
 from alsh_spark.storage.catalog import quoted
 

@@ -11,7 +11,7 @@ from pyspark.sql.types import ArrayType, FloatType, StructType
 from alsh_spark.core.data.arrays import Array, Matrix
 from alsh_spark.core.data.lookup import list_lengths, places_in
 from alsh_spark.core.search.node import checksum
-from alsh_spark.inputs.stamps import stamp_metadata
+from alsh_spark.reading.stamps import stamp_metadata
 from alsh_spark.spark.arrow import Batches
 
 _ROWS_AT_ONCE = 2048

@@ -7,9 +7,9 @@ from pyspark.sql import functions as F
 
 from alsh_spark.config.settings import MAX_ITEMS_TIMES_RANK
 from alsh_spark.errors import InputError
-from alsh_spark.inputs.checks.faults import find_faults
-from alsh_spark.inputs.ratings import USUAL_NAMES, pair_in_words, rating_problem
 from alsh_spark.journal import Journal
+from alsh_spark.reading.checks.faults import find_faults
+from alsh_spark.reading.ratings import USUAL_NAMES, pair_in_words, rating_problem
 from alsh_spark.spark.capabilities import collect_arrow
 
 

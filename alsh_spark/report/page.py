@@ -11,7 +11,7 @@ from typing import Any
 from alsh_spark.config.settings import Settings
 from alsh_spark.history.nights import FIGURES, figure_named
 from alsh_spark.history.unusual import history_lines
-from alsh_spark.inputs.readings import reading_lines
+from alsh_spark.reading.readings import reading_lines
 from alsh_spark.report.plotting import can_plot, new_figure
 from alsh_spark.report.summary import estimate_lines, item_label, recall_label, recall_lines, warning_lines
 

@@ -8,7 +8,7 @@ import pytest
 from alsh_spark.cli.arguments import COMMANDS, option_names
 from alsh_spark.config.advice import fitted
 from alsh_spark.config.options import flag
-from alsh_spark.inputs.columns.names import naming_hint
+from alsh_spark.reading.columns.names import naming_hint
 from tests.conftest import ROOT
 
 ALL_FLAGS = {flag(name) for command in COMMANDS for name in option_names(command)}
@@ -19,7 +19,7 @@ CAUSES = {
     "cli/index.py": "index",
     "cli/theory.py": "theory",
     "config/jobs.py": "theory",
-    "inputs/config_file.py": "demo",
+    "reading/config_file.py": "demo",
 }
 
 

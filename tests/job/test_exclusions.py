@@ -8,8 +8,8 @@ import pytest
 import alsh_spark
 from alsh_spark import InputError
 from alsh_spark.core.data.pairs import PackedPairs
-from alsh_spark.inputs.rules import packing
-from alsh_spark.inputs.sources import Sources
+from alsh_spark.reading.rules import packing
+from alsh_spark.reading.sources import Sources
 from tests.reference import assert_promises, ids_of, lists_of, searched, vector_table, write_table
 
 

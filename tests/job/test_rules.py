@@ -1,6 +1,6 @@
 """Every rule, freely combined, from the caller's DataFrames, under every plan and in the three directions.
 
-These few users are searched exactly. `plans/test_matrix.py` has the rules under each hashed method.
+These few users are searched exactly. `pipeline/plans/test_matrix.py` has the rules under each hashed method.
 """
 
 import numpy as np
@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import alsh_spark
 from alsh_spark import InputError
-from alsh_spark.inputs.sources import Sources
+from alsh_spark.reading.sources import Sources
 from tests.reference import assert_hashed, assert_promises, best_lists, ids_of, lists_of, searched, under_quota
 
 pytestmark = pytest.mark.usefixtures("eager_hashing")

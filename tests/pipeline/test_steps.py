@@ -8,8 +8,8 @@ from pyspark.sql import functions as F
 
 import alsh_spark
 from alsh_spark.core.search.node import VectorSpace
-from alsh_spark.inputs.sources import Sources
 from alsh_spark.pipeline import PartitionedUsers, join, transform
+from alsh_spark.reading.sources import Sources
 from tests.reference import searched, vector_table
 
 pytestmark = pytest.mark.usefixtures("eager_hashing")

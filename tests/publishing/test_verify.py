@@ -3,8 +3,8 @@
 import pytest
 
 from alsh_spark import OutputError
-from alsh_spark.inputs.checks import counts
 from alsh_spark.publishing.verify import verify
+from alsh_spark.reading.checks import counts
 
 
 def test_result_with_a_wrong_user_fails_its_check(spark):

@@ -10,8 +10,8 @@ import pytest
 
 import alsh_spark
 from alsh_spark import AlshError, InputError, SettingsError, ShrinkError
-from alsh_spark.inputs.files import limits
 from alsh_spark.ml import TopK
+from alsh_spark.reading.files import limits
 from tests.reference import ids_of, vector_table
 from tests.safety.conftest import ITEM_IDS, ITEMS, PAIRS, SEEN, USER_IDS, USERS, files_in, lines, right_lists
 

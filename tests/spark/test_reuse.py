@@ -4,7 +4,7 @@ import pytest
 
 import alsh_spark
 from alsh_spark.job import shaping
-from alsh_spark.plans import sharded
+from alsh_spark.pipeline.plans import sharded
 from tests.conftest import CACHING
 
 

@@ -1,0 +1,86 @@
+"""The broadcast plan: the whole catalogue is one node, which is sent to every task. Users need no shuffle."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import pyarrow as pa
+from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql.types import StructType
+
+from alsh_spark.core.data.lookup import places_in
+from alsh_spark.core.data.pairs import PackedPairs
+from alsh_spark.core.search.node import Node, Step
+from alsh_spark.core.tuning.nodes import Result
+from alsh_spark.pipeline import Join, PartitionedUsers
+from alsh_spark.pipeline.lists import ListSpec
+from alsh_spark.pipeline.plans.base import Plan, UserWork
+from alsh_spark.pipeline.reduce import Reduce
+from alsh_spark.pipeline.transform import with_exclusions
+from alsh_spark.spark.arrow import Batches
+from alsh_spark.spark.capabilities import collect_arrow, parallelism
+from alsh_spark.spark.transport.shipping import map_with_value, to_dataframe_in_task
+
+_FEWEST_USERS_PER_TASK = 10_000
+_USUAL_USERS_PER_TASK = 50_000
+# What repartitioning the users costs: once, and for each of them.
+_SHUFFLE_SECONDS = 1
+_SHUFFLE_SECONDS_PER_USER = 1e-5
+# A partition may hold this many times a core's fair share of the users before it counts as skewed.
+_TOLERATED_SKEW = 1.5
+
+
+@dataclass(frozen=True)
+class Broadcast(Plan):
+    """One node, which the driver holds."""
+
+    name: ClassVar[str] = "broadcast"
+    takes_packed_exclusions: ClassVar[bool] = True
+    count = 1
+    router = None
+    spark: SparkSession
+    node: Node
+
+    def fold(self, work: Callable[[Node], Result], merge: Callable[[Result, Result], Result]) -> Result:
+        return work(self.node)
+
+    def map(self, step: Step) -> "Broadcast":
+        return replace(self, node=step(self.node))
+
+    def map_with_table(self, rows: DataFrame, step: Callable[[Node, pa.Table], Node]) -> "Broadcast":
+        return replace(self, node=step(self.node, collect_arrow(rows)))
+
+    def to_dataframe(self, work: Callable[[Node], Batches], schema: StructType) -> DataFrame:
+        return to_dataframe_in_task(self.spark, self.node, work, schema)
+
+    def with_users(self, users: PartitionedUsers, work: UserWork, schema: StructType | str) -> DataFrame:
+        rows = _balanced(users, parallelism(self.spark))
+        if users.exclusions is None:
+            return map_with_value(self.node, rows, work, schema)
+
+        def work_with_exclusions(shipped: tuple[Node, PackedPairs, pa.Array], batches: Batches) -> Batches:
+            node, pairs, numbers = shipped
+            return work(node, with_exclusions(batches, pairs, numbers))
+
+        numbers = places_in(pa.chunked_array([users.exclusions.items]), self.node.ids).combine_chunks()
+        return map_with_value((self.node, users.exclusions, numbers), rows, work_with_exclusions, schema)
+
+    def visit(self, users: PartitionedUsers, join: Join, spec: ListSpec) -> DataFrame:
+        return self.with_users(users, lambda node, rows: join(node, rows, spec.send), spec.schema)
+
+    def gather(self, maxima: DataFrame, users: PartitionedUsers, reduce: Reduce, spec: ListSpec) -> DataFrame:
+        """Return the maxima as they are: those of the only node are the final lists."""
+        return maxima
+
+
+def _balanced(users: PartitionedUsers, cores: int) -> DataFrame:
+    """Return the users in partitions that keep the cores busy. They are shuffled only where that saves time."""
+    largest = max(users.partition_sizes, default=0)
+    fair_share = users.count / cores
+    tasks = max(cores, users.count // _USUAL_USERS_PER_TASK)
+    idle_seconds = (largest - _TOLERATED_SKEW * fair_share) * users.seconds_each
+    if idle_seconds > _SHUFFLE_SECONDS + _SHUFFLE_SECONDS_PER_USER * fair_share:
+        return users.frame.repartition(tasks, "id")
+    if largest < _FEWEST_USERS_PER_TASK and len(users.partition_sizes) > tasks:
+        return users.frame.coalesce(tasks)
+    return users.frame

@@ -1,0 +1,190 @@
+"""From the caller's columns to the pipeline's, with a clear error where a name or a type is wrong."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+from pyspark.sql import types as T
+
+from alsh_spark.errors import InputError
+from alsh_spark.journal import Journal
+from alsh_spark.reading.columns import cells, doubts, ids
+from alsh_spark.reading.columns.dimensions import Dimensions
+from alsh_spark.reading.columns.names import find_name, matching, normalized
+from alsh_spark.reading.columns.roles import Side
+
+_SOME_CATEGORIES = 5000
+
+
+class Columns:
+    """One input's columns, to be selected from `frame`. A field of a struct is called `column.field`."""
+
+    def __init__(self, frame: DataFrame, name: str, from_details: Sequence[str] = ()) -> None:
+        self.name = name
+        self._from_details = from_details
+        self.names = list(frame.columns)
+        self._types = [field.dataType for field in frame.schema]
+        # Only numbers go into SQL, never the caller's own names.
+        self.frame = frame.toDF(*(f"_c{place}" for place in range(len(self.names))))
+        for place, kind in enumerate(self._types):
+            for field in kind.fields if isinstance(kind, T.StructType) else ():
+                if not matching(path := f"{self.names[place]}.{field.name}", self.names):
+                    self.frame = self.frame.withColumn(f"_c{len(self.names)}", F.col(f"_c{place}")[field.name])
+                    self.names.append(path)
+                    self._types.append(field.dataType)
+
+    def find(self, wanted: str, setting: str | None = None) -> tuple[str, T.DataType]:
+        """Return a column's name in `frame`, and its type."""
+        place = self.names.index(find_name(wanted, self.names, self.name, setting))
+        return f"_c{place}", self._types[place]
+
+    def holder(self, column: str) -> str:
+        """Return the input that a column came from, which may be the details that were joined to this one."""
+        return f"{self.name.removesuffix('s')}_details" if matching(column, self._from_details) else self.name
+
+    def ids(self, wanted: str, setting: str | None = None) -> Column:
+        """Return ids in their own type. NaN, which pandas has for a missing one, becomes null."""
+        path, kind = self.find(wanted, setting)
+        if not isinstance(kind, ids.ID_TYPES):
+            raise self._wrong_type(wanted, kind, "ids must be numbers, text or binary")
+        if largest := ids.LARGEST_FLOAT_ID.get(kind):
+            odd = self.frame.where(f"not isnan({path}) and (abs({path}) >= {largest} or {path} % 1 != 0)")
+            for (example,) in odd.selectExpr(path).head(1):
+                raise self._wrong_type(wanted, kind, f"such ids must be whole numbers below {largest:,}, not {example}")
+            # Adding zero turns -0.0 into 0.0.
+            return F.expr(f"cast(nanvl({path}, null) + 0 as {kind.simpleString()})")
+        # The cast drops a collation, under which Spark and Arrow would disagree on which ids are equal.
+        return F.expr(path).cast("string") if ids.is_text(kind) else F.expr(path)
+
+    def features(self, side: Side) -> Column:
+        """Return the vectors as arrays of floats or doubles, from one column or from one for each dimension."""
+        wanted = side.features(self.names)
+        found = [self.find(column) for column in wanted]
+        # A column such as tag1 must not stand in for vectors that merely have an unusual name.
+        is_numbered = side.features_col == "features" and normalized(wanted[0])[-1:].isdigit()
+        if is_numbered and (len(found) == 1 or any(map(_could_hold_vectors, self._types))):
+            find_name(side.features_col, self.names, self.name, f"{side.side}_features_col")
+        if len(found) > 1:
+            return F.array(*(self.number(column) for column in wanted))
+        path, kind = found[0]
+        if type(kind).__name__ == "VectorUDT":
+            from pyspark.ml.functions import vector_to_array
+
+            return F.when(F.expr(path).isNotNull(), vector_to_array(F.expr(path)))
+        if ids.is_text(kind):
+            cells.require_readable_vectors(self.first_values(path), self.name)
+            return F.expr(cells.vector_in(path))
+        if isinstance(kind, T.ArrayType) and isinstance(kind.elementType, T.ArrayType):
+            if max(self.first_values(f"size({path})"), default=1) > 1:
+                raise self._wrong_type(wanted[0], kind, "a row must hold one vector, and not several")
+            path = f"if(size({path}) = 1, {path}[0], null)"
+            kind = kind.elementType
+        if not (isinstance(kind, T.ArrayType) and isinstance(kind.elementType, T.NumericType)):
+            raise self._wrong_type(wanted[0], kind, "vectors must be arrays of numbers or ML vectors")
+        return F.expr(path) if isinstance(kind.elementType, T.FloatType) else F.expr(path).cast("array<double>")
+
+    def describe_vectors(self, journal: Journal, side: Side) -> Dimensions:
+        """Record which columns are the ids and the vectors, and stop the run if others could have been meant."""
+        id_name = side.id(self.names)
+        spare = {}
+        for name in side.unexplained(self.names):
+            place = self.names.index(name)
+            if name != id_name and isinstance(kind := self._types[place], ids.ID_TYPES):
+                is_fractional = kind in ids.LARGEST_FLOAT_ID
+                spare[name] = doubts.SpareColumn(f"_c{place}", isinstance(kind, T.NumericType), is_fractional)
+        vectors = side.features(self.names)
+        found = doubts.describe_vectors(journal, side, self.frame, (id_name, self.find(id_name)[0]), vectors, spare)
+        return found if len(vectors) > 1 else Dimensions.in_field(self.frame.schema[self.find(vectors[0])[0]])
+
+    def first_values(self, sql: str, count: int = doubts.FIRST_ROWS) -> list[Any]:
+        """Return the values of an expression in the first rows, without the nulls."""
+        return [value for (value,) in self.frame.selectExpr(sql).head(count) if value is not None]
+
+    def number(self, wanted: str, setting: str | None = None) -> Column:
+        """Return a numeric column as doubles."""
+        path, kind = self.find(wanted, setting)
+        if not isinstance(kind, T.NumericType):
+            raise self._wrong_type(wanted, kind, "it must hold numbers")
+        return F.expr(path).cast("double")
+
+    def groups(self, wanted: str) -> Column:
+        """Return one value or a list of values as a sorted list of distinct texts."""
+        path, kind = self.find(wanted, "group_col")
+        self._refuse_collation(wanted, kind)
+        element = getattr(kind, "elementType", kind)
+        if not isinstance(element, T.NumericType | T.StringType | T.BooleanType):
+            raise self._wrong_type(wanted, kind, "groups must be text, numbers or booleans, or lists of them")
+        return F.expr(cells.groups_in(path))
+
+    def category(self, wanted: str, own_id: Column, whole_type: str | None = None) -> Column:
+        """Return a hash of each row's category. A row that has none is a category of its own.
+
+        The hash of a whole number depends on its type. With `whole_type`, it is what that type would give.
+        """
+        path, kind = self.find(wanted, "quota_col")
+        self._refuse_collation(wanted, kind)
+        if not isinstance(kind, T.AtomicType):
+            raise self._wrong_type(wanted, kind, "a quota needs a category or a list of them")
+        value = F.expr(_label(path) if ids.is_text(kind) or kind in ids.LARGEST_FLOAT_ID else path)
+        hashed = F.xxhash64(value)
+        if whole_type is not None:
+            whole = F.expr(ids.lossless_cast(_label(path), T.StringType(), T.LongType()))
+            typed = F.expr(f"try_cast({_label(path)} as {whole_type})")
+            hashed = F.when(whole.isNotNull() & typed.isNotNull(), F.xxhash64(typed)).otherwise(hashed)
+        return F.when(value.isNull(), F.xxhash64(F.lit("none"), own_id)).otherwise(hashed)
+
+    def category_lists(self, wanted: str, are_lists: bool = False) -> Column | None:
+        """Return the distinct hashes of each row's categories, or None if the column holds no lists.
+
+        `are_lists` says that the column is known to hold them, though a few rows may not show it.
+        """
+        path, kind = self.find(wanted, "quota_col")
+        if ids.is_text(kind):
+            some = self.frame.select(path).dropna().distinct().orderBy(F.xxhash64(path)).head(_SOME_CATEGORIES)
+            separators = cells.separators_of_tags([value for (value,) in some], are_lists)
+            if separators is None:
+                return None
+            path = cells.list_in(path, separators)
+        elif not isinstance(kind, T.ArrayType):
+            if not are_lists:
+                return None
+            path = f"array({path})"
+        element = getattr(kind, "elementType", kind)
+        self._refuse_collation(wanted, kind)
+        if not isinstance(element, T.AtomicType):
+            raise self._wrong_type(wanted, kind, "a quota needs a category or a list of them")
+        labels = f"filter(transform({path}, one -> {_label('one')}), label -> label != '')"
+        return F.expr(f"array_distinct(transform(coalesce({labels}, array()), label -> xxhash64(label)))")
+
+    def id_lists(self, wanted: str, known: DataFrame) -> Column:
+        """Return lists of ids that can be compared with the `id` of `known`. One that no id can equal is null."""
+        path, kind = self.find(wanted, "seen_col")
+        self._refuse_collation(wanted, kind)
+        id_type = known.schema["id"].dataType
+        target = ids.widened(id_type)
+        if ids.is_text(kind) and target != T.BinaryType():
+            separators = cells.free_separators(known)
+            values = f"array({path})" if separators is None else cells.list_in(path, separators)
+            return F.expr(f"transform(filter({values}, one -> one != ''), one -> {ids.from_text('one', target)})")
+        element: Any = getattr(kind, "elementType", None)
+        if not any(isinstance(element, family) and isinstance(target, family) for family in ids.ID_TYPES):
+            raise self._wrong_type(wanted, kind, f"it must list item ids, which are {id_type.simpleString()}")
+        if ids.widened(element) == target:
+            return F.expr(path).cast(T.ArrayType(target))
+        return F.expr(f"transform({path}, one -> {ids.lossless_cast('one', element, target)})")
+
+    def _refuse_collation(self, column: str, kind: T.DataType) -> None:
+        ids.refuse_collation(ids.collation_of(kind), f"{self.holder(column)}.{column}")
+
+    def _wrong_type(self, column: str, kind: T.DataType, rule: str) -> InputError:
+        return InputError(f"{self.holder(column)}: column {column!r} is {kind.simpleString()}, but {rule}.")
+
+
+def _could_hold_vectors(kind: T.DataType) -> bool:
+    element = None if isinstance(kind, T.AtomicType) else getattr(kind, "elementType", kind)
+    return isinstance(element, T.FractionalType | T.UserDefinedType)
+
+
+def _label(value: str) -> str:
+    return cells.label_of(f"cast({value} as string)", f"typeof({value})")

@@ -1,0 +1,42 @@
+"""Which rules shape a request's lists. That rests on the data too, since a quota's column may hold lists."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from pyspark.sql import functions as F
+
+from alsh_spark.config.settings import Settings
+from alsh_spark.core.data.terms import AVOIDS, Term, item_column, user_column
+from alsh_spark.core.shaping.shape import Shape
+from alsh_spark.errors import SettingsError
+from alsh_spark.journal import Journal
+from alsh_spark.reading.sources import Sources
+from alsh_spark.reading.where.syntax import ITEM, USER
+from alsh_spark.reading.where.terms import Where
+
+
+def with_category_lists(
+    journal: Journal, where: Where, sources: Sources, settings: Settings, indexed: Sequence[Term] | None
+) -> Where:
+    """Add the term by which a user avoids the categories that its list has filled, if items have lists of them."""
+    listed, owner = (USER, ITEM) if sources.direction == "users" else (ITEM, USER)
+    number = len(where.terms)
+    columns = {table: dict(own) for table, own in where.columns.items()}
+    if indexed is None and settings.quota_col is not None:
+        lists = where.tables[listed].columns.category_lists(settings.quota_col)
+        if lists is None:
+            return where
+        journal.record_reading(f"{listed}s", categories="lists")
+        columns[listed][item_column(number)] = lists
+    elif not any(term.is_of_the_quota for term in indexed or ()):
+        return where
+    columns[owner][user_column(number, 0)] = F.array().cast("array<long>")
+    return replace(where, terms=(*where.terms, Term("quota_col", (AVOIDS,), (), "bigint")), columns=columns)
+
+
+def shape_of(settings: Settings, where: Where, direction: str) -> Shape:
+    """Return the shape of the lists, given what `with_category_lists` has found."""
+    if settings.several_vectors and direction != "items":
+        raise SettingsError("several_vectors is for users who get lists of items, and not for another direction.")
+    list_quota = settings.quota if any(term.is_of_the_quota for term in where.terms) else None
+    return Shape(settings.k, settings.diversity, list_quota, settings.max_users_per_item, settings.several_vectors)
