@@ -6,13 +6,13 @@ from typing import Any, Literal
 
 from pyspark.sql import DataFrame
 
-from alsh_spark.companions.folding import folded_in
-from alsh_spark.companions.quality import measure
-from alsh_spark.companions.splitting import split
 from alsh_spark.config.advice import advising_only
 from alsh_spark.config.arguments import Names, Rows
 from alsh_spark.config.gates import Gates
 from alsh_spark.config.settings import FoldInSettings, QualitySettings, Settings, SplitSettings
+from alsh_spark.extras.folding import folded_in
+from alsh_spark.extras.quality import measure
+from alsh_spark.extras.splitting import split
 from alsh_spark.journal import Journal, gated
 from alsh_spark.reading import in_memory
 from alsh_spark.reading.columns.pairs import pick_pairs

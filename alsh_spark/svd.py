@@ -5,8 +5,8 @@ from pyspark.sql import DataFrame
 from alsh_spark.config.arguments import Names, Rows
 from alsh_spark.config.gates import Gates
 from alsh_spark.config.settings import Settings, SvdSettings
+from alsh_spark.extras.puresvd.solve import factorized
 from alsh_spark.journal import gated
-from alsh_spark.puresvd.solve import factorized
 from alsh_spark.reading.columns.roles import Side
 from alsh_spark.reading.in_memory import pairs_frame, session_of, vectors_frame
 from alsh_spark.reading.ratings import pick_ratings

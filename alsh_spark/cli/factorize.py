@@ -10,13 +10,13 @@ from alsh_spark.cli.session import session_of
 from alsh_spark.config.jobs import FactorizeJob, input_paths
 from alsh_spark.config.settings import Settings, SvdSettings
 from alsh_spark.errors import OutputError
+from alsh_spark.extras.puresvd.solve import factorized
 from alsh_spark.journal import gated
 from alsh_spark.log import log, notice
 from alsh_spark.publishing.claim import claim_folder
 from alsh_spark.publishing.folders.base import Folder
 from alsh_spark.publishing.gates import check_sizes, commit_if_sound, stop_early
 from alsh_spark.publishing.kinds import Kind
-from alsh_spark.puresvd.solve import factorized
 from alsh_spark.reading.columns.roles import Side
 from alsh_spark.reading.files.readers import Reader
 from alsh_spark.reading.readings import reading_lines

@@ -4,9 +4,9 @@ from contextlib import ExitStack
 from typing import Any
 
 from alsh_spark.cli.session import session_of
-from alsh_spark.companions.folding import folded_in
 from alsh_spark.config.jobs import FoldInJob, input_paths
 from alsh_spark.config.settings import FoldInSettings, Settings
+from alsh_spark.extras.folding import folded_in
 from alsh_spark.journal import gated
 from alsh_spark.publishing.claim import claim_folder
 from alsh_spark.publishing.gates import check_sizes, commit_if_sound

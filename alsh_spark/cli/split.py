@@ -5,10 +5,10 @@ from dataclasses import replace
 from typing import Any
 
 from alsh_spark.cli.session import session_of
-from alsh_spark.companions.splitting import split
 from alsh_spark.config.jobs import SplitJob, input_paths
 from alsh_spark.config.settings import SplitSettings
 from alsh_spark.errors import OutputError
+from alsh_spark.extras.splitting import split
 from alsh_spark.journal import gated
 from alsh_spark.publishing.claim import claim_folder
 from alsh_spark.publishing.gates import check_sizes, commit_if_sound, stop_early

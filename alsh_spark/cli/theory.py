@@ -7,8 +7,8 @@ from typing import Any
 from alsh_spark.config.jobs import TheoryJob
 from alsh_spark.config.settings import Settings
 from alsh_spark.errors import InputError, SettingsError
+from alsh_spark.extras.paper.predictions import measured_s0, prediction
 from alsh_spark.journal import gated
-from alsh_spark.paper.predictions import measured_s0, prediction
 
 _SAMPLED_USERS = 2000
 
@@ -37,8 +37,8 @@ def command(job: TheoryJob, values: dict[str, Any]) -> None:
 
 def _measure(job: TheoryJob, settings: Settings) -> tuple[dict[str, float], int]:
     from alsh_spark.cli.session import session_of
+    from alsh_spark.extras.paper.vectors import SampledVectors
     from alsh_spark.job.read import read
-    from alsh_spark.paper.vectors import SampledVectors
     from alsh_spark.reading.sources import Sources
 
     with session_of(job) as spark, gated(job) as journal, ExitStack() as held:

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from alsh_spark.puresvd import sparse
-from alsh_spark.puresvd.subspace import top_singular_vectors
+from alsh_spark.extras.puresvd import sparse
+from alsh_spark.extras.puresvd.subspace import top_singular_vectors
 
 
 @pytest.mark.parametrize("with_scipy", [True, False])

@@ -9,7 +9,7 @@ from alsh_spark.core.data.catalogue import Catalogue
 from alsh_spark.core.data.queries import Queries
 from alsh_spark.core.data.topk import scores_of
 from alsh_spark.core.search.find import find_top_k
-from alsh_spark.paper import theory
+from alsh_spark.extras.paper import theory
 
 _THRESHOLDS = (0.9, 0.8, 0.7, 0.6, 0.5)
 

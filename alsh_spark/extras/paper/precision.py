@@ -9,8 +9,8 @@ from pyspark.sql import SparkSession
 from alsh_spark.core.data.arrays import Matrix
 from alsh_spark.core.data.catalogue import Catalogue
 from alsh_spark.errors import InputError
-from alsh_spark.paper import ranking
-from alsh_spark.paper.vectors import Row, SampledVectors
+from alsh_spark.extras.paper import ranking
+from alsh_spark.extras.paper.vectors import Row, SampledVectors
 from alsh_spark.spark.arrow import Batches
 from alsh_spark.spark.capabilities import parallelism
 from alsh_spark.spark.transport.shipping import map_with_value

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from alsh_spark.paper.ranking import HASH_COUNTS, TOPS, WIDTHS
+from alsh_spark.extras.paper.ranking import HASH_COUNTS, TOPS, WIDTHS
 from alsh_spark.report.plotting import new_figure
 
 Rows = list[dict[str, Any]]

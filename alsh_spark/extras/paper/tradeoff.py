@@ -16,8 +16,8 @@ from alsh_spark.core.search.tables import Tables
 from alsh_spark.core.tuning.audit import TIE, user_recalls
 from alsh_spark.core.tuning.ranked import Ranked
 from alsh_spark.core.tuning.tuner import tuned_node
+from alsh_spark.extras.paper.vectors import Row, SampledVectors
 from alsh_spark.log import log
-from alsh_spark.paper.vectors import Row, SampledVectors
 
 TUNING_USERS = 10_000
 

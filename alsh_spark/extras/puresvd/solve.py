@@ -17,11 +17,11 @@ from pyspark.sql import functions as F
 
 from alsh_spark.config.settings import SvdSettings
 from alsh_spark.core.data.arrays import Array, Matrix
+from alsh_spark.extras.puresvd.factors import Factors, vector_rows, vector_schema, with_signs_of
+from alsh_spark.extras.puresvd.ratings import checked, require_room_for
+from alsh_spark.extras.puresvd.sparse import SparseRows
+from alsh_spark.extras.puresvd.subspace import top_singular_vectors
 from alsh_spark.journal import Journal
-from alsh_spark.puresvd.factors import Factors, vector_rows, vector_schema, with_signs_of
-from alsh_spark.puresvd.ratings import checked, require_room_for
-from alsh_spark.puresvd.sparse import SparseRows
-from alsh_spark.puresvd.subspace import top_singular_vectors
 from alsh_spark.reading.checks.vectors import Vectors
 from alsh_spark.spark.arrow import Batches
 from alsh_spark.spark.capabilities import cached, collect_arrow, parallelism

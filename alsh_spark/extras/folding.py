@@ -27,11 +27,11 @@ from alsh_spark.core.data.arrays import Array, Matrix, offsets_of
 from alsh_spark.core.data.lookup import list_lengths, places_in
 from alsh_spark.core.search.node import Node, VectorSpace
 from alsh_spark.errors import SettingsError
+from alsh_spark.extras.puresvd.ratings import checked
 from alsh_spark.findings import FEW
 from alsh_spark.journal import Journal
 from alsh_spark.log import notice
 from alsh_spark.pipeline.transform import transform_items
-from alsh_spark.puresvd.ratings import checked
 from alsh_spark.reading.checks.vectors import Vectors
 from alsh_spark.reading.columns import ids
 from alsh_spark.reading.stamps import side_of, stamp_metadata, stamp_of

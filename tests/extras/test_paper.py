@@ -14,7 +14,7 @@ from alsh_spark.core.data.arrays import unit_rows
 from alsh_spark.core.data.catalogue import Catalogue
 from alsh_spark.core.methods.lsh.l2 import L2Tables
 from alsh_spark.core.methods.lsh.sign import SignTables
-from alsh_spark.paper import ranking
+from alsh_spark.extras.paper import ranking
 from tests.reference import factors
 
 pytestmark = pytest.mark.usefixtures("eager_hashing")
