@@ -15,11 +15,11 @@ from alsh_spark.config.gates import split_gates
 from alsh_spark.config.keywords import ModelKeywords, PairKeywords, SearchKeywords
 from alsh_spark.config.settings import RULE_INPUTS, Settings
 from alsh_spark.config.signatures import JOB_OPTIONS, PAIR_OPTIONS, SEARCH_OPTIONS, takes_options
+from alsh_spark.engine.mllib import k_also_called, lists_of_model
+from alsh_spark.engine.pairs import pair_settings, pairs_of
+from alsh_spark.engine.result import REPORT_ATTRIBUTE
+from alsh_spark.engine.run import run
 from alsh_spark.errors import InputError
-from alsh_spark.job.mllib import k_also_called, lists_of_model
-from alsh_spark.job.pairs import pair_settings, pairs_of
-from alsh_spark.job.result import REPORT_ATTRIBUTE
-from alsh_spark.job.run import run
 from alsh_spark.journal import gated
 from alsh_spark.log import notice
 from alsh_spark.reading.sources import Sources

@@ -8,20 +8,20 @@ from typing import TYPE_CHECKING, Any
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql.types import DataType, StructType
 
+from alsh_spark.building.check import check
 from alsh_spark.config.arguments import Ids, Location, Names, Rows
 from alsh_spark.config.gates import split_gates
 from alsh_spark.config.jobs import IndexJob
 from alsh_spark.config.keywords import LazyKeywords, QueryKeywords, SearchKeywords, UpdateKeywords
 from alsh_spark.config.settings import Settings
 from alsh_spark.config.signatures import LAZY_OPTIONS, QUERY_OPTIONS, SEARCH_OPTIONS, UPDATE_OPTIONS, takes_options
+from alsh_spark.engine.lazy import lazy_lists, sql_function
+from alsh_spark.engine.read import read
+from alsh_spark.engine.run import run
+from alsh_spark.engine.update import update
 from alsh_spark.errors import InputError, SettingsError
 from alsh_spark.index_format.edition import Edition
 from alsh_spark.index_format.segments import SavedIndex
-from alsh_spark.job.check import check
-from alsh_spark.job.lazy import lazy_lists, sql_function
-from alsh_spark.job.read import read
-from alsh_spark.job.run import run
-from alsh_spark.job.update import update
 from alsh_spark.journal import Journal, gated
 from alsh_spark.pipeline import explode
 from alsh_spark.pipeline.plans.placed import BuiltIndex

@@ -12,10 +12,10 @@ from alsh_spark.config.keywords import PublishKeywords
 from alsh_spark.config.options import require_known
 from alsh_spark.config.settings import Settings
 from alsh_spark.config.signatures import JOB_OPTIONS, SETTING_OPTIONS, takes_options
+from alsh_spark.engine.explain import explain_pair
+from alsh_spark.engine.nightly import check_inputs, check_job, publish_job, settings_of
 from alsh_spark.errors import InputError
 from alsh_spark.index import Index
-from alsh_spark.job.explain import explain_pair
-from alsh_spark.job.nightly import check_inputs, check_job, publish_job, settings_of
 from alsh_spark.journal import gated
 from alsh_spark.reading.config_file import read_config
 from alsh_spark.reading.in_memory import session_of

@@ -20,7 +20,7 @@ import pyarrow.parquet as pq
 from pyspark.sql import SparkSession
 
 from alsh_spark.config.settings import Settings
-from alsh_spark.job.run import run
+from alsh_spark.engine.run import run
 from alsh_spark.journal import Journal
 from alsh_spark.reading.sources import Sources
 from benchmarks.session import benchmark_spark

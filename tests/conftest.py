@@ -75,8 +75,8 @@ def eager_hashing():
 
     Only a hundred users count as few, and tuning adds no effort beyond the target. This gives the real number.
     """
+    from alsh_spark.building import tune
     from alsh_spark.core.tuning import choice
-    from alsh_spark.job import tune
 
     with pytest.MonkeyPatch.context() as patch:
         real = tune.FEW_USERS

@@ -6,7 +6,7 @@ import pyarrow.parquet as pq
 
 from alsh_spark.config.gates import Gates
 from alsh_spark.config.settings import Settings
-from alsh_spark.job.run import run
+from alsh_spark.engine.run import run
 from alsh_spark.journal import gated
 
 

@@ -12,7 +12,7 @@ import sys
 if __name__ == "__main__":
     sys.path[:] = [entry for entry in sys.path if not entry.endswith((".zip", ".jar"))]
     sys.path_importer_cache.clear()
-    for name in ("pandas", "pyarrow.parquet", "pyspark.worker", "alsh_spark.job.run"):
+    for name in ("pandas", "pyarrow.parquet", "pyspark.worker", "alsh_spark.engine.run"):
         importlib.import_module(name)
     gc.freeze()
     runpy.run_module("pyspark.daemon", run_name="__main__")

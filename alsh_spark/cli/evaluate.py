@@ -10,11 +10,11 @@ from pyspark.sql import SparkSession
 from alsh_spark.cli.session import session_of
 from alsh_spark.config.jobs import EvaluateJob, input_paths
 from alsh_spark.config.settings import Settings
+from alsh_spark.engine.read import read
 from alsh_spark.errors import OutputError
 from alsh_spark.extras.paper import precision, predictions, tradeoff
 from alsh_spark.extras.paper.figures import FIGURES, Rows
 from alsh_spark.extras.paper.vectors import SampledVectors
-from alsh_spark.job.read import read
 from alsh_spark.journal import Journal, gated
 from alsh_spark.log import notice
 from alsh_spark.publishing.claim import claim_folder

@@ -5,8 +5,8 @@ from typing import Any
 
 from alsh_spark.cli.session import session_of
 from alsh_spark.config.jobs import ExplainJob
-from alsh_spark.job.explain import explain_pair
-from alsh_spark.job.nightly import check_inputs, settings_of
+from alsh_spark.engine.explain import explain_pair
+from alsh_spark.engine.nightly import check_inputs, settings_of
 from alsh_spark.journal import gated
 from alsh_spark.reading.sources import Sources
 

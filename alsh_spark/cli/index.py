@@ -10,12 +10,12 @@ from alsh_spark.cli.session import session_of
 from alsh_spark.config.jobs import IndexJob, input_paths
 from alsh_spark.config.options import flag
 from alsh_spark.config.settings import Settings
+from alsh_spark.engine.result import Result
+from alsh_spark.engine.run import run
+from alsh_spark.engine.update import update
 from alsh_spark.errors import SettingsError
 from alsh_spark.index_format.edition import Edition
 from alsh_spark.index_format.segments import SavedIndex
-from alsh_spark.job.result import Result
-from alsh_spark.job.run import run
-from alsh_spark.job.update import update
 from alsh_spark.journal import Journal, gated
 from alsh_spark.publishing.claim import claim_folder
 from alsh_spark.publishing.folders.base import Folder, require_apart

@@ -5,8 +5,8 @@ from typing import Any
 
 from alsh_spark.cli.session import session_of
 from alsh_spark.config.jobs import RecommendJob
+from alsh_spark.engine.nightly import check_job, publish_job, settings_of
 from alsh_spark.history.unusual import history_lines
-from alsh_spark.job.nightly import check_job, publish_job, settings_of
 from alsh_spark.masking import masked
 from alsh_spark.report.summary import change_line, estimate_lines, item_label, recall_lines, warning_lines
 

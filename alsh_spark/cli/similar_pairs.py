@@ -7,9 +7,9 @@ from typing import Any
 
 from alsh_spark.cli.session import session_of
 from alsh_spark.config.jobs import PairsJob
-from alsh_spark.job.nightly import check_output
-from alsh_spark.job.pairs import pair_settings, publish_pairs
-from alsh_spark.job.run import run
+from alsh_spark.engine.nightly import check_output
+from alsh_spark.engine.pairs import pair_settings, publish_pairs
+from alsh_spark.engine.run import run
 from alsh_spark.journal import gated
 from alsh_spark.publishing.claim import claim_for_lists
 from alsh_spark.publishing.schema import ResultColumns

@@ -37,8 +37,8 @@ def command(job: TheoryJob, values: dict[str, Any]) -> None:
 
 def _measure(job: TheoryJob, settings: Settings) -> tuple[dict[str, float], int]:
     from alsh_spark.cli.session import session_of
+    from alsh_spark.engine.read import read
     from alsh_spark.extras.paper.vectors import SampledVectors
-    from alsh_spark.job.read import read
     from alsh_spark.reading.sources import Sources
 
     with session_of(job) as spark, gated(job) as journal, ExitStack() as held:

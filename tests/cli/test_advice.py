@@ -14,8 +14,8 @@ from tests.conftest import ROOT
 ALL_FLAGS = {flag(name) for command in COMMANDS for name in option_names(command)}
 # Where a message's first sentence names a flag, the message is raised only for commands that have that flag.
 CAUSES = {
-    "job/nightly.py": "recommend",
-    "job/health.py": "recommend",
+    "engine/nightly.py": "recommend",
+    "building/health.py": "recommend",
     "cli/index.py": "index",
     "cli/theory.py": "theory",
     "config/jobs.py": "theory",

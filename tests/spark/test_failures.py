@@ -7,7 +7,7 @@ import pyarrow as pa
 import pytest
 
 import alsh_spark
-from alsh_spark.job import change
+from alsh_spark.publishing import change
 from alsh_spark.reading.files.whole import reading
 from alsh_spark.spark.failures import is_outage, is_unreadable_file
 

@@ -3,8 +3,8 @@
 import pytest
 
 import alsh_spark
-from alsh_spark.job import shaping
 from alsh_spark.pipeline.plans import sharded
+from alsh_spark.shaping import bidding
 from tests.conftest import CACHING
 
 
@@ -21,7 +21,7 @@ def test_nodes_are_built_once_and_the_fallback_searches_once(spark, tiny, tmp_pa
         with open(tmp_path / "notes", "a") as notes:
             notes.write(f"{word} ")
 
-    transform_items, search = sharded.transform_items, shaping.search
+    transform_items, search = sharded.transform_items, bidding.search
 
     def noted_search(*given):
         def noted(batches):
@@ -34,7 +34,7 @@ def test_nodes_are_built_once_and_the_fallback_searches_once(spark, tiny, tmp_pa
         return lists.mapInArrow(noted, lists.schema)
 
     monkeypatch.setattr(sharded, "transform_items", lambda *given: note("node") or transform_items(*given))
-    monkeypatch.setattr(shaping, "search", noted_search)
+    monkeypatch.setattr(bidding, "search", noted_search)
     users = tiny.users.unionByName(spark.range(3, 4), allowMissingColumns=True)
     output = str(tmp_path / "lists")
     alsh_spark.publish(users, tiny.items, output=output, k=1, plan="sharded", nodes=2, cold_users="fallback")

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from pyspark.sql import functions as F
 
+from alsh_spark.building.check import check
 from alsh_spark.core.data.arrays import Matrix, unit_rows
 from alsh_spark.core.data.catalogue import Catalogue
 from alsh_spark.errors import InputError
-from alsh_spark.job.check import check
 from alsh_spark.pipeline import transform
 from alsh_spark.reading.request import Request
 from alsh_spark.spark.batch_sizes import BatchSizes

@@ -1,7 +1,7 @@
 """How much of each rule names users and items that exist. A rule that matches nothing would otherwise go unnoticed.
 
 A list of ids is counted in full. Pairs and the users' own columns are judged on the sample that tuning draws anyway,
-in `job/accounts.py`.
+in `report/accounts.py`.
 """
 
 from typing import Any

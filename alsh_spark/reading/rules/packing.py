@@ -1,7 +1,7 @@
 """Reading the exclusions once, as `PackedPairs` that go to each host beside the index.
 
 Each task packs the pairs that it reads, so nothing is shuffled, and the driver merges the packed blocks. Pairs that do
-not fit are left to Spark, which groups them by user (see `inputs.checks.users`).
+not fit are left to Spark, which groups them by user (see `reading.checks.users`).
 """
 
 import pickle

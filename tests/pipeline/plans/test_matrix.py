@@ -1,6 +1,6 @@
 """Every method under every plan on every back end with every rule, alone and together, against brute force.
 
-No Spark is needed. `job/test_shaping.py` does the same for the rules that shape lists in rounds of Spark jobs.
+No Spark is needed. `shaping/test_shaping.py` does the same for the rules that shape lists in rounds of Spark jobs.
 """
 
 from dataclasses import dataclass, replace

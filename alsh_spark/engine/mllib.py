@@ -10,8 +10,8 @@ from pyspark.sql.types import ArrayType, StructType
 
 from alsh_spark.config.gates import split_gates
 from alsh_spark.config.settings import RULE_INPUTS, Settings
+from alsh_spark.engine.run import run
 from alsh_spark.errors import SettingsError
-from alsh_spark.job.run import run
 from alsh_spark.journal import Journal, gated
 from alsh_spark.reading import als, in_memory
 from alsh_spark.reading.columns import ids

@@ -1,4 +1,4 @@
-"""Audit, the fourth stage of a run: measure recall against exact search, on users that the effort was not tuned on.
+"""The audit: measure recall against exact search, on users that the effort was not tuned on.
 
 The mean is taken over random users who could have missed an answer. Counting those who have no answer, or who are
 searched exactly anyway, would hide the misses of the others. Rare `segments` are measured beside the mean.
@@ -11,6 +11,8 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from alsh_spark.building.segments import Segment, find_segments
+from alsh_spark.building.truth import true_recalls
 from alsh_spark.config.settings import Settings
 from alsh_spark.core.data.arrays import Array, Matrix
 from alsh_spark.core.methods.cells.tables import ItemCells
@@ -21,8 +23,6 @@ from alsh_spark.core.tuning.choice import allowed_far_short, falls_far_short
 from alsh_spark.core.tuning.guarding import SEGMENT_ALLOWANCE
 from alsh_spark.core.tuning.ranked import Ranked
 from alsh_spark.core.tuning.rehearsal import Rehearsal, Search, rehearse
-from alsh_spark.job.segments import Segment, find_segments
-from alsh_spark.job.truth import true_recalls
 from alsh_spark.pipeline.plans.placed import BuiltIndex
 from alsh_spark.pipeline.plans.sample import users_of
 from alsh_spark.pipeline.rules import history_of

@@ -6,7 +6,7 @@ import pytest
 
 import alsh_spark
 from alsh_spark import InputError, SettingsError
-from alsh_spark.job import shaping
+from alsh_spark.shaping import bidding
 from tests.reference import factors, greedy_lists, ids_of, lists_of, true_scores, varied, vector_table
 
 PLANS = [{}, {"plan": "sharded", "nodes": 2}, {"plan": "routed", "nodes": 3}]
@@ -25,7 +25,7 @@ TOGETHER = [
 @pytest.fixture
 def small_rounds(monkeypatch):
     """Test data would else be settled by one deep search."""
-    monkeypatch.setattr(shaping, "_PAIRS_OF_A_SMALL_ROUND", 0)
+    monkeypatch.setattr(bidding, "_PAIRS_OF_A_SMALL_ROUND", 0)
 
 
 def cases():
@@ -108,7 +108,7 @@ def assert_capped(found, greedy, scores, cap, tags=None):
 @pytest.mark.newest
 @pytest.mark.parametrize("are_alike", [False, True], ids=["in three markets", "users who are all alike"])
 def test_a_tight_cap_fills_every_list_in_a_few_rounds_and_repeats(spark, small_rounds, monkeypatch, are_alike):
-    monkeypatch.setattr(shaping, "_PAIRS_PER_MARKET", 10**6 if are_alike else 6000)
+    monkeypatch.setattr(bidding, "_PAIRS_PER_MARKET", 10**6 if are_alike else 6000)
     users, items = factors(600, 1200 if are_alike else 210, dimensions=6)
     users, items, cap = (users[[0] * 600], items + 2 * users[0], 2) if are_alike else (users, items, 12)
     frames = [

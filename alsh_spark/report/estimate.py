@@ -2,11 +2,11 @@
 
 from typing import Any
 
+from alsh_spark.building.audit import Audit
 from alsh_spark.core.data.pairs import PackedPairs
 from alsh_spark.core.search.costs import Costs, batch_users
 from alsh_spark.core.search.find import EVERYONE
 from alsh_spark.core.shaping.shape import Shape
-from alsh_spark.job.audit import Audit
 from alsh_spark.pipeline.plans.broadcast import Broadcast
 from alsh_spark.pipeline.plans.placed import BuiltIndex
 from alsh_spark.reading.checks.users import CheckedUsers

@@ -14,8 +14,8 @@ from pyspark.sql import functions as F
 
 from alsh_spark.config.options import require_known
 from alsh_spark.config.settings import PAIR_SETTINGS, RULE_INPUTS, Settings
+from alsh_spark.engine.result import Result
 from alsh_spark.errors import OutputError, SettingsError
-from alsh_spark.job.result import Result
 from alsh_spark.pipeline.join import join_above
 from alsh_spark.pipeline.plans.building import usable_rows
 from alsh_spark.publishing.destination import Destination

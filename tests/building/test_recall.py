@@ -7,8 +7,8 @@ import pytest
 
 import alsh_spark
 from alsh_spark import RecallError
+from alsh_spark.building import tune
 from alsh_spark.core.tuning import tuner
-from alsh_spark.job import tune
 from tests.core.harness import only_layout
 from tests.reference import (
     assert_hashed,

@@ -6,28 +6,28 @@ from typing import Any
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
+from alsh_spark.building.audit import Audit
 from alsh_spark.core import kernel
-from alsh_spark.job.audit import Audit
-from alsh_spark.job.drift import audited_updates_section
-from alsh_spark.job.estimate import estimate_section, workload_of
-from alsh_spark.job.fallback import lists_with_fallback
-from alsh_spark.job.fingerprints import fingerprints
-from alsh_spark.job.finished import Finished
-from alsh_spark.job.kernels import executor_kernels
-from alsh_spark.job.seen_fit import seen_fit
-from alsh_spark.job.shaping import Shaping
-from alsh_spark.job.tonight import Evidence
+from alsh_spark.history.fingerprints import fingerprints
+from alsh_spark.history.seen_fit import seen_fit
+from alsh_spark.history.tonight import Evidence
 from alsh_spark.masking import masked
 from alsh_spark.pipeline.lists import ListSpec
 from alsh_spark.pipeline.plans.placed import BuiltIndex
+from alsh_spark.publishing.finished import Finished
 from alsh_spark.reading.arrow_tables import to_frame
 from alsh_spark.reading.checks.counts import PartitionCounts
 from alsh_spark.reading.checks.users import CheckedUsers
 from alsh_spark.reading.columns.pairs import EARLIER_LISTS
 from alsh_spark.reading.request import Request
 from alsh_spark.reading.rules.several import user_of
+from alsh_spark.report.drift import audited_updates_section
+from alsh_spark.report.estimate import estimate_section, workload_of
+from alsh_spark.report.kernels import executor_kernels
 from alsh_spark.report.page import Report
 from alsh_spark.report.summary import header
+from alsh_spark.shaping.bidding import Shaping
+from alsh_spark.shaping.fallback import lists_with_fallback
 from alsh_spark.spark.meter import Workload
 
 REPORT_ATTRIBUTE = "_alsh_spark_report"

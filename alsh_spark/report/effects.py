@@ -7,6 +7,7 @@ import numpy as np
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from alsh_spark.building.audit import Audit
 from alsh_spark.config.settings import MAX_VALUE
 from alsh_spark.core.data.arrays import Array, Matrix, Ragged, offsets_of, unit_rows
 from alsh_spark.core.search.find import EVERYONE, find_top_k
@@ -15,7 +16,6 @@ from alsh_spark.core.search.scoring import Scorer
 from alsh_spark.core.shaping.diversity import diversified
 from alsh_spark.core.shaping.shape import Shape
 from alsh_spark.core.tuning.ranked import Ranked
-from alsh_spark.job.audit import Audit
 from alsh_spark.pipeline.plans.placed import PlacedItems
 from alsh_spark.pipeline.transform import bare_queries, queries
 from alsh_spark.reading.checks.users import CheckedUsers

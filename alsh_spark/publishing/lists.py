@@ -1,4 +1,4 @@
-"""Publish, the last stage of a run: write the lists, read them back, pass the gates, and only then commit."""
+"""Publish, the last step of a run: write the lists, read them back, pass the gates, and only then commit."""
 
 from dataclasses import asdict, replace
 from functools import partial
@@ -9,13 +9,13 @@ from pyspark.sql import functions as F
 
 from alsh_spark.config.jobs import RecommendJob
 from alsh_spark.errors import AlshError, OutputError
-from alsh_spark.job import change
-from alsh_spark.job.comparison import Before, Comparison
-from alsh_spark.job.dry_run import preview
-from alsh_spark.job.finished import Finished
-from alsh_spark.job.showcase import showcase
+from alsh_spark.publishing import change
+from alsh_spark.publishing.comparison import Before, Comparison
 from alsh_spark.publishing.destination import Destination
+from alsh_spark.publishing.dry_run import preview
+from alsh_spark.publishing.finished import Finished
 from alsh_spark.publishing.gates import commit_if_sound, stop_early
+from alsh_spark.publishing.showcase import showcase
 from alsh_spark.publishing.verify import flattened, pair_fields, verify
 from alsh_spark.reading.checks.counts import PartitionCounts
 from alsh_spark.report.copies import write_copies

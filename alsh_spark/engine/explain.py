@@ -15,16 +15,16 @@ from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 from pyspark.sql.types import BinaryType, DataType
 
+from alsh_spark.building.check import check
+from alsh_spark.building.tune import tuned_and_audited
 from alsh_spark.config.settings import Settings
 from alsh_spark.core.data.arrays import Ragged
 from alsh_spark.core.search.find import EVERYONE
 from alsh_spark.core.search.node import Node
 from alsh_spark.core.search.scoring import filters_of
+from alsh_spark.engine.read import read
+from alsh_spark.engine.result import Result
 from alsh_spark.errors import InputError
-from alsh_spark.job.check import check
-from alsh_spark.job.read import read
-from alsh_spark.job.result import Result
-from alsh_spark.job.tune import tuned_and_audited
 from alsh_spark.journal import Journal
 from alsh_spark.pipeline.join import join_above
 from alsh_spark.pipeline.lists import ListSpec

@@ -13,13 +13,13 @@ from pyspark.sql import SparkSession
 from alsh_spark.config.jobs import PairsJob, RecommendJob, each_location, input_paths, is_own_output
 from alsh_spark.config.options import Locations, flag
 from alsh_spark.config.settings import Settings
+from alsh_spark.engine.given import publish_given
+from alsh_spark.engine.run import run
 from alsh_spark.errors import OutputError, SettingsError
-from alsh_spark.job.given import publish_given
-from alsh_spark.job.publish import publish_lists
-from alsh_spark.job.run import run
 from alsh_spark.journal import gated
 from alsh_spark.publishing.claim import claim_for_lists
 from alsh_spark.publishing.folders.base import overlap
+from alsh_spark.publishing.lists import publish_lists
 from alsh_spark.publishing.verify import output_columns
 from alsh_spark.reading.sources import FRAMES, Sources
 from alsh_spark.reading.where.syntax import parse

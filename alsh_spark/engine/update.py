@@ -8,13 +8,12 @@ import numpy as np
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from alsh_spark.building.centring import centred
+from alsh_spark.building.health import check_for_flat_vectors
 from alsh_spark.config.settings import Settings
 from alsh_spark.core.search.node import VectorSpace
 from alsh_spark.errors import InputError, SettingsError
 from alsh_spark.index_format.edition import Edition
-from alsh_spark.job.centring import centred
-from alsh_spark.job.drift import updates_section
-from alsh_spark.job.health import check_for_flat_vectors
 from alsh_spark.journal import Journal
 from alsh_spark.pipeline.held import IS_REMOVED
 from alsh_spark.publishing.gates import check_size
@@ -27,6 +26,7 @@ from alsh_spark.reading.columns.roles import Side
 from alsh_spark.reading.files.readers import Reader
 from alsh_spark.reading.rules.references import References, id_frames, with_blocked
 from alsh_spark.reading.sources import Sources
+from alsh_spark.report.drift import updates_section
 from alsh_spark.report.summary import header
 from alsh_spark.spark.failures import unwrap_task_errors
 

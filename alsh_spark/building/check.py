@@ -1,4 +1,4 @@
-"""Check, the second stage of a run: refuse or set aside invalid rows, sample the users, and place the items."""
+"""The start of a build: refuse or set aside invalid rows, sample the users, and place the items."""
 
 from dataclasses import replace
 from functools import partial
@@ -6,12 +6,12 @@ from functools import partial
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from alsh_spark.building.centring import centred, with_centre
+from alsh_spark.building.tune import built_for
 from alsh_spark.core.data.pairs import PackedPairs
 from alsh_spark.core.search.node import VectorSpace
 from alsh_spark.core.shaping.shape import Shape
 from alsh_spark.errors import InputError
-from alsh_spark.job.centring import centred, with_centre
-from alsh_spark.job.tune import built_for
 from alsh_spark.journal import Journal
 from alsh_spark.pipeline.plans.broadcast import Broadcast
 from alsh_spark.pipeline.plans.building import usable_rows

@@ -10,13 +10,13 @@ from pyspark.sql import functions as F
 from alsh_spark.config.jobs import RecommendJob
 from alsh_spark.config.settings import Settings
 from alsh_spark.errors import InputError
-from alsh_spark.job.fingerprints import frame_fingerprint
-from alsh_spark.job.finished import Finished
-from alsh_spark.job.publish import publish_lists
-from alsh_spark.job.tonight import Evidence
+from alsh_spark.history.fingerprints import frame_fingerprint
+from alsh_spark.history.tonight import Evidence
 from alsh_spark.journal import gated
 from alsh_spark.masking import masked
 from alsh_spark.publishing.claim import claim_for_lists
+from alsh_spark.publishing.finished import Finished
+from alsh_spark.publishing.lists import publish_lists
 from alsh_spark.publishing.verify import columns_of
 from alsh_spark.reading import in_memory
 from alsh_spark.reading.checks.counts import PartitionCounts

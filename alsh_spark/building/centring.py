@@ -10,8 +10,8 @@ from dataclasses import replace
 import numpy as np
 from pyspark.sql import functions as F
 
+from alsh_spark.building.audit import Audit
 from alsh_spark.core.search.node import VectorSpace
-from alsh_spark.job.audit import Audit
 from alsh_spark.pipeline.transform import user_vectors
 from alsh_spark.reading.checks.vectors import Vectors
 

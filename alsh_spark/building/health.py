@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from alsh_spark.building.audit import Audit
 from alsh_spark.config.settings import Settings
 from alsh_spark.core.data.arrays import Matrix
 from alsh_spark.core.search.node import VectorSpace
 from alsh_spark.core.shaping.shape import Shape
 from alsh_spark.findings import FEW
-from alsh_spark.job.audit import Audit
 from alsh_spark.journal import Journal
 from alsh_spark.pipeline.transform import user_vectors
 from alsh_spark.reading.checks.users import CheckedUsers

@@ -4,20 +4,20 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
 
+from alsh_spark.building.centring import large_common_part
+from alsh_spark.building.check import check
+from alsh_spark.building.health import check_for_a_tight_cap, check_for_odd_inputs, check_recall
+from alsh_spark.building.tune import tuned_and_audited
 from alsh_spark.config.settings import MAX_DIMENSIONS, Settings
-from alsh_spark.job.accounts import rule_accounts
-from alsh_spark.job.centring import large_common_part
-from alsh_spark.job.check import check
-from alsh_spark.job.effects import rule_effects
-from alsh_spark.job.health import check_for_a_tight_cap, check_for_odd_inputs, check_recall
-from alsh_spark.job.read import read
-from alsh_spark.job.result import Result
-from alsh_spark.job.tune import tuned_and_audited
+from alsh_spark.engine.read import read
+from alsh_spark.engine.result import Result
 from alsh_spark.journal import Journal
 from alsh_spark.log import log
 from alsh_spark.reading.readings import reading_lines
 from alsh_spark.reading.rules.several import count_users
 from alsh_spark.reading.sources import Sources
+from alsh_spark.report.accounts import rule_accounts
+from alsh_spark.report.effects import rule_effects
 from alsh_spark.report.summary import recall_lines
 from alsh_spark.spark.batch_sizes import BatchSizes, small_arrow_batches
 from alsh_spark.spark.capabilities import collect_arrow

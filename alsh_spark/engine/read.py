@@ -1,4 +1,4 @@
-"""Read, the first stage of a run: from what the caller named to a request in the pipeline's columns."""
+"""Read, the first step of a run: from what the caller named to a request in the pipeline's columns."""
 
 from contextlib import ExitStack
 

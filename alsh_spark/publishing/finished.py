@@ -6,8 +6,8 @@ from typing import Any
 
 from pyspark.sql import DataFrame, SparkSession
 
-from alsh_spark.job.audit import Audit
-from alsh_spark.job.tonight import Evidence
+from alsh_spark.building.audit import Audit
+from alsh_spark.history.tonight import Evidence
 from alsh_spark.journal import Journal
 from alsh_spark.reading.checks.counts import PartitionCounts
 from alsh_spark.spark.meter import Workload

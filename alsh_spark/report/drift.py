@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from alsh_spark.job.audit import Audit
-from alsh_spark.job.tune import build_seconds
+from alsh_spark.building.audit import Audit
+from alsh_spark.building.tune import build_seconds
 from alsh_spark.pipeline.plans.placed import BuiltIndex
 
 _MOST_CHANGED_SHARE = 0.5

@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 from alsh_spark.config.jobs import RecommendJob
 from alsh_spark.findings import Finding
 from alsh_spark.history.nights import Night
+from alsh_spark.history.tonight import Evidence, night_of
 from alsh_spark.history.unusual import history_section, unusual_things
-from alsh_spark.job import change
-from alsh_spark.job.finished import Finished
-from alsh_spark.job.tonight import Evidence, night_of
+from alsh_spark.publishing import change
+from alsh_spark.publishing.finished import Finished
 
 
 @dataclass(frozen=True)

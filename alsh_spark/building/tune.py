@@ -1,4 +1,4 @@
-"""Tune, the third stage of a run: find an index that keeps the recall promise for these users, and prove it.
+"""Tuning: find an index that keeps the recall promise for these users, and prove it.
 
 That is a new index, or the caller's own if it suits them. Whichever it is, the audit has the last word. If it shows
 that the promise is broken, the effort is raised in steps. If that does not help, every user is searched exactly.
@@ -7,6 +7,7 @@ that the promise is broken, the effort is raised in steps. If that does not help
 from collections.abc import Iterator
 from dataclasses import replace
 
+from alsh_spark.building.audit import Audit, audit
 from alsh_spark.config.settings import Settings
 from alsh_spark.core.routing.split import Job
 from alsh_spark.core.search.costs import Costs
@@ -15,7 +16,6 @@ from alsh_spark.core.tuning.answers import heavy_history
 from alsh_spark.core.tuning.choice import FEWEST_USERS
 from alsh_spark.core.tuning.nodes import HeldNodes
 from alsh_spark.core.tuning.tuner import Tuner
-from alsh_spark.job.audit import Audit, audit
 from alsh_spark.log import Stages, log
 from alsh_spark.pipeline.plans.base import Plan, Tuning
 from alsh_spark.pipeline.plans.broadcast import Broadcast

@@ -2,9 +2,9 @@
 
 from alsh_spark.config.jobs import RecommendJob
 from alsh_spark.errors import AlshError
-from alsh_spark.job.finished import Finished
-from alsh_spark.job.showcase import SHOWN_LISTS, showcase
 from alsh_spark.publishing.destination import Destination
+from alsh_spark.publishing.finished import Finished
+from alsh_spark.publishing.showcase import SHOWN_LISTS, showcase
 from alsh_spark.publishing.verify import flattened, pair_fields
 from alsh_spark.reading.arrow_tables import to_frame
 from alsh_spark.spark.capabilities import collect_arrow
