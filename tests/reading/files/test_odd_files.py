@@ -36,6 +36,7 @@ def recommend(cli, tmp_path):
         ({"items": f"{ITEMS}Total: 3 rows\n"}, "a spreadsheet's total"),
         ({"items": "id,features\nJosé,[3]\n".encode("latin-1")}, "--encoding"),
         ({"items": ITEMS.encode("utf-16")}, "--encoding"),
+        ({"items": 'id,features,title\n2,[2],a\n1,[1],"b\n0,[9],c"\n'}, "could be two rows"),
         ({"allow": "[\n  1,\n  2"}, "is no whole one"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
@@ -63,7 +64,7 @@ def test_an_allow_list_as_an_indented_json_array(recommend):
 
 def test_a_quoted_line_break_late_in_a_large_file_stays_in_its_row(recommend):
     filler = "".join(f"{id_},[-{id_}],{'x' * 2000}\n" for id_ in range(2, 5000))
-    assert recommend("-k", 2, items=f'id,features,title\n{filler}1,[1],"first\n0,[9],second"\n') == [1, 2]
+    assert recommend("-k", 2, items=f'id,features,title\n{filler}1,[1],"first\nsecond"\n') == [1, 2]
 
 
 def test_a_log_file_under_a_path_with_an_equals_sign_is_read(cli, tiny, tmp_path):

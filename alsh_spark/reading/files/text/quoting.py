@@ -22,6 +22,7 @@ _LINE = re.compile(r"([^\r\n]*)(?:\r\n|\r|\n|$)")
 STARTS_A_QUOTED_FIELD = r'(?:^|[,;\t|]|::)\s*"'
 _OPEN_QUOTE = re.compile(STARTS_A_QUOTED_FIELD + r'(?:[^"]|"")*$')
 _ESCAPED_QUOTE = re.compile(r'\\"(?![,;\t|]|::|$)')
+_CLOSES_A_FIELD = re.compile(r'[^"]*"(?:[,;\t|][^"]*)?')
 _MOST_LINES_IN_A_FIELD = 10_000
 
 
@@ -80,6 +81,11 @@ def records(text: str) -> Iterator[str]:
     for match in _LINE.finditer(text):
         line = match.group(1)
         if len(held) == 1 and _are_two_rows(held[0], line, previous):
+            if _CLOSES_A_FIELD.fullmatch(line):
+                raise InputError(
+                    f"the lines {held[0][:60]!r} and {line[:60]!r} could be two rows, or one with a line break in "
+                    "quotes. Remove that line break, or those quotes."
+                )
             yield held.pop()
         if held:
             held.append(line)
