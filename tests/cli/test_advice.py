@@ -16,6 +16,8 @@ ALL_FLAGS = {flag(name) for command in COMMANDS for name in option_names(command
 CAUSES = {
     "engine/nightly.py": "recommend",
     "building/health.py": "recommend",
+    "engine/given.py": "recommend",
+    "publishing/gates.py": "recommend",
     "cli/index.py": "index",
     "cli/theory.py": "theory",
     "config/jobs.py": "theory",

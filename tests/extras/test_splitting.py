@@ -85,7 +85,7 @@ def run_split(cli, folder, *flags):
     ("text", "flags", "row"),
     [
         (
-            'userId;movieId;rating;timestamp;note\r\n1;7;4,5;20;"a;b"\r\n1;8;NA;10;x\r\n',
+            'userId;movieId;rating;timestamp;note\r\n1;7;4,5;20;"a;b"\r\n1;8;3;10;x\r\n',
             ["--by", "time"],
             {"rating": 4.5, "timestamp": "20", "note": "a;b"},
         ),

@@ -138,6 +138,8 @@ def test_the_report_says_when_the_items_have_drifted(spark):
 def test_an_index_of_an_older_format_is_updated(spark, tmp_path, name):
     kind = name.partition("/index-")[2]
     users, items = stored.tables_of(kind)
+    if "biases" not in kind:
+        users, items = (side.drop(["bias"]) for side in (users, items))
     # As a CSV file would give them.
     again = items[:150].set_column(
         items.schema.get_field_index("genre"), "genre", items["genre"][:150].cast(pa.string())

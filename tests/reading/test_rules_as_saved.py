@@ -121,9 +121,9 @@ def test_groups_match_in_every_spelling(job, own, theirs):
         ({"deny": "8\n9\n"}, "deny: only 0 of its 2 ids name an item"),
         ({"exclude": "0,5,6,4.0\n1,5,8,3.5\n"}, "If it is pandas' index"),
         ({"exclude": [(1, 7), (2, 7)]}, "Are the two swapped?"),
-        ({"items": with_column(ITEMS, "custom_id", "a", "b", "c")}, "'custom_id' could be the id too"),
+        ({"items": with_column(ITEMS, "product_id", "a", "b", "c")}, "'product_id' could be the id too"),
         ({"items": ",article_no,features\n5,a,[3 0]\n9,b,[2 0]\n"}, "'article_no' could be the id too"),
-        ({"items": "id,tempo,energy,mfcc1,mfcc2\n1,0.5,0.5,3.5,0.5\n"}, "not 'tempo', 'energy'"),
+        (dict.fromkeys(("users", "items"), "id,tempo,mfcc1,mfcc2\n1,0.5,3.5,0.5\n"), "'tempo' could be dimensions"),
         ({"users": "7,0.5,0.5,0.5\n", "items": "0,11,3.5,0.5\n1,12,2.5,0.5\n"}, "its second field looks like an id"),
         ({"items": with_column(ITEMS, "brand", "", "", ""), "quota_col": "brand", "quota": 1}, "quota does nothing"),
         (

@@ -66,8 +66,8 @@ def check_for_rival_columns(
         for rival in rivals if named[side] is None else ():
             first = rows.selectExpr(*(f"cast({columns[own]} as string)" for own in (rival, column))).head(FIRST_ROWS)
             if any(ours != theirs for theirs, ours in first) and share_known(first, known()[side : side + 1]) > 0.5:
-                text = f"{name}: both {column!r} and {rival!r} could be the {role}."
-                journal.stop("ambiguous-column", text + naming_hint(f"exclude_{role}_col"))
+                hint = naming_hint(f"exclude_{role}_col")
+                journal.stop("ambiguous-column", f"{name}: both {column!r} and {rival!r} could be the {role}.{hint}")
 
 
 def is_result(columns: Sequence[str]) -> bool:
