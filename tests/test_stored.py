@@ -56,7 +56,10 @@ def test_saved_index_gives_its_recorded_lists_and_keeps_its_promises(spark, tmp_
     assert assert_promises(lists, stored.scores_of(kind), stored.K).mean() >= least
     assert index.report["plan"].items() >= stored.KINDS[kind].plan.items()
     assert "tune again for these users" not in index.report["seconds"]
-    if "l2" in kind or kind == "sign":
+    if name.startswith("release-0.2.0"):
+        # Nothing vouches for the rare users of an index that has no guard.
+        assert index.report["recall"]["mean"] == 1
+    elif "l2" in kind or kind == "sign":
         assert_hashed(index.report)
 
 

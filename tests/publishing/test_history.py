@@ -44,7 +44,7 @@ def inputs(spark, tmp_path):
 
 
 def unusual(report):
-    return {(one["name"], one["about"]) for one in report["history"]["unusual"]}
+    return {(one["name"], one["about"]) for kind in ("unusual", "ignored") for one in report["history"][kind]}
 
 
 def test_an_unusual_night_is_kept_hidden_until_it_is_promoted(cli, inputs, tmp_path):
@@ -197,7 +197,7 @@ def test_a_stop_at_any_step_loses_no_run_and_shows_none_in_between(runs, tmp_pat
 
 @pytest.mark.thorough
 @pytest.mark.each_spark
-def test_factorize_keeps_its_signs_and_two_runs_are_a_warning(spark, cli, tmp_path):
+def test_factorize_keeps_its_signs_and_two_runs_are_refused(spark, cli, tmp_path):
     rng = np.random.default_rng(0)
     table = pa.table({"user_id": rng.integers(0, 60, 900), "item_id": rng.integers(0, 30, 900) ** 2 // 30})
     users, items = alsh_spark.factorize(table, 4)

@@ -30,6 +30,7 @@ from tests.reference import ids_of, lists_of, searched
 # The one user ranks the items as 1, 2, 3.
 USERS = 'id,features\n7,"[1.0, 0.0]"\n'
 ITEMS = 'id,features\n1,"[3.0, 0.0]"\n2,"[2.0, 0.0]"\n3,"[1.0, 0.0]"\n'
+UNBRANDED = "id,f0,f1,brand\n" + "".join(f"{id_},{id_}.5,0.5,\n" for id_ in range(12))
 MATRIX = np.array([[3.5, 0.5], [2.5, 0.5], [1.5, 0.5]])
 
 
@@ -125,7 +126,7 @@ def test_groups_match_in_every_spelling(job, own, theirs):
         ({"items": ",article_no,features\n5,a,[3 0]\n9,b,[2 0]\n"}, "'article_no' could be the id too"),
         (dict.fromkeys(("users", "items"), "id,tempo,mfcc1,mfcc2\n1,0.5,3.5,0.5\n"), "'tempo' could be dimensions"),
         ({"users": "7,0.5,0.5,0.5\n", "items": "0,11,3.5,0.5\n1,12,2.5,0.5\n"}, "its second field looks like an id"),
-        ({"items": with_column(ITEMS, "brand", "", "", ""), "quota_col": "brand", "quota": 1}, "quota does nothing"),
+        ({"items": UNBRANDED, "quota_col": "brand", "quota": 1}, "quota does nothing"),
         (
             {
                 "users": with_column(USERS, "g", "DE"),
