@@ -73,7 +73,7 @@ def test_three_commands_on_a_store_that_only_the_server_reaches(command, s3_serv
     check_lists(copy / "factors", copy / "lists" / pointer.name)
     assert "already exists" in command(factorize, tmp_path, code=4)
     # A folder with the name of its bucket.
-    command([*recommend, f"--output=s3a://{servers.BUCKET}/{servers.BUCKET}", "--keep-runs=2"], tmp_path)
+    command([*recommend[:-2], f"--output=s3a://{servers.BUCKET}/{servers.BUCKET}", "--keep-runs=2"], tmp_path)
     assert servers.keys_under(client, f"{servers.BUCKET}/published")
 
 
