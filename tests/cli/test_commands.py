@@ -132,6 +132,7 @@ def test_factorize_refuses_bad_ratings_and_sizes(spark):
         alsh_spark.factorize(spark.range(50_001).selectExpr("id as user_id", "id as item_id"), 2000)
 
 
+@pytest.mark.thorough
 def test_evaluate_writes_numbers_and_figures(cli, world, tmp_path):
     flags = ["--users", world.paths.users, "--items", world.paths.items, "--sample", 60, "--output", tmp_path / "e"]
     assert cli("evaluate", *flags)[0] == 0

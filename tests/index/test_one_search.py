@@ -35,7 +35,7 @@ def drawn_rules(rng):
     return {name: rule for name, rule in choices.items() if rng.random() < 0.5}
 
 
-@pytest.mark.thorough_after(2)
+@pytest.mark.thorough_after(1)
 @pytest.mark.parametrize("seed", range(12))
 def test_any_rules_plan_update_and_entry_point_give_the_lists_of_brute_force(spark, tmp_path, seed):
     rng = np.random.default_rng(seed)

@@ -32,6 +32,7 @@ def test_loaded_index_gives_a_subset_the_same_lists(spark, world, tmp_path, valu
     assert kinds <= {".parquet", ".json", ".crc", ""}
 
 
+@pytest.mark.thorough
 def test_index_tunes_again_for_another_k(cli, world, tmp_path):
     users = ["--users", world.paths.users]
     assert (

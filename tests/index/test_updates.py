@@ -43,6 +43,7 @@ def parts_of(root):
     return ["changes" if (run / "part=changes").exists() else "whole" for run in runs]
 
 
+@pytest.mark.thorough
 def test_the_command_updates_dated_runs_without_copying(cli, tiny, tmp_path):
     root = tmp_path / "index"
     assert cli("index", *tiny.flags, "-k", 2, "--output", root, "--keep-runs", 2)[0] == 0

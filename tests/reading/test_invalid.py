@@ -141,7 +141,7 @@ def test_exclusions_of_another_type_that_do_match_are_applied(spark, tiny):
     assert ids_of(alsh_spark.recommend(tiny.users, tiny.items, k=1, exclude=exclude)) == {1: [20], 2: [20]}
 
 
-@pytest.mark.thorough_after(1)
+@pytest.mark.thorough
 @pytest.mark.parametrize("values", [{}, {"nodes": 2}], ids=str)
 def test_the_first_items_do_not_decide_the_dimensions(spark, tiny, values):
     rows = [(n, [1.0] * 3) for n in range(300)] + [(n, [1.0, float(n)]) for n in range(300, 700)]

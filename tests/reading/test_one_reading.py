@@ -80,7 +80,8 @@ def test_every_route_hides_the_same_pairs(spark, tmp_path, monkeypatch, seed):
     assert lists_from(spark, **vectors, exclude=path) == expected
 
 
-@pytest.mark.parametrize("route", ["path", *thorough("frame")])
+@pytest.mark.thorough
+@pytest.mark.parametrize("route", ["path", "frame"])
 def test_a_list_in_the_last_of_many_rows_is_found(spark, tmp_path, route):
     items = save(vector_table([[3], [2], [1]], ["N1", "N2", "N3"]), tmp_path / "items", ["a"])
     path = save(pa.table({"user_id": ["N1"] * 3001, "item_id": ["N9"] * 3000 + ["N1 N2"]}), tmp_path / "seen", ["a"])
@@ -111,9 +112,8 @@ def test_a_file_that_is_unlike_the_others_is_named(spark, tiny, tmp_path, odd):
         lists_from(spark, users=tiny.users, items=tiny.items, exclude=str(tmp_path))
 
 
-@pytest.mark.parametrize(
-    ("layout", "direction"), [("nested", "items"), *thorough(("flat", "items"), ("nested", "users"))]
-)
+@pytest.mark.thorough
+@pytest.mark.parametrize(("layout", "direction"), [("nested", "items"), ("flat", "items"), ("nested", "users")])
 def test_a_result_in_json_with_an_empty_list_serves_as_exclusions(spark, tiny, tmp_path, layout, direction):
     options = {"output_format": "json", "layout": layout, "direction": direction, "min_score": 2.5}
     alsh_spark.publish(tiny.users, tiny.items, 1, output=tmp_path / "out", **options)

@@ -91,6 +91,7 @@ def test_indexes_in_place_of_user_ids_are_stopped(spark, tmp_path, output):
     assert list(ids_of(rows)) == list(USER_IDS)
 
 
+@pytest.mark.thorough
 def test_repeated_rules_add_up(shop):
     rest = shop.saved("rest", lines(PAIRS[60:], "user_id,item_id"))
     flags = ["--exclude", rest, "--deny", shop.saved("more", "item_id\n101\n")]
@@ -198,7 +199,7 @@ def test_a_run_replaces_only_its_own_kind(cli, tiny, tmp_path, replacing):
     assert files_in(tmp_path) == before
 
 
-@pytest.mark.thorough_after(1)
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("common", "options"),
     [("vector", {}), ("bias", {}), ("column", {}), ("vector", {"nodes": 2}), ("vector", {"similarity": "cosine"})],
