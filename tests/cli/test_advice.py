@@ -40,6 +40,8 @@ def text_of(node):
     source = ast.unparse(node.value if isinstance(node, ast.FormattedValue) else node)
     if source.startswith("naming_hint("):
         return naming_hint("item_id_col")
+    if source == "_CONVERT":
+        return "Convert it."
     return "value." if source.startswith(("sentences", "error")) else "value"
 
 

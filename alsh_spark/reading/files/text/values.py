@@ -73,7 +73,9 @@ def _total_label(dialect: Dialect) -> Column:
     # Ids of any kind leave the cells beside a total empty, where a row has more than an id.
     is_bare = F.lit(len(dialect.names) > 2) & (F.get("fields", 1) == "")
     label = F.min(F.when(is_total, first))
-    return F.when((F.count_if(is_word) == 1) & (F.count("*") > 1) | F.max(is_total & is_bare), label)
+    is_the_one_word = (F.count_if(is_word) == 1) & (F.count("*") > 1)
+    # Spark 3.5 fails to make up a name for an aggregate that holds `get`.
+    return F.when(is_the_one_word | F.max(is_total & is_bare), label).alias("total")
 
 
 def _whole(place: int) -> str:
