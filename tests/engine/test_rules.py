@@ -16,6 +16,8 @@ from tests.reference import assert_hashed, assert_promises, best_lists, ids_of, 
 pytestmark = pytest.mark.usefixtures("eager_hashing")
 
 SCHEMA = "id long, features array<float>, bias double, land array<string>, watched array<long>, genre int, title string"
+# Every side has the column `bias`, and several rules together leave many lists empty.
+WAIVED = {"ignore_warnings": "unused-column,empty-lists"}
 PLANS = [{"nodes": 1}, {"nodes": 2}, {"nodes": 2, "plan": "sharded"}]
 
 
@@ -55,12 +57,11 @@ def test_rules_together_match_brute_force(spark, direction, seed, flags):
     item_rows, items, item_biases, item_lands, _ = item_side = _side(rng, 50, 50)
     user_rows, users, user_biases, user_lands, watched = item_side if direction == "similar" else _side(rng, 30, 50)
     allowed, values = np.ones((len(users), 50), bool), {"k": 4, **PLANS[(seed + len(direction)) % 3]}
-    values["ignore_warnings"] = "unused-column,empty-lists"
     cosine = cosine and not (limited or cut)
     if cosine:
         users, items = (v / np.maximum(np.linalg.norm(v, axis=1, keepdims=True), 1e-9) for v in (users, items))
         values["similarity"] = "cosine"
-    scores, asked = users @ items.T, {}
+    scores, asked = users @ items.T, dict(WAIVED)
     if not (cosine or biased or cut):
         values["similarity"] = "euclidean"
         scores = -np.linalg.norm(users[:, None] - items, axis=2)
@@ -92,7 +93,7 @@ def test_rules_together_match_brute_force(spark, direction, seed, flags):
     scores, allowed = (scores.T, allowed.T) if direction == "users" else (scores, allowed)
     priorities = rng.permutation(allowed.shape[1])[:20].tolist()
     user_frame, item_frame = (spark.createDataFrame(rows, SCHEMA) for rows in (user_rows, item_rows))
-    index = alsh_spark.build_index(item_frame, user_frame, **values) if direction == "index" else None
+    index = alsh_spark.build_index(item_frame, user_frame, **values, **WAIVED) if direction == "index" else None
     if cold:
         asked |= {"fallback": priorities} if chosen else {"cold_users": "fallback"}
         owners = item_rows if direction == "users" else user_rows
