@@ -25,6 +25,7 @@ def assert_nearest(lists, users, k, allowed=True):
 
 @pytest.mark.thorough
 @pytest.mark.parametrize("plan", [{}, {"nodes": 2}, {"nodes": 2, "plan": "sharded"}], ids=str)
+@pytest.mark.long_after(2)
 def test_nearest_come_first_under_rules_from_a_saved_index(spark, tmp_path, plan):
     alsh_spark.build_index(ITEMS, USERS, 3, similarity="euclidean", method="exact", **plan).save(tmp_path / "index")
     allowed = np.linalg.norm(USERS[:, None] - ITEMS, axis=2) <= 50
@@ -63,6 +64,7 @@ def closeness(users, items):
     [{"method": "exact"}, *thorough({}, {"nodes": 3}, {"nodes": 2, "plan": "sharded", "method": "exact"})],
     ids=str,
 )
+@pytest.mark.long_after(2)
 def test_a_small_cluster_far_from_the_rest_gets_its_nearest_items(spark, values):
     users, shops = two_cities(1000), two_cities(8000)
     lists = alsh_spark.recommend(users, shops, similarity="euclidean", **values)

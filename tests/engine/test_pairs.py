@@ -31,6 +31,7 @@ def pairs_in(scores, least):
 @pytest.mark.parametrize(
     "plan", [pytest.param({}, marks=pytest.mark.each_spark), {"plan": "sharded", "nodes": 2}, {"nodes": 3}], ids=str
 )
+@pytest.mark.long_after(2)
 def test_groups_of_copies_are_whole_and_no_pair_repeats(spark, plan):
     items = with_copies()
     scores = unit(items).astype(float) @ unit(items).T

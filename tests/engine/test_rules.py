@@ -133,6 +133,7 @@ def test_rules_together_match_brute_force(spark, direction, seed, flags):
 
 @pytest.mark.thorough
 @pytest.mark.parametrize("plan", PLANS, ids=str)
+@pytest.mark.long_after(2)
 def test_recall_target_and_audit_hold_under_a_quota_and_a_threshold(world, plan):
     items = world.items.withColumn("genre", world.items.id % 7)
     values = {"quota_col": "genre", "quota": 2, "min_score": 0.5, "recall": 0.95, **plan}

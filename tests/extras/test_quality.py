@@ -54,6 +54,7 @@ def test_mllibs_lists_as_json(cli, tmp_path):
         ("users", "flat", "json"),
     ],
 )
+@pytest.mark.long_after(2)
 def test_our_results_read_back_as_lists_and_as_exclusions(spark, cli, tiny, tmp_path, direction, layout, output_format):
     inputs = {"items": tiny.items, "direction": direction} | ({} if direction == "similar" else {"users": tiny.users})
     first, again, second = (tmp_path / name for name in ("first", "again", "second"))

@@ -37,6 +37,7 @@ def drawn_rules(rng):
 
 @pytest.mark.thorough_after(1)
 @pytest.mark.parametrize("seed", range(12))
+@pytest.mark.long_after(8)
 def test_any_rules_plan_update_and_entry_point_give_the_lists_of_brute_force(spark, tmp_path, seed):
     rng = np.random.default_rng(seed)
     entry = ("search", "index.recommend", "recommend", "sql", "stage", "saved")[seed % 6]

@@ -104,6 +104,7 @@ def test_random_rounds_with_saves_and_loads_match_brute_force(tmp_path, monkeypa
 @pytest.mark.thorough
 @pytest.mark.newest
 @pytest.mark.parametrize("values", [{"nodes": 3}, {"nodes": 2, "plan": "sharded", "method": "sign"}], ids=str)
+@pytest.mark.long_after(1)
 def test_an_updated_index_keeps_its_tuning_and_its_recall(spark, tmp_path, values):
     users, items = factors(1500, 12_000, unit_items=True)
     index = alsh_spark.build_index(vector_table(items[:10_000]), users, recall=0.95, **values)
@@ -136,6 +137,7 @@ def test_the_report_says_when_the_items_have_drifted(spark):
     ),
 )
 @pytest.mark.newest
+@pytest.mark.long_after(4)
 def test_an_index_of_an_older_format_is_updated(spark, tmp_path, name):
     kind = name.partition("/index-")[2]
     users, items = stored.tables_of(kind)

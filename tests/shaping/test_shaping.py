@@ -107,6 +107,7 @@ def assert_capped(found, greedy, scores, cap, tags=None):
 @pytest.mark.thorough
 @pytest.mark.newest
 @pytest.mark.parametrize("are_alike", [False, True], ids=["in three markets", "users who are all alike"])
+@pytest.mark.long_after(1)
 def test_a_tight_cap_fills_every_list_in_a_few_rounds_and_repeats(spark, small_rounds, monkeypatch, are_alike):
     monkeypatch.setattr(bidding, "_PAIRS_PER_MARKET", 10**6 if are_alike else 6000)
     users, items = factors(600, 1200 if are_alike else 210, dimensions=6)

@@ -66,6 +66,7 @@ def test_reported_recall_is_that_of_the_output(outcome, world):
 @pytest.mark.parametrize(
     "values", [{"method": "learned"}, {"method": "l2", "plan": "sharded", "nodes": 2}, {"nodes": 3}], ids=str
 )
+@pytest.mark.long_after(2)
 def test_partitioning_does_not_change_the_output(world, values):
     def lists(users, items):
         found = alsh_spark.recommend(users, items, recall=0.7, **values)

@@ -88,6 +88,7 @@ def test_nodes_whose_files_are_lost_are_built_again_and_a_published_run_leaves_n
 
 @pytest.mark.thorough
 @pytest.mark.parametrize("plan", ["routed", "sharded"])
+@pytest.mark.long_after(1)
 def test_nodes_give_the_same_lists_where_they_stay_and_where_they_are_shuffled(world, monkeypatch, paired, plan):
     index = alsh_spark.build_index(world.items, world.users, plan=plan, nodes=3)
     staying = lists_of(index.recommend(world.users, deny=[3, 4]))
