@@ -6,7 +6,7 @@
 
 # COMMAND ----------
 
-# MAGIC %pip install /Volumes/main/default/wheels/alsh_spark-0.4.0-py3-none-any.whl
+# MAGIC %pip install /Volumes/main/default/wheels/alsh_spark-0.5.0-py3-none-any.whl
 
 # COMMAND ----------
 
