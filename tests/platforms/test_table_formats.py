@@ -184,7 +184,9 @@ def test_delta_keeps_its_clustering_and_its_constraint_is_final(cli, spark, tiny
 def test_delta_remembers_its_catalogue_for_the_gate(cli, spark, tiny, name, tmp_path):
     (tmp_path / "deny.txt").write_text("30\n")
     flags = ["recommend", *tiny.flags, "-k", 1, "--output-table", name, "--output-format", "delta", "--overwrite"]
-    assert cli(*flags, "--deny", tmp_path / "deny.txt")[0] == cli(*flags)[0] == 0
+    assert cli(*flags, "--deny", tmp_path / "deny.txt")[0] == 0
+    assert cli(*flags)[0] == 8
+    assert cli(*flags, "--ignore-warnings", "unusual-matches")[0] == 0
     code, _, err = cli(*flags, "--deny", tmp_path / "deny.txt", "--max-shrink", 0.2)
     assert (code, "the items fell from 3 to 2" in err) == (6, True), err
 
