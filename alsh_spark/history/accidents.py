@@ -6,6 +6,7 @@ them: far fewer matches of a filter, far fewer of last night's users, and vector
 
 import math
 from dataclasses import dataclass
+from statistics import median
 
 from alsh_spark.history.expected import Timeline, expected_range
 from alsh_spark.history.nights import Night, figure_named
@@ -66,7 +67,7 @@ class Judge:
         usual, turnover = self._values("share_new"), self.tonight.figures.get("share_new", 0)
         if len(sides) != 1 or self.is_one_model or len(usual) < ENOUGH_NIGHTS - 1:
             return None
-        return sides[0] if turnover > max(_LEAST_TURNOVER, _FAR_MORE_TURNOVER * max(usual)) else None
+        return sides[0] if turnover > max(_LEAST_TURNOVER, _FAR_MORE_TURNOVER * median(usual)) else None
 
     def _values(self, name: str) -> list[float]:
         return [night.figures[name] for night in self.earlier if name in night.figures]

@@ -139,5 +139,7 @@ def test_a_weaker_model_passes_if_both_sides_are_known_to_be_its_own():
 
 
 @pytest.mark.parametrize(("turnover", "found"), [(0.15, ["unusual-fit"]), (0.02, [])], ids=["mixed", "folded in"])
-def test_items_that_stay_while_the_lists_change_more_than_ever_are_stale(turnover, found):
+def test_items_that_stay_while_the_lists_change_far_more_are_stale(turnover, found):
     assert stopped(nights([0.06, 0.07, 0.06, 0.06, turnover], "share_new", prints="abcdd")) == found
+    # One odd night must not blind the gate.
+    assert stopped(nights([0.06, 0.14, 0.06, 0.06, turnover], "share_new", prints="abcdd")) == found
