@@ -102,7 +102,7 @@ def readings_of_dates(frame: DataFrame, text: Column, time_format: str | None) -
         year_last = min(span for order, span in spans.items() if order != "ymd")
         if _FAR_LONGER * spans["ymd"] < year_last:
             return readings[-1:]
-        if spans["ymd"] >= _FAR_LONGER * year_last:
+        if spans["ymd"] > _FAR_LONGER * year_last:
             del spans["ymd"]
     return list({facts[own.order].digest: own for own in reversed(readings) if own.order in spans}.values())[::-1]
 
