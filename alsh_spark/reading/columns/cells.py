@@ -123,8 +123,9 @@ def groups_in(column: str) -> str:
     """
     kind, text = f"typeof({column})", f"cast({column} as string)"
     printed = rf"regexp_extract_all({text}, r'[^\[\], ]+', 0)"
-    values = f"""case when {kind} = 'string' then coalesce({list_in(text)}, array({text}))
-        when {kind} = 'array<string>' then from_json(to_json(array({column})), 'array<array<string>>')[0]
+    # Over Spark Connect, the name of a type of text may end with its collation.
+    values = f"""case when {kind} like 'string%' then coalesce({list_in(text)}, array({text}))
+        when {kind} like 'array<string%' then from_json(to_json(array({column})), 'array<array<string>>')[0]
         when {kind} like 'array%' then transform({printed}, one -> nullif(one, 'null'))
         else array({text}) end"""
     return f"array_sort(array_distinct(transform({values}, label -> {label_of('label', kind)})))"
