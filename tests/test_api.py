@@ -20,6 +20,8 @@ def test_ml_vectors_and_odd_column_names(spark):
     assert lists_of(alsh_spark.recommend(frame, frame, **names)) == {1: [(1, 4.0), (2, 2.0)], 2: [(1, 2.0), (2, 2.0)]}
 
 
+@pytest.mark.thorough
+@pytest.mark.each_spark
 def test_exact_agrees_with_mllib(spark, cli, tmp_path):
     from pyspark.ml.recommendation import ALS
 

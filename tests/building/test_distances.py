@@ -60,10 +60,9 @@ def closeness(users, items):
 
 
 @pytest.mark.parametrize(
-    "values",
-    [{"method": "exact"}, *thorough({}, {"nodes": 3}, {"nodes": 2, "plan": "sharded", "method": "exact"})],
-    ids=str,
+    "values", [{"method": "exact"}, {}, {"nodes": 3}, {"nodes": 2, "plan": "sharded", "method": "exact"}], ids=str
 )
+@pytest.mark.thorough
 @pytest.mark.long_after(2)
 def test_a_small_cluster_far_from_the_rest_gets_its_nearest_items(spark, values):
     users, shops = two_cities(1000), two_cities(8000)

@@ -158,6 +158,7 @@ def test_theory_measures_s0(cli, tiny):
 
 
 @pytest.mark.newest
+@pytest.mark.thorough
 def test_demo_prints_titles_and_recall(cli):
     code, out, _ = cli("demo")
     assert code == 0

@@ -26,7 +26,7 @@ ROWS = [
 ]
 
 
-@pytest.mark.thorough_after(1)
+@pytest.mark.thorough
 @pytest.mark.parametrize("way", [pytest.param("flags", marks=pytest.mark.newest), "toml on an index"])
 def test_every_option_at_once(cli, tmp_path, way):
     for name, text in FILES.items():

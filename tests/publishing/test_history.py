@@ -47,6 +47,8 @@ def unusual(report):
     return {(one["name"], one["about"]) for kind in ("unusual", "ignored") for one in report["history"][kind]}
 
 
+@pytest.mark.thorough
+@pytest.mark.each_spark
 def test_an_unusual_night_is_kept_hidden_until_it_is_promoted(cli, inputs, tmp_path):
     out = tmp_path / "out"
     job = {"output": out, "keep_runs": 3, "strict": True, "stop_if_unusual": True}
