@@ -13,7 +13,7 @@ from alsh_spark.reading.columns import roles
 from alsh_spark.reading.columns.names import naming_hint
 from alsh_spark.reading.columns.picking import Columns
 from alsh_spark.reading.columns.times import Times
-from alsh_spark.reading.ratings import pair_in_words, picked_ratings, rating_names, rating_problem
+from alsh_spark.reading.ratings import picked_ratings, rating_faults, rating_names, rating_problem
 
 # A part is far from its share if it is this many times too large or too small.
 _FAR = 2
@@ -57,8 +57,7 @@ def _with_valid_ratings(given: Columns, settings: SplitSettings, journal: Journa
     )
     user, item, *rating = picked_ratings(journal, given, names)
     problem = rating_problem(user, item, next(iter(rating), F.lit(1.0)))
-    rows = given.frame.select(problem.alias("problem"), pair_in_words(user, item).alias("example"))
-    faults = find_faults(rows, "ratings", "user and item")
+    faults = rating_faults(given.frame, problem, user, item)
     journal.refuse_or_skip(faults, given.frame.count() if faults else None)
     return given.frame.where(problem.isNull()) if faults else given.frame
 

@@ -8,7 +8,8 @@ from pyspark.sql import functions as F
 
 from alsh_spark.config.settings import RatingColumns, SplitSettings
 from alsh_spark.errors import InputError
-from alsh_spark.journal import Journal
+from alsh_spark.journal import Fault, Journal
+from alsh_spark.reading.checks.faults import find_faults
 from alsh_spark.reading.columns import cells, ids, roles
 from alsh_spark.reading.columns.doubts import FIRST_ROWS
 from alsh_spark.reading.columns.picking import Columns
@@ -100,9 +101,10 @@ def rating_problem(user: Column, item: Column, rating: Column) -> Column:
     )
 
 
-def pair_in_words(user: Column, item: Column) -> Column:
-    """Return a column that names a rating in a message."""
-    return F.concat_ws(", ", user.cast("string"), item.cast("string"))
+def rating_faults(ratings: DataFrame, problem: Column, user: Column, item: Column) -> list[Fault]:
+    """Return the faults of the ratings that have a `problem`, with some of their pairs as examples."""
+    pair = F.concat_ws(", ", user.cast("string"), item.cast("string"))
+    return find_faults(ratings.select(problem.alias("problem"), pair.alias("example")), "ratings", "user and item")
 
 
 def _numbers(given: Columns, name: str) -> Column:

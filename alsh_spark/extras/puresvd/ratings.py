@@ -8,8 +8,7 @@ from pyspark.sql import functions as F
 from alsh_spark.config.settings import MAX_ITEMS_TIMES_RANK
 from alsh_spark.errors import InputError
 from alsh_spark.journal import Journal
-from alsh_spark.reading.checks.faults import find_faults
-from alsh_spark.reading.ratings import USUAL_NAMES, pair_in_words, rating_problem
+from alsh_spark.reading.ratings import USUAL_NAMES, rating_faults, rating_problem
 from alsh_spark.spark.capabilities import collect_arrow
 
 
@@ -33,9 +32,7 @@ def checked(ratings: DataFrame, rank: int, journal: Journal) -> tuple[DataFrame,
     if not total:
         raise InputError("ratings: there are no rows.")
     if invalid:
-        pair = pair_in_words(F.col("user_id"), F.col("item_id"))
-        rows = ratings.select(problem.alias("problem"), pair.alias("example"))
-        journal.refuse_or_skip(find_faults(rows, "ratings", "user and item"), total)
+        journal.refuse_or_skip(rating_faults(ratings, problem, F.col("user_id"), F.col("item_id")), total)
         ratings = ratings.where(problem.isNull())
     ids = per_item["item_id"].filter(pc.greater(per_item["all"], per_item["invalid"]))
     return (ratings.withColumn("rating", F.col("rating").cast("float")), ids.combine_chunks().sort(), total - invalid)
