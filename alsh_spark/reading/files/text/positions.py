@@ -63,14 +63,18 @@ def _starts_with_fractions(journal: Journal, rows: DataFrame, dialect: Dialect, 
             "dimension. Add a header."
         )
     top = first_rows(rows)
-    if all(field.lstrip("-").isdigit() for row in top for field in row) and 2 * len({row[0] for row in top}) <= len(
-        top
-    ):
+    are_all_whole = all(field.lstrip("-").isdigit() for row in top for field in row)
+    if are_all_whole and _mostly_repeats(top):
         raise InputError(
             f"{name}: the file has no header and holds only whole numbers, so its first column is taken for the ids, "
             "but that one repeats. If it is a dimension, add a header such as f0,f1,f2."
         )
     return False
+
+
+def _mostly_repeats(rows: list[list[str]]) -> bool:
+    """Return whether the first field has at most half as many values as there are rows."""
+    return 2 * len({row[0] for row in rows}) <= len(rows)
 
 
 def numbered(rows: DataFrame, files: Sequence[str], name: str) -> DataFrame:
@@ -184,7 +188,7 @@ def pair_places(
 
 def _require_no_lists(rows: list[list[str]], name: str, known: Sequence[DataFrame]) -> None:
     """Refuse lines that could each be a user and all its items: users seldom repeat, and all other fields are items."""
-    if not (rows and known) or 2 * len({row[0] for row in rows}) <= len(rows):
+    if not (rows and known) or _mostly_repeats(rows):
         return
     if all(share_known([[row[place]] for row in rows], known[1:]) >= 0.5 for place in range(2, len(rows[0]))):
         layout = flag(f"{name.split()[0]}_layout")
