@@ -51,9 +51,9 @@ class Comparison:
         if before.figures is not None:
             now, compared = change.Figures.of_report(result.report()), change.compare_lists(before.lists, lists)
             result.outcome["change"] = change.change_section(before.figures, now) | {"lists": compared}
-            change.check_changes(self.result.journal, before.figures, now)
+            change.check_changes(result.journal, before.figures, now)
             if not before.nights:
-                change.check_turnover(self.result.journal, compared)
+                change.check_turnover(result.journal, compared)
         tonight = night_of(result.report(), self.evidence)
         last_users = before.figures.users if before.figures else None
         unusual = unusual_things(before.nights, tonight, last_users, self.evidence.is_one_model)
