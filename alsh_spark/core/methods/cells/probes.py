@@ -23,7 +23,7 @@ _CREDIT = 6
 # For a ranking that takes in one of this many cells, a multiply with all means is quicker than their signs.
 _WORTH_ALL_SCORES = 12
 _GROWTH = 4
-WIDENING = 3
+WIDENING = 2
 """Each step of a doubted user's search goes this many times as deep as the last."""
 _USERS_AT_ONCE, _RANKED_AT_ONCE = 512, 2**21
 
