@@ -17,7 +17,9 @@ Ending = ExitStack | None
 def with_shuffles_run(frame: DataFrame) -> DataFrame:
     """Return the same rows as a DataFrame whose queries all read one run of its shuffles. This needs classic Spark."""
     spark = frame.sparkSession
-    frame = DataFrame(spark._jsparkSession.createDataFrame(frame._jdf.rdd(), frame._jdf.schema()), spark)
+    # Spark's own binary rows. Making objects of nested ones takes far longer than the shuffle does.
+    rows = frame._jdf.queryExecution().toRdd()
+    frame = DataFrame(spark._jsparkSession.internalCreateDataFrame(rows, frame._jdf.schema(), False), spark)
     frame.isEmpty()
     return frame
 
@@ -49,14 +51,12 @@ def reusable(frame: DataFrame, ending: Ending) -> DataFrame | None:
 def computed(frame: DataFrame) -> DataFrame | None:
     """Compute the rows now, and return them with a short plan, in a form that outlasts any executor. Or return None.
 
-    Classic Spark keeps them, and makes a lost partition again. Spark Connect needs a checkpoint folder for this.
+    Classic Spark keeps them as a shuffle by the first column, and makes a lost part again. Spark Connect needs a
+    checkpoint folder for this.
     """
     if spark_context(frame.sparkSession) is None:
         return frame.checkpoint() if setting(frame.sparkSession, "spark.checkpoint.dir") else None
-    kept = reusable(frame, ending=None)
-    assert kept is not None
-    vars(kept)[_CACHED].count()
-    return kept
+    return with_shuffles_run(frame.repartition(frame[0]))
 
 
 def release(frame: DataFrame) -> None:
