@@ -18,6 +18,8 @@ _FIXED_SECONDS = 2
 _SECONDS_PER_NODE = 0.5
 _NANOSECONDS_PER_LISTED_ITEM = 500
 _NANOSECONDS_PER_SHUFFLED_PAIR = 1000
+# The driver sends a broadcast index to the hosts once, before any task can search.
+_BROADCAST_BYTES_PER_SECOND = 5e8
 # Bidding for items takes about this many searches.
 _ROUNDS_OF_BIDS = 8
 _PYTHONS_OWN_BYTES = 200 * 2**20
@@ -32,15 +34,17 @@ def workload_of(index: BuiltIndex, users: CheckedUsers, audit: Audit, shape: Sha
     if tuning.heavy_history == EVERYONE or not nanoseconds:
         # The tuned figure is that of a search which is not the one to be run.
         nanoseconds = max(nanoseconds, float(costs.pairs(audit.pairs_per_user)))
-    visits = None
-    if not isinstance(items.nodes, Broadcast):
+    visits, fixed_seconds = None, float(_FIXED_SECONDS)
+    if isinstance(items.nodes, Broadcast):
+        fixed_seconds += items.space.index_bytes(items.count) / _BROADCAST_BYTES_PER_SECOND
+    else:
         visits = float(audit.tuned_values.get("nodes_per_user", items.nodes.count))
         nanoseconds += float(costs.messages(visits))
     nanoseconds += costs.read_and_write + _NANOSECONDS_PER_LISTED_ITEM * tuning.k
     nanoseconds *= _ROUNDS_OF_BIDS if shape.may_turn_items_away else 1
     total = users.count * nanoseconds + _NANOSECONDS_PER_SHUFFLED_PAIR * _shuffled_pairs(users)
     cores = parallelism(items.ids.sparkSession)
-    return Workload(users.count, visits, _FIXED_SECONDS + (total / 1e9 + _SECONDS_PER_NODE * items.nodes.count) / cores)
+    return Workload(users.count, visits, fixed_seconds + (total / 1e9 + _SECONDS_PER_NODE * items.nodes.count) / cores)
 
 
 def estimate_section(index: BuiltIndex, users: CheckedUsers, work: Workload, seconds_so_far: float) -> dict[str, Any]:
