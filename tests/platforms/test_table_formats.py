@@ -5,16 +5,18 @@ import shutil
 from pathlib import Path
 
 import deltalake
+import numpy as np
 import pyarrow.parquet as pq
 import pytest
 from pyspark.sql import functions as F
 
+import alsh_spark
 from alsh_spark.publishing.claim import claim_table
 from alsh_spark.publishing.schema import ResultColumns
 from alsh_spark.storage.catalog import Description, table_properties
 from tests.platforms.commands import check_lists, three_commands, write_ratings
 from tests.platforms.servers import BUCKET
-from tests.reference import lists_of
+from tests.reference import assert_promises, factors, lists_of, true_scores
 
 SCHEMA = "user_id long, rank int, item_id long, score float"
 NESTED = ResultColumns(["user_id", "recommendations"])
@@ -79,6 +81,22 @@ def test_a_part_of_a_table_is_refused_and_its_folder_gives_the_current_rows(cli,
         assert (code, f"of the {provider.title()} table" in err) == (3, True), err
     assert cli(*flags, "--items", f"file:{folder}/")[0] == 0
     assert lists_of(tmp_path / "out") == tiny.top_two
+
+
+@pytest.mark.parametrize(("provider", "by"), [("delta", "name"), ("delta", "path"), ("iceberg", "name")])
+def test_a_refresh_keeps_lists_and_shows_readers_nothing_more(spark, name, tmp_path, provider, by):
+    users, items = factors(40, 200, unit_items=True)
+    table, folder = table_name(provider, name), str(tmp_path / "lists")
+    output = {"output_format": provider, "overwrite": True} | (
+        {"output_table": table} if by == "name" else {"output": folder}
+    )
+    assert alsh_spark.publish(users, items, 2, refresh=True, **output)["refresh"]["is_full_run"]
+    users[5], items = -users[5], np.vstack([items, 1.1 * items[:1]])
+    account = alsh_spark.publish(users, items, 2, refresh=True, **output)["refresh"]
+    assert (account["users_searched_in_full"], account["changed_items"]) == (1, 1)
+    published = spark.table(table) if by == "name" else spark.read.format(provider).load(folder)
+    assert published.columns == NESTED.names
+    assert assert_promises(list(lists_of(published).values()), true_scores(users, items), 2).min() == 1
 
 
 @pytest.mark.spark4
