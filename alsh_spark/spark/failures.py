@@ -17,6 +17,8 @@ _READING_A_FILE = re.compile(
     r"FAILED_READ_FILE|while reading file|not read footer|is not a Parquet file|cannot be converted in file"
     r"|Malformed ORC|ChecksumException|org\.apache\.parquet\.\S+Exception"
 )
+# Py4J puts a colon before the JVM's error. A query's plan has such lines too, but with no class after the colon.
+_STATES_A_CAUSE = re.compile(r"^Caused by:|^: \w+\.|Error: ")
 
 
 def is_outage(error: BaseException) -> bool:
@@ -62,5 +64,5 @@ def input_changed(name: str, how: str) -> InputError:
 def error_summary(error: BaseException) -> str:
     """Return the line of a Spark or Python error that says what happened, without its stack."""
     lines = [line.strip() for line in str(error).splitlines() if line.strip()] or [""]
-    causes = [line for line in lines if line.startswith(("Caused by:", ": ")) or "Error: " in line]
+    causes = list(filter(_STATES_A_CAUSE.search, lines))
     return (causes[-1] if causes else lines[0]).removeprefix("Caused by").lstrip(": ")[:500]

@@ -9,7 +9,7 @@ import pytest
 import alsh_spark
 from alsh_spark.publishing import change
 from alsh_spark.reading.files.whole import reading
-from alsh_spark.spark.failures import is_outage, is_unreadable_file
+from alsh_spark.spark.failures import error_summary, is_outage, is_unreadable_file
 
 
 @pytest.mark.parametrize(
@@ -32,6 +32,15 @@ def test_a_read_that_lost_the_network_is_no_fault_of_the_file():
     assert is_unreadable_file(RuntimeError(said + "java.io.IOException: can not read class PageHeader"))
     lost = RuntimeError(said + "java.net.SocketTimeoutException: Read timed out")
     assert is_outage(lost) and not is_unreadable_file(lost)
+
+
+def test_a_summary_gives_the_cause_and_no_line_of_the_plan():
+    refused = "[DATATYPE_MISMATCH] Cannot resolve x < y"
+    assert (
+        error_summary(RuntimeError(f"{refused}\nJoin LeftOuter\n:- Project\n:  +- Range (1, 5)\n: +- Scan")) == refused
+    )
+    from_java = "An error occurred while calling o1.save.\n: java.io.IOException: Mkdirs failed\n\tat a.B.c(B.java:1)"
+    assert error_summary(RuntimeError(from_java)) == "java.io.IOException: Mkdirs failed"
 
 
 @pytest.mark.thorough
