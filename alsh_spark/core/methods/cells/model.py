@@ -27,6 +27,8 @@ MOST_CELLS_PER_ITEM = 3
 _FEWEST_ITEMS_PER_CELL = 64
 _FEWEST_ITEMS_PER_CELL_IN_NUMPY = 256
 _CELLS_PER_ROOT = 8
+# Below this many dimensions an item gets ever quicker to scan, and a cell hardly quicker to choose.
+_WIDE = 384
 _TRAINING_ITEMS_PER_CELL, _FEWEST_TRAINING_ITEMS_PER_CELL = 20, 8
 _MOST_TRAINING_VALUES = 2**27
 _ROUNDS = 3
@@ -40,7 +42,7 @@ _ITEM_BITS = 8
 _CANDIDATES = 12
 # How much a cell is marked down for lying off the item in the same direction as one that it has.
 _PARALLEL_PENALTY = 1.5
-_ITEMS_AT_ONCE = 256
+_VALUES_AT_ONCE = 2**17
 
 
 @dataclass(frozen=True)
@@ -115,7 +117,8 @@ class CellModel:
             return _spilled(points, self.centres, first, near, scores, tables)
 
         none = np.zeros((0, tables), np.int32)
-        return np.concatenate([none, *in_threads(cells_of, slices_of(len(vectors), _ITEMS_AT_ONCE))], dtype=np.int32)
+        parts = slices_of(len(vectors), max(256, _VALUES_AT_ONCE // self.centres.shape[1]))
+        return np.concatenate([none, *in_threads(cells_of, parts)], dtype=np.int32)
 
     @cached_property
     def _indexed_centres(self) -> Centres:
@@ -162,12 +165,13 @@ def _spilled(points: Matrix, centres: Matrix, first: Array, near: Matrix, scores
 def cell_count(items: int, size: int, users: int, costs: Costs) -> int:
     """Return the number of cells for `items` vectors of `size` dimensions.
 
-    More cells let each user skip more items, and make each item slower to assign. So there are more for more users.
+    More cells let each user skip more items, and make each item slower to assign. So there are more for more users,
+    and fewer for narrow vectors.
     """
     usual = _CELLS_PER_ROOT * items**0.5 * np.clip(10 * users / items, 1 / 16, 8) ** 0.25
     trainable = _MOST_TRAINING_VALUES // signs.bit_count(size) // _FEWEST_TRAINING_ITEMS_PER_CELL
     fewest_items = _FEWEST_ITEMS_PER_CELL if costs.has_kernel else _FEWEST_ITEMS_PER_CELL_IN_NUMPY
-    return int(max(1, min(usual, trainable, items // fewest_items)))
+    return int(max(1, min(usual, trainable, items // fewest_items) * min(1, size / _WIDE) ** 0.5))
 
 
 def training_size(cells: int, size: int) -> int:
