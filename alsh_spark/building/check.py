@@ -26,7 +26,7 @@ from alsh_spark.reading.checks.users import CheckedUsers, check_users
 from alsh_spark.reading.checks.vectors import Vectors
 from alsh_spark.reading.request import Request
 from alsh_spark.reading.rules.packing import pack_pairs
-from alsh_spark.spark.batch_sizes import fit_batches, unweighed_batches
+from alsh_spark.spark.batch_sizes import fit_batches
 from alsh_spark.spark.capabilities import run_concurrently
 from alsh_spark.spark.disk import disk_shortfall
 from alsh_spark.spark.failures import input_changed
@@ -202,8 +202,7 @@ def _place(
     """Put the items that no list blocks on their nodes. Routed items are checked later, while they are sampled."""
     ids = items.frame.select("id")
     if choice.name == Broadcast.name and not choice.is_built_in_a_task:
-        with unweighed_batches(ids.sparkSession):
-            table = items.collect(rows, space.dimensions)
+        table = items.collect(rows, space.dimensions)
         if table is None:
             raise _InvalidItem
         tables = [pa.Table.from_batches([batch]) for batch in table.to_batches()] or [table]

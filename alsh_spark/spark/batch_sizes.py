@@ -4,13 +4,10 @@ Spark sizes its batches in rows. 4,096 vectors of 16,384 dimensions, or as many 
 heap. Only the session's settings can change that.
 """
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-
-from pyspark.sql import SparkSession
+from pyspark.sql import DataFrame, SparkSession
 
 from alsh_spark.log import notice
-from alsh_spark.spark.capabilities import setting
+from alsh_spark.spark.capabilities import setting, spark_context
 from alsh_spark.spark.session import ends_with_the_command
 
 _ARROW_ROWS = "spark.sql.execution.arrow.maxRecordsPerBatch"
@@ -48,18 +45,19 @@ def fit_batches(spark: SparkSession, values_per_row: int, is_known: bool = True)
             notice(f"these rows are wide. If the JVM runs out of memory, set {' and '.join(large)} to {rows}.")
 
 
-@contextmanager
-def unweighed_batches(spark: SparkSession, rows: int | None = None) -> Iterator[None]:
-    """Limit Arrow's batches by their rows alone in the block, and perhaps to other `rows`.
+def with_unweighed_batches(frame: DataFrame, rows: int | None = None) -> DataFrame:
+    """Return the same rows, for one query whose Arrow batches are limited by their rows alone, or by other `rows`.
 
-    Spark 4 otherwise weighs a batch after each row, which can take longer than all its other work.
+    Spark 4 otherwise weighs a batch after each row, which can take longer than all its other work. The query gets a
+    copy of the session, which takes classic Spark.
     """
-    wanted = {_ARROW_BYTES: _NO_LIMIT} | ({_ARROW_ROWS: rows} if rows else {})
-    before = {key: setting(spark, key) for key in wanted if ends_with_the_command(spark)}
-    for key in before:
-        spark.conf.set(key, wanted[key])
-    try:
-        yield
-    finally:
-        for key, value in before.items():
-            spark.conf.set(key, value) if value else spark.conf.unset(key)
+    spark = frame.sparkSession
+    if spark_context(spark) is None:
+        return frame
+    copy = spark._jsparkSession.cloneSession()
+    copy.conf().set(_ARROW_BYTES, str(_NO_LIMIT))
+    if rows:
+        copy.conf().set(_ARROW_ROWS, str(rows))
+    return DataFrame(
+        copy.internalCreateDataFrame(frame._jdf.queryExecution().toRdd(), frame._jdf.schema(), False), spark
+    )

@@ -14,7 +14,7 @@ from pyspark.sql.types import BinaryType, IntegralType, StringType
 
 from alsh_spark.core.data.pairs import PackedPairs
 from alsh_spark.spark.arrow import Batches, in_tables
-from alsh_spark.spark.batch_sizes import unweighed_batches
+from alsh_spark.spark.batch_sizes import with_unweighed_batches
 from alsh_spark.spark.capabilities import collect_arrow, result_limit
 
 # Merging this much takes the driver a few seconds. Beyond it, a cluster's shuffle is quicker.
@@ -46,8 +46,7 @@ def pack_pairs(pairs: DataFrame, spare_bytes: int) -> PackedPairs | None:
             payload = None if block is None else pickle.dumps(block)
             yield pa.record_batch([pa.array([payload], pa.binary())], names=["block"])
 
-    with unweighed_batches(pairs.sparkSession, _PAIRS_PER_BATCH):
-        payloads = collect_arrow(pairs.mapInArrow(pack, "block binary"))["block"]
+    payloads = collect_arrow(with_unweighed_batches(pairs, _PAIRS_PER_BATCH).mapInArrow(pack, "block binary"))["block"]
     if payloads.null_count:
         return None
     blocks = [pickle.loads(payload.as_buffer()) for payload in payloads]
