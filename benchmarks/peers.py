@@ -4,6 +4,7 @@ A peer is built once per build setting. Building gives ladders of query settings
 """
 
 import math
+import os
 import time
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
@@ -56,7 +57,7 @@ def all_peers(items: np.ndarray) -> list[Peer]:
         *(peer for links, effort in ((16, 40), (16, 100), (32, 100)) for peer in _graphs(links, effort)),
         *(
             Peer("ScaNN", f"{leaves} leaves, threshold {threshold}", partial(_scann, leaves, threshold))
-            for leaves, threshold in ((root, math.nan), (root, 0.2), (3 * root, math.nan))
+            for leaves, threshold in ((root, math.nan), (root, 0.2), (3 * root, math.nan), (3 * root, 0.2))
         ),
     ]
     is_off_centre = mean @ mean > 0.01 * np.einsum("ij,ij", items, items) / count
@@ -74,6 +75,10 @@ def _graphs(links: int, effort: int) -> list[Peer]:
         Peer("FAISS HNSW", recipe, partial(_faiss, recipe)),
         Peer("hnswlib", f"M={links} efConstruction={effort}", partial(_hnswlib, links, effort)),
     ]
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0))
 
 
 def _ladder(first: int, last: int) -> list[int]:
@@ -149,7 +154,7 @@ def _hnswlib(links: int, effort: int, items: np.ndarray, k: int, deadline: float
 
     index = hnswlib.Index("ip", items.shape[1])
     index.init_index(len(items), M=links, ef_construction=effort)
-    index.set_num_threads(1)
+    index.set_num_threads(_cores())
     _add_in_time(index.add_items, items, deadline)
 
     def search(breadth: int, users: np.ndarray) -> np.ndarray:
@@ -163,15 +168,18 @@ def _scann(leaves: int, threshold: float, items: np.ndarray, k: int, deadline: f
     import scann
 
     builder = scann.scann_ops_pybind.builder(items, k, "dot_product")
-    builder.set_n_training_threads(1)
+    builder.set_n_training_threads(_cores())
     builder = builder.tree(leaves, leaves, training_sample_size=max(20_000, 40 * leaves))
     index = builder.score_ah(2, anisotropic_quantization_threshold=threshold).reorder(10 * k).build()
+    search_all = index.search_batched if _cores() == 1 else index.search_batched_parallel
 
     def search(probes: int, reordered: int, users: np.ndarray) -> np.ndarray:
-        return index.search_batched(users, k, reordered, probes)[0].astype(np.int64)
+        return search_all(users, k, reordered, probes)[0].astype(np.int64)
 
-    steps = ((probes, min(2000, max(3 * k, 4 * probes))) for probes in _ladder(2, leaves))
-    return [((f"search {probes}, reorder {more}", partial(search, probes, more)) for probes, more in steps)]
+    return [
+        iter([(f"search {probes}, reorder {more}", partial(search, probes, more)) for probes in _ladder(2, leaves)])
+        for more in (6 * k, 20 * k, 200 * k)
+    ]
 
 
 def _rabitq(lists: int, bits: int, items: np.ndarray, k: int, deadline: float) -> list[Sweep]:
@@ -179,11 +187,13 @@ def _rabitq(lists: int, bits: int, items: np.ndarray, k: int, deadline: float) -
     import rabitqlib
 
     index = rabitqlib.IvfIndex(items.shape[1], lists, nbits=bits, metric="ip", seed=0)
-    index.train(items[np.random.default_rng(0).permutation(len(items))[: max(10_000, 40 * lists)]], num_threads=1)
-    index.add(items, num_threads=1, fast_quantization=True)
+    index.train(
+        items[np.random.default_rng(0).permutation(len(items))[: max(10_000, 40 * lists)]], num_threads=_cores()
+    )
+    index.add(items, num_threads=_cores(), fast_quantization=True)
 
     def search(probes: int, users: np.ndarray) -> np.ndarray:
-        return index.search(users, k, probes, num_threads=1)[0]
+        return index.search(users, k, probes, num_threads=_cores())[0]
 
     return [((f"nprobe={probes}", partial(search, probes)) for probes in _ladder(4, lists))]
 
@@ -192,10 +202,10 @@ def _symphony(degree: int, items: np.ndarray, k: int, deadline: float) -> list[S
     import rabitqlib
 
     index = rabitqlib.SymqgIndex(items.shape[1], max_degree=degree, metric="ip", seed=0)
-    index.add(items, num_threads=1)
+    index.add(items, num_threads=_cores())
 
     def search(breadth: int, users: np.ndarray) -> np.ndarray:
-        return index.search(users, k, breadth, num_threads=1)[0]
+        return index.search(users, k, breadth, num_threads=_cores())[0]
 
     return [((f"ef={breadth}", partial(search, breadth)) for breadth in _ladder(k, 4096))]
 
@@ -203,4 +213,4 @@ def _symphony(degree: int, items: np.ndarray, k: int, deadline: float) -> list[S
 def _implicit(items: np.ndarray, k: int, deadline: float) -> list[Sweep]:
     from implicit.cpu.topk import topk
 
-    return [iter([("", lambda users: topk(items, users, k, num_threads=1)[0])])]
+    return [iter([("", lambda users: topk(items, users, k, num_threads=_cores())[0])])]

@@ -65,11 +65,15 @@ class Workload:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self.name = folder.name
-        self.user_ids, self.users = read_vectors(folder / "users")
         self.item_ids, self.items = read_vectors(folder / "items")
-        self.shuffled = np.random.default_rng(0).permutation(len(self.users))
-        self.judged = self.shuffled[:JUDGED_USERS]
         self._norms = np.sqrt(np.einsum("ij,ij->i", self.items, self.items, dtype=np.float64))
+        self.ask_with(*read_vectors(folder / "users"))
+
+    def ask_with(self, ids: pa.Array, users: np.ndarray) -> None:
+        """Take these for the users."""
+        self.user_ids, self.users = ids, users
+        self.shuffled = np.random.default_rng(0).permutation(len(users))
+        self.judged = self.shuffled[:JUDGED_USERS]
         self._last_scores: dict[tuple[int, int, bool], float] = {}
 
     def recall(self, rows: np.ndarray, lists: list[np.ndarray], k: int, hide_seen: bool = False) -> Recall:
