@@ -29,6 +29,8 @@ _FEWEST_ITEMS_PER_CELL_IN_NUMPY = 256
 _CELLS_PER_ROOT = 8
 # Below this many dimensions an item gets ever quicker to scan, and a cell hardly quicker to choose.
 _WIDE = 384
+# Choosing among this many cells costs next to nothing.
+_FEW_CELLS = 512
 _TRAINING_ITEMS_PER_CELL, _FEWEST_TRAINING_ITEMS_PER_CELL = 20, 8
 _MOST_TRAINING_VALUES = 2**27
 _ROUNDS = 3
@@ -171,7 +173,8 @@ def cell_count(items: int, size: int, users: int, costs: Costs) -> int:
     usual = _CELLS_PER_ROOT * items**0.5 * np.clip(10 * users / items, 1 / 16, 8) ** 0.25
     trainable = _MOST_TRAINING_VALUES // signs.bit_count(size) // _FEWEST_TRAINING_ITEMS_PER_CELL
     fewest_items = _FEWEST_ITEMS_PER_CELL if costs.has_kernel else _FEWEST_ITEMS_PER_CELL_IN_NUMPY
-    return int(max(1, min(usual, trainable, items // fewest_items) * min(1, size / _WIDE) ** 0.5))
+    most = max(1, min(usual, trainable, items // fewest_items))
+    return int(min(most, max(_FEW_CELLS, most * (size / _WIDE) ** 0.5)))
 
 
 def training_size(cells: int, size: int) -> int:
