@@ -25,7 +25,7 @@ _WORTH_ALL_SCORES = 12
 _GROWTH = 4
 WIDENING = 2
 """Each step of a doubted user's search goes this many times as deep as the last."""
-_USERS_AT_ONCE, _RANKED_AT_ONCE = 512, 2**21
+_USERS_AT_ONCE, _RANKED_AT_ONCE = 256, 2**21
 
 
 @dataclass(frozen=True)

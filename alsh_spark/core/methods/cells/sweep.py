@@ -4,19 +4,20 @@ Nothing is searched. Each cell has a least z at which a user scans it, and an an
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from alsh_spark.core.data.arrays import Array, Matrix, row_norms
-from alsh_spark.core.data.threads import slices_of
-from alsh_spark.core.methods.cells.probes import Balls, Ranker, Ranking, Rule
+from alsh_spark.core.data.threads import in_threads, slices_of
+from alsh_spark.core.methods.cells.probes import Balls, Ranker, Rule
 
 RANK_WEIGHTS = (0.0, 0.04, 0.09, 0.16, 0.28)
 
 _STEPS = 320
 _LARGEST_GAP = 2.0
 _USERS_FOR_COSTS = 500
-_CELLS_AT_ONCE = 2**21
+_CELLS_AT_ONCE = 2**20
 # The ranking is deepened by this factor until the cells that it omits hold at most this share of the allowed misses.
 _LEAST_DEPTH, _DEEPENING, _MISSES_TO_DEPTH = 16, 1.5, 0.35
 
@@ -60,6 +61,17 @@ class Sweep:
         return None if z == np.inf else Rule(z, self.rank_weight, self.depth)
 
 
+class _Ranked(NamedTuple):
+    """What a sweep needs of the users' rankings to some depth, which would be too large to keep whole."""
+
+    answer_places: Matrix
+    """(users, k, tables) the places of the answers' cells, or the depth."""
+    answer_gaps: Matrix
+    cells: Matrix
+    """(some users, depth) the rankings of the first users, from which come the costs."""
+    gaps: Matrix
+
+
 def sweeps(
     balls: Balls,
     starts: Array,
@@ -78,27 +90,22 @@ def sweeps(
     allowed = _MISSES_TO_DEPTH * (1 - recall) * worths.sum()
     depth = _LEAST_DEPTH
     while True:
-        ranking, places = _ranked(ranker, users, len(balls), depth)
-        lost = worths[(places >= depth).all(axis=2)].sum()
+        ranked = _ranked(ranker, users, balls, depth)
+        lost = worths[(ranked.answer_places >= depth).all(axis=2)].sum()
         if depth >= len(balls) or lost <= allowed:
             break
         depth = round(depth * _DEEPENING ** (2 if lost > 8 * allowed else 1))
-    found = _swept("shallow", balls, starts, users, ranking, places, weights)
+    found = _swept("shallow", balls, starts, users, ranked, weights)
     if depth < len(balls):
-        found += _swept("deep", balls, starts, users, *_ranked(ranker, users, len(balls), 3 * depth), weights)
+        found += _swept("deep", balls, starts, users, _ranked(ranker, users, balls, 3 * depth), weights)
     return found
 
 
 def _swept(
-    name: str, balls: Balls, starts: Array, users: Located, ranking: Ranking, places: Matrix, weights: tuple[float, ...]
+    name: str, balls: Balls, starts: Array, users: Located, ranked: _Ranked, weights: tuple[float, ...]
 ) -> list[Sweep]:
-    depth = ranking.cells.shape[1]
-    gaps = ranking.gaps(users.thresholds, balls.radii)
-    answer_gaps = np.where(
-        places < depth, gaps[np.arange(len(gaps))[:, None, None], np.minimum(places, depth - 1)], np.inf
-    )
-    few = slice(_USERS_FOR_COSTS)
-    cells, count = ranking.cells[few], max(1, len(gaps[few]))
+    places, answer_gaps, cells, gaps = ranked
+    depth, count = cells.shape[1], max(1, len(cells))
     nodes = (
         np.repeat(np.arange(len(starts) - 1), np.diff(starts))[cells]
         + (len(starts) - 1) * np.arange(len(cells))[:, None]
@@ -107,10 +114,10 @@ def _swept(
     found = []
     for weight in weights:
         grid = np.linspace(0, _LARGEST_GAP + weight * np.log(len(balls)), _STEPS)
-        steps = _steps(gaps[few], np.arange(depth), weight, grid).ravel()
+        steps = _steps(gaps, np.arange(depth), weight, grid).ravel()
         by_node = np.full((len(cells), len(starts) - 1), _STEPS, np.int16)
         np.minimum.at(by_node.ravel(), nodes.ravel(), steps)
-        by_node[np.arange(len(cells)), users.first_nodes[few]] = 0
+        by_node[np.arange(len(cells)), users.first_nodes[: len(cells)]] = 0
         counted = ((steps, balls.sizes[cells].ravel()), (steps, None), (by_node.ravel(), None))
         totals = np.cumsum([np.bincount(own, sizes, _STEPS + 1) for own, sizes in counted], axis=1) / count
         totals[:, -1] = balls.sizes.sum(), len(balls), certain_visits
@@ -119,16 +126,21 @@ def _swept(
     return found
 
 
-def _ranked(ranker: Ranker, users: Located, cells: int, depth: int) -> tuple[Ranking, Matrix]:
-    """Return the users' rankings, and the (users, k, tables) places there of the answers' cells, or the depth."""
-    ranking = ranker.rank(users.vectors, depth)
-    places = np.empty(users.cells.shape, np.int32)
-    for part in slices_of(len(places), _CELLS_AT_ONCE // cells + 1):
+def _ranked(ranker: Ranker, users: Located, balls: Balls, depth: int) -> _Ranked:
+    def of_some(part: slice) -> _Ranked:
+        ranking = ranker.rank(users.vectors[part], depth)
+        gaps, ranks = ranking.gaps(users.thresholds[part], balls.radii), ranking.cells.shape[1]
         # The extra last column is that of the cell -1.
-        by_cell = np.full((len(places[part]), cells + 1), depth, np.int32)
-        np.put_along_axis(by_cell, ranking.cells[part], np.arange(ranking.cells.shape[1]), axis=1)
-        places[part] = by_cell[np.arange(len(by_cell))[:, None, None], users.cells[part]]
-    return ranking, places
+        by_cell = np.full((len(gaps), len(balls) + 1), depth, np.int32)
+        np.put_along_axis(by_cell, ranking.cells, np.arange(ranks), axis=1)
+        rows = np.arange(len(gaps))[:, None, None]
+        places = by_cell[rows, users.cells[part]]
+        answer_gaps = np.where(places < ranks, gaps[rows, np.minimum(places, ranks - 1)], np.inf)
+        for_costs = np.arange(len(gaps))[: max(0, _USERS_FOR_COSTS - part.start)]
+        return _Ranked(places, answer_gaps, ranking.cells[for_costs], gaps[for_costs])
+
+    parts = slices_of(len(users.vectors), min(_USERS_FOR_COSTS, _CELLS_AT_ONCE // len(balls) + 1)) or [slice(0, 0)]
+    return _Ranked(*map(np.concatenate, zip(*in_threads(of_some, parts), strict=True)))
 
 
 def _certain_visits(balls: Balls, starts: Array, users: Located) -> float:
