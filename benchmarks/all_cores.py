@@ -1,7 +1,7 @@
 """Peers on all cores, for a catalogue that is too large for the sweep of all of them on one.
 
 Each is built once. It then gets the quickest query setting that reaches the recall: for the users, and for the items
-themselves, who may find themselves. Its search is timed on 20,000 of them and scaled up. Reading counts, and writing not.
+themselves, who may find themselves. Its search is scaled up from 20,000 of them. Reading counts, and writing not.
 """
 
 import argparse

@@ -2,7 +2,7 @@
 
     cd CHECKOUT && PYTHONPATH=. python THIS_FILE OUTPUT FOLDER [FOLDER ...]
 
-A folder's `seen/` is excluded, if it holds any pair. Each time is the quicker of two runs, after one that warms Spark up.
+A folder's `seen/` is excluded, if it holds any pair. A time is the quicker of two runs, after a warm-up.
 """
 
 import os
