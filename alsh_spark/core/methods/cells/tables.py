@@ -37,6 +37,7 @@ _ITEMS_IN_THE_SIGNAL = 6
 _SHARING, _SHARING_IN_NUMPY = 256, 4096
 # What a wider search adds to the margin.
 _WIDER_MARGIN = 0.5
+_QUIET_STEPS_IF_FAR = 3
 
 
 @dataclass(frozen=True)
@@ -198,10 +199,11 @@ class ItemCells(Tables):
     def _widen(self, scorer: Scorer, rows: Array) -> Array:
         """Scan all cells that a user has ranked, and then ever more, until a step leaves its list as it was.
 
-        Where no cell lies in a user's direction, their order says little, and it takes two such steps in a row.
+        Where no cell lies in a user's direction, their order says little, and it takes several such steps in a row.
         """
         assert scorer.signals is not None
-        patience = 1 + (scorer.signals[rows] > self.signal_limits)[:, guard.FAR_FROM_BUCKETS]
+        is_far = (scorer.signals[rows] > self.signal_limits)[:, guard.FAR_FROM_BUCKETS]
+        patience = np.where(is_far, _QUIET_STEPS_IF_FAR, 1)
         first = depth = self.deepest_rank or len(self.means)
         is_new, quiet = np.ones((len(rows), len(self.means)), bool), np.zeros(len(rows), int)
         while len(rows) and 2 * max(depth, WIDENING * first) < len(self.means):
