@@ -8,6 +8,7 @@ from pyspark.sql import DataFrame, SparkSession
 
 from alsh_spark.log import notice
 from alsh_spark.spark.capabilities import setting, spark_context
+from alsh_spark.spark.reuse import rebound
 from alsh_spark.spark.session import ends_with_the_command
 
 _ARROW_ROWS = "spark.sql.execution.arrow.maxRecordsPerBatch"
@@ -45,8 +46,8 @@ def fit_batches(spark: SparkSession, values_per_row: int, is_known: bool = True)
             notice(f"these rows are wide. If the JVM runs out of memory, set {' and '.join(large)} to {rows}.")
 
 
-def with_unweighed_batches(frame: DataFrame, rows: int | None = None) -> DataFrame:
-    """Return the same rows, for one query whose Arrow batches are limited by their rows alone, or by other `rows`.
+def with_unweighed_batches(frame: DataFrame, rows: int) -> DataFrame:
+    """Return the same rows, for one query whose Arrow batches are limited only by this number of `rows`.
 
     Spark 4 otherwise weighs a batch after each row, which can take longer than all its other work. The query gets a
     copy of the session, which takes classic Spark.
@@ -56,8 +57,5 @@ def with_unweighed_batches(frame: DataFrame, rows: int | None = None) -> DataFra
         return frame
     copy = spark._jsparkSession.cloneSession()
     copy.conf().set(_ARROW_BYTES, str(_NO_LIMIT))
-    if rows:
-        copy.conf().set(_ARROW_ROWS, str(rows))
-    return DataFrame(
-        copy.internalCreateDataFrame(frame._jdf.queryExecution().toRdd(), frame._jdf.schema(), False), spark
-    )
+    copy.conf().set(_ARROW_ROWS, str(rows))
+    return rebound(frame, copy)

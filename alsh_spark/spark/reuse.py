@@ -14,12 +14,16 @@ Ending = ExitStack | None
 """Releases what a run has kept, once the run ends. It is None where a lazy result may outlive the run."""
 
 
+def rebound(frame: DataFrame, jvm_session: Any) -> DataFrame:
+    """Return the same rows without their plan, for queries of this session in the JVM. This needs classic Spark."""
+    # Spark's own binary rows. Making objects of nested ones takes far longer than a shuffle does.
+    rows = frame._jdf.queryExecution().toRdd()
+    return DataFrame(jvm_session.internalCreateDataFrame(rows, frame._jdf.schema(), False), frame.sparkSession)
+
+
 def with_shuffles_run(frame: DataFrame) -> DataFrame:
     """Return the same rows as a DataFrame whose queries all read one run of its shuffles. This needs classic Spark."""
-    spark = frame.sparkSession
-    # Spark's own binary rows. Making objects of nested ones takes far longer than the shuffle does.
-    rows = frame._jdf.queryExecution().toRdd()
-    frame = DataFrame(spark._jsparkSession.internalCreateDataFrame(rows, frame._jdf.schema(), False), spark)
+    frame = rebound(frame, frame.sparkSession._jsparkSession)
     frame.isEmpty()
     return frame
 
