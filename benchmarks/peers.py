@@ -4,7 +4,6 @@ A peer is built once per build setting. Building gives ladders of query settings
 """
 
 import math
-import os
 import time
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
@@ -12,6 +11,8 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+
+from alsh_spark.spark.launcher import machine_cores
 
 CENTRED = "centred "
 
@@ -75,10 +76,6 @@ def _graphs(links: int, effort: int) -> list[Peer]:
         Peer("FAISS HNSW", recipe, partial(_faiss, recipe)),
         Peer("hnswlib", f"M={links} efConstruction={effort}", partial(_hnswlib, links, effort)),
     ]
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0))
 
 
 def _ladder(first: int, last: int) -> list[int]:
@@ -154,7 +151,7 @@ def _hnswlib(links: int, effort: int, items: np.ndarray, k: int, deadline: float
 
     index = hnswlib.Index("ip", items.shape[1])
     index.init_index(len(items), M=links, ef_construction=effort)
-    index.set_num_threads(_cores())
+    index.set_num_threads(machine_cores())
     _add_in_time(index.add_items, items, deadline)
 
     def search(breadth: int, users: np.ndarray) -> np.ndarray:
@@ -168,10 +165,10 @@ def _scann(leaves: int, threshold: float, items: np.ndarray, k: int, deadline: f
     import scann
 
     builder = scann.scann_ops_pybind.builder(items, k, "dot_product")
-    builder.set_n_training_threads(_cores())
+    builder.set_n_training_threads(machine_cores())
     builder = builder.tree(leaves, leaves, training_sample_size=max(20_000, 40 * leaves))
     index = builder.score_ah(2, anisotropic_quantization_threshold=threshold).reorder(10 * k).build()
-    search_all = index.search_batched if _cores() == 1 else index.search_batched_parallel
+    search_all = index.search_batched if machine_cores() == 1 else index.search_batched_parallel
 
     def search(probes: int, reordered: int, users: np.ndarray) -> np.ndarray:
         return search_all(users, k, reordered, probes)[0].astype(np.int64)
@@ -188,12 +185,12 @@ def _rabitq(lists: int, bits: int, items: np.ndarray, k: int, deadline: float) -
 
     index = rabitqlib.IvfIndex(items.shape[1], lists, nbits=bits, metric="ip", seed=0)
     index.train(
-        items[np.random.default_rng(0).permutation(len(items))[: max(10_000, 40 * lists)]], num_threads=_cores()
+        items[np.random.default_rng(0).permutation(len(items))[: max(10_000, 40 * lists)]], num_threads=machine_cores()
     )
-    index.add(items, num_threads=_cores(), fast_quantization=True)
+    index.add(items, num_threads=machine_cores(), fast_quantization=True)
 
     def search(probes: int, users: np.ndarray) -> np.ndarray:
-        return index.search(users, k, probes, num_threads=_cores())[0]
+        return index.search(users, k, probes, num_threads=machine_cores())[0]
 
     return [((f"nprobe={probes}", partial(search, probes)) for probes in _ladder(4, lists))]
 
@@ -202,10 +199,10 @@ def _symphony(degree: int, items: np.ndarray, k: int, deadline: float) -> list[S
     import rabitqlib
 
     index = rabitqlib.SymqgIndex(items.shape[1], max_degree=degree, metric="ip", seed=0)
-    index.add(items, num_threads=_cores())
+    index.add(items, num_threads=machine_cores())
 
     def search(breadth: int, users: np.ndarray) -> np.ndarray:
-        return index.search(users, k, breadth, num_threads=_cores())[0]
+        return index.search(users, k, breadth, num_threads=machine_cores())[0]
 
     return [((f"ef={breadth}", partial(search, breadth)) for breadth in _ladder(k, 4096))]
 
@@ -213,4 +210,4 @@ def _symphony(degree: int, items: np.ndarray, k: int, deadline: float) -> list[S
 def _implicit(items: np.ndarray, k: int, deadline: float) -> list[Sweep]:
     from implicit.cpu.topk import topk
 
-    return [iter([("", lambda users: topk(items, users, k, num_threads=_cores())[0])])]
+    return [iter([("", lambda users: topk(items, users, k, num_threads=machine_cores())[0])])]
