@@ -12,7 +12,7 @@ from pyspark.ml.recommendation import ALSModel
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from alsh_spark.spark.capabilities import collect_arrow
+from alsh_spark.spark.collecting import collect_arrow
 
 TopK = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 

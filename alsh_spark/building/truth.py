@@ -24,7 +24,7 @@ from alsh_spark.pipeline.plans.placed import PlacedItems
 from alsh_spark.pipeline.transform import bare_queries
 from alsh_spark.reading.arrow_tables import to_frame
 from alsh_spark.spark.arrow import Batches
-from alsh_spark.spark.capabilities import collect_arrow
+from alsh_spark.spark.collecting import collect_arrow
 
 # Scores tie if they differ by less than this share of a user's spread of scores, and by no more than rounding.
 _TIE_IN_SPREADS = 1e-4

@@ -30,7 +30,7 @@ from alsh_spark.reading.checks.users import CheckedUsers
 from alsh_spark.reading.request import Request
 from alsh_spark.reading.rules.matches import Account
 from alsh_spark.shaping.markets import Markets
-from alsh_spark.spark.capabilities import collect_arrow
+from alsh_spark.spark.collecting import collect_arrow
 from alsh_spark.spark.failures import is_outage
 
 _MOST_CHANGED_SHARE = 0.5

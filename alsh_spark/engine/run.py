@@ -24,7 +24,7 @@ from alsh_spark.report.accounts import rule_accounts
 from alsh_spark.report.effects import rule_effects
 from alsh_spark.report.summary import recall_lines
 from alsh_spark.spark.batch_sizes import fit_batches
-from alsh_spark.spark.capabilities import collect_arrow
+from alsh_spark.spark.collecting import collect_arrow
 
 
 def run(

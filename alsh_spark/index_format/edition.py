@@ -21,7 +21,7 @@ from alsh_spark.pipeline.plans.placed import BuiltIndex
 from alsh_spark.publishing.folders.base import Folder
 from alsh_spark.publishing.folders.dated import DatedRuns
 from alsh_spark.publishing.gates import check_sizes, commit_if_sound, stop_early
-from alsh_spark.spark.capabilities import collect_arrow
+from alsh_spark.spark.collecting import collect_arrow
 from alsh_spark.storage.runs import has_data
 from alsh_spark.storage.stores import local_path
 

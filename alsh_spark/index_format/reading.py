@@ -30,7 +30,7 @@ from alsh_spark.pipeline.plans.broadcast import Broadcast
 from alsh_spark.pipeline.plans.placed import BuiltIndex, PlacedItems
 from alsh_spark.pipeline.plans.routed import Routed
 from alsh_spark.pipeline.plans.sharded import Sharded
-from alsh_spark.spark.capabilities import collect_arrow
+from alsh_spark.spark.collecting import collect_arrow
 from alsh_spark.spark.failures import error_summary, is_unreadable_file
 from alsh_spark.spark.reuse import Ending
 from alsh_spark.spark.transport import shuffle

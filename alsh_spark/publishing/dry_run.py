@@ -7,7 +7,7 @@ from alsh_spark.publishing.finished import Finished
 from alsh_spark.publishing.showcase import SHOWN_LISTS, showcase
 from alsh_spark.publishing.verify import flattened, pair_fields
 from alsh_spark.reading.arrow_tables import to_frame
-from alsh_spark.spark.capabilities import collect_arrow
+from alsh_spark.spark.collecting import collect_arrow
 
 
 def preview(result: Finished, destination: Destination, job: RecommendJob) -> None:

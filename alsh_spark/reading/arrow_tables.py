@@ -15,7 +15,7 @@ from alsh_spark.reading.columns.doubts import ROW_NUMBER, is_named_like_an_id
 from alsh_spark.reading.columns.names import format_names, matching, naming_hint
 from alsh_spark.reading.columns.roles import Side
 from alsh_spark.spark.arrow import Batches
-from alsh_spark.spark.capabilities import collect_arrow
+from alsh_spark.spark.collecting import collect_arrow
 from alsh_spark.spark.reuse import computed
 from alsh_spark.spark.transport.shipping import to_dataframe_in_task
 

@@ -28,7 +28,7 @@ from alsh_spark.reading.checks.faults import json_id
 from alsh_spark.reading.checks.users import CheckedUsers
 from alsh_spark.reading.request import Request
 from alsh_spark.reading.rules.matches import ALMOST_NONE, EXAMPLES, Account
-from alsh_spark.spark.capabilities import collect_arrow
+from alsh_spark.spark.collecting import collect_arrow
 
 IsKnown = Callable[[pa.ChunkedArray], Array]
 

@@ -24,7 +24,7 @@ from alsh_spark.reading.checks.users import CheckedUsers
 from alsh_spark.reading.request import Request
 from alsh_spark.reading.rules.matches import Account
 from alsh_spark.reading.rules.several import user_of
-from alsh_spark.spark.capabilities import collect_arrow
+from alsh_spark.spark.collecting import collect_arrow
 
 _SAMPLED_USERS, _SAMPLED_ITEMS = 300, 1000
 

@@ -22,7 +22,7 @@ from alsh_spark.pipeline.plans.broadcast import Broadcast
 from alsh_spark.pipeline.plans.placed import PlacedItems
 from alsh_spark.pipeline.transform import transform_items
 from alsh_spark.spark.arrow import Batches, list_column, vector_column
-from alsh_spark.spark.capabilities import collect_arrow
+from alsh_spark.spark.collecting import collect_arrow
 from alsh_spark.spark.transport.shipping import map_with_value
 from alsh_spark.spark.transport.streaming import map_batches
 

@@ -27,7 +27,7 @@ from alsh_spark.journal import Journal
 from alsh_spark.reading.arrow_tables import pinned, to_frame
 from alsh_spark.reading.checks.faults import json_id
 from alsh_spark.reading.sources import Sources
-from alsh_spark.spark.capabilities import collect_arrow
+from alsh_spark.spark.collecting import collect_arrow
 
 # The report's nearby scores lie these multiples as far below a perfect score as `min_score` does.
 _NEARBY = (1.5, 1.25, 1, 0.75, 0.5)

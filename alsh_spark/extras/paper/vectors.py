@@ -11,7 +11,7 @@ from alsh_spark.core.data.catalogue import Catalogue
 from alsh_spark.errors import InputError
 from alsh_spark.pipeline import transform
 from alsh_spark.reading.request import Request
-from alsh_spark.spark.capabilities import collect_arrow
+from alsh_spark.spark.collecting import collect_arrow
 
 Row = dict[str, float | int | str]
 

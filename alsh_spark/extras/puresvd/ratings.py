@@ -9,7 +9,7 @@ from alsh_spark.config.settings import MAX_ITEMS_TIMES_RANK
 from alsh_spark.errors import InputError
 from alsh_spark.journal import Journal
 from alsh_spark.reading.ratings import USUAL_NAMES, rating_faults, rating_problem
-from alsh_spark.spark.capabilities import collect_arrow
+from alsh_spark.spark.collecting import collect_arrow
 
 
 def checked(ratings: DataFrame, rank: int, journal: Journal) -> tuple[DataFrame, pa.Array, int]:

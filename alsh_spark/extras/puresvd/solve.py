@@ -24,7 +24,8 @@ from alsh_spark.extras.puresvd.subspace import top_singular_vectors
 from alsh_spark.journal import Journal
 from alsh_spark.reading.checks.vectors import Vectors
 from alsh_spark.spark.arrow import Batches
-from alsh_spark.spark.capabilities import cached, collect_arrow, parallelism
+from alsh_spark.spark.capabilities import cached, parallelism
+from alsh_spark.spark.collecting import collect_arrow
 from alsh_spark.spark.failures import input_changed
 from alsh_spark.spark.transport.shipping import map_with_value, to_dataframe_in_task
 

@@ -19,7 +19,7 @@ from alsh_spark.pipeline.plans.base import Plan, UserWork
 from alsh_spark.pipeline.reduce import Reduce
 from alsh_spark.pipeline.transform import with_exclusions
 from alsh_spark.spark.arrow import Batches
-from alsh_spark.spark.capabilities import collect_arrow
+from alsh_spark.spark.collecting import collect_arrow
 from alsh_spark.spark.tasks import FEWEST_USERS, most_cores, task_count
 from alsh_spark.spark.transport.shipping import Parcel, to_dataframe_in_task
 

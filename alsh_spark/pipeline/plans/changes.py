@@ -21,7 +21,7 @@ from alsh_spark.pipeline.plans.broadcast import Broadcast
 from alsh_spark.pipeline.plans.placed import BuiltIndex
 from alsh_spark.pipeline.plans.sharded import Sharded, node_by_id
 from alsh_spark.pipeline.transform import item_vectors
-from alsh_spark.spark.capabilities import collect_arrow
+from alsh_spark.spark.collecting import collect_arrow
 from alsh_spark.spark.transport import shuffle
 
 

@@ -8,7 +8,7 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from alsh_spark.core.data.arrays import Array
-from alsh_spark.spark.capabilities import collect_arrow
+from alsh_spark.spark.collecting import collect_arrow
 
 # Partition p may send this many values divided by p + 1, so that the total stays small however many there are.
 _QUOTA = 2**19

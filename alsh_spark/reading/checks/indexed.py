@@ -15,7 +15,7 @@ from alsh_spark.reading.checks.faults import json_id
 from alsh_spark.reading.columns import ids
 from alsh_spark.reading.columns.picking import Columns
 from alsh_spark.reading.columns.roles import Side
-from alsh_spark.spark.capabilities import collect_arrow
+from alsh_spark.spark.collecting import collect_arrow
 
 _COMPARED_ITEMS = 200
 # Two vectors differ if they are further apart than this share of their length. Saving as float16 moves one less.

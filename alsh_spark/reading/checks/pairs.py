@@ -10,7 +10,7 @@ from alsh_spark.core.data.arrays import Array, offsets_of
 from alsh_spark.core.data.pairs import PackedPairs
 from alsh_spark.pipeline.plans.sample import HASH_RANGE, HashSampler
 from alsh_spark.reading.columns.ids import narrowed
-from alsh_spark.spark.capabilities import collect_arrow
+from alsh_spark.spark.collecting import collect_arrow
 
 # Pairs of unknown users are taken one by one up to about 2 to this power, and ever more thinly after that.
 _DENSE_BITS = 13

@@ -16,7 +16,8 @@ from alsh_spark.reading.checks.counts import PartitionCounts
 from alsh_spark.reading.checks.pairs import has_null_ids, sample_packed, sample_pairs
 from alsh_spark.reading.checks.vectors import Vectors
 from alsh_spark.reading.rules.references import without_null_ids
-from alsh_spark.spark.capabilities import collect_arrow, run_concurrently
+from alsh_spark.spark.capabilities import run_concurrently
+from alsh_spark.spark.collecting import collect_arrow
 from alsh_spark.spark.failures import input_changed
 
 

@@ -23,7 +23,8 @@ from alsh_spark.reading.columns.doubts import describe_vectors
 from alsh_spark.reading.columns.ids import collation_of
 from alsh_spark.reading.columns.picking import Columns, require_narrow
 from alsh_spark.reading.columns.roles import Side
-from alsh_spark.spark.capabilities import collect_arrow, norm_expression
+from alsh_spark.spark.capabilities import norm_expression
+from alsh_spark.spark.collecting import collect_arrow
 from alsh_spark.spark.failures import input_changed
 
 _HOLDS_INFINITY = "array_contains(features, cast('infinity' as float))"

@@ -15,7 +15,7 @@ from pyspark.sql.types import BinaryType, IntegralType, StringType
 from alsh_spark.core.data.pairs import PackedPairs
 from alsh_spark.spark.arrow import Batches, in_tables
 from alsh_spark.spark.batch_sizes import with_unweighed_batches
-from alsh_spark.spark.capabilities import collect_arrow, result_limit
+from alsh_spark.spark.collecting import collect_arrow, result_limit
 
 # Merging this much takes the driver a few seconds. Beyond it, a cluster's shuffle is quicker.
 MOST_BYTES = 2**29

@@ -10,7 +10,7 @@ import pyarrow as pa
 from pyspark.sql import DataFrame
 
 from alsh_spark.spark.arrow import Batches
-from alsh_spark.spark.capabilities import collect_arrow, result_limit
+from alsh_spark.spark.collecting import collect_arrow, result_limit
 from alsh_spark.spark.reuse import release, reusable
 from alsh_spark.spark.transport import blobs
 from alsh_spark.spark.transport.shuffle import PAYLOAD_BYTES

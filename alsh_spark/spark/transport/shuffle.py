@@ -18,7 +18,8 @@ from pyspark.sql.types import StructType
 
 from alsh_spark.core.data.arrays import Array, offsets_of, run_offsets
 from alsh_spark.spark.arrow import Batches, from_ipc, take_rows, to_ipc
-from alsh_spark.spark.capabilities import can_share_files, collect_arrow
+from alsh_spark.spark.capabilities import can_share_files
+from alsh_spark.spark.collecting import collect_arrow
 from alsh_spark.spark.reuse import with_shuffles_run
 from alsh_spark.spark.transport import blobs
 from alsh_spark.spark.transport.placement import Placement
