@@ -14,11 +14,21 @@ Ending = ExitStack | None
 """Releases what a run has kept, once the run ends. It is None where a lazy result may outlive the run."""
 
 
-def rebound(frame: DataFrame, jvm_session: Any) -> DataFrame:
-    """Return the same rows without their plan, for queries of this session in the JVM. This needs classic Spark."""
+def rebound(frame: DataFrame, jvm_session: Any, partitions: list[int] | None = None) -> DataFrame:
+    """Return the rows of all or some partitions without their plan, for queries of this session in the JVM.
+
+    This needs classic Spark.
+    """
     # Spark's own binary rows. Making objects of nested ones takes far longer than a shuffle does.
     rows = frame._jdf.queryExecution().toRdd()
+    rows = rows if partitions is None else pruned(spark_context(frame.sparkSession)._jvm, rows, partitions)
     return DataFrame(jvm_session.internalCreateDataFrame(rows, frame._jdf.schema(), False), frame.sparkSession)
+
+
+def pruned(jvm: Any, rdd: Any, partitions: list[int]) -> Any:
+    """Return an RDD of the JVM with only some of its partitions."""
+    # A Scala set is a function that says whether it holds a value.
+    return jvm.org.apache.spark.rdd.PartitionPruningRDD.create(rdd, jvm.PythonUtils.toSeq(partitions).toSet())
 
 
 def with_shuffles_run(frame: DataFrame) -> DataFrame:

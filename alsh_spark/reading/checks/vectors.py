@@ -23,6 +23,7 @@ from alsh_spark.reading.columns.doubts import describe_vectors
 from alsh_spark.reading.columns.ids import collation_of
 from alsh_spark.reading.columns.picking import Columns, require_narrow
 from alsh_spark.reading.columns.roles import Side
+from alsh_spark.spark.batch_sizes import with_unweighed_batches
 from alsh_spark.spark.capabilities import norm_expression
 from alsh_spark.spark.collecting import collect_arrow
 from alsh_spark.spark.failures import input_changed
@@ -33,6 +34,8 @@ _BAD_BIAS = "have a bias that is null, NaN, infinite or too large"
 _BAD_WEIGHT = "have a weight that is null, NaN, not above 0 or too large"
 _NO_CODE = "are no code of whole bytes"
 _FIRST_ROWS = 200
+# The JVM fills batches of this size about twice as fast as its usual ones.
+_BATCH_BYTES = 2**21
 _LISTS = ("features", "groups", "seen", "candidates")
 
 
@@ -179,7 +182,10 @@ class Vectors:
     def collect(self, count: int, dimensions: int) -> pa.Table | None:
         """Bring all rows, of which there are about `count`, to the driver. Return None if any is invalid."""
         values = dimensions // self._dimensions_per_value
-        rows = collect_arrow(self.for_pipeline(), count * ((4 if self.value_type == "float" else 8) * values + 16))
+        frame, row_bytes = self.for_pipeline(), (4 if self.value_type == "float" else 8) * values + 16
+        if count * row_bytes > _BATCH_BYTES:
+            frame = with_unweighed_batches(frame, _BATCH_BYTES // row_bytes + 1)
+        rows = collect_arrow(frame, count * row_bytes)
         return rows if _are_valid(rows, values) else None
 
     def draw(self, dimensions: int, sampler: HashSampler, counts: PartitionCounts) -> pa.Table | None:

@@ -9,6 +9,7 @@ from typing import Any
 from pyspark.sql import DataFrame
 
 from alsh_spark.spark.capabilities import spark_context
+from alsh_spark.spark.reuse import pruned
 
 _ADAPTIVE = "spark.sql.adaptive.enabled"
 
@@ -33,16 +34,13 @@ def paired_partitions(
     )
     assert other_rows.getNumPartitions() == len(owners)
 
-    pruned, as_sequence = jvm.org.apache.spark.rdd.PartitionPruningRDD.create, jvm.PythonUtils.toSeq
-
     def partition(rows: Any, number: int) -> Any:
-        # A Scala set is a function that says whether it holds a value.
-        return pruned(rows, as_sequence([number]).toSet()).toJavaRDD()
+        return pruned(jvm, rows, [number]).toJavaRDD()
 
     # A Cartesian product reads its right side once for each row on its left.
     if_wanted = {n: partition(wanted_rows, n).cartesian(partition(kept_rows, n)).values() for n in set(owners)}
     pairs = [if_wanted[owner].union(partition(other_rows, n)).coalesce(1).rdd() for n, owner in enumerate(owners)]
-    whole = other_rows.context().union(as_sequence(pairs), other_rows.elementClassTag())
+    whole = other_rows.context().union(jvm.PythonUtils.toSeq(pairs), other_rows.elementClassTag())
     return DataFrame(spark._jsparkSession.createDataFrame(whole, others._jdf.schema().asNullable()), spark)
 
 
