@@ -2,7 +2,7 @@
 
 A hash is tuned for a mean, so it can fail a few users badly. Such users give themselves away by *signals*, which are
 numbers that the search has at hand anyway, and which rise with the risk. Tuning sets a limit for each signal (see
-`tuning.guarding`). A user above any limit is *doubted*. Its search is widened in steps, until one finds nothing new.
+`tuning.guarding`). A user above any limit is *doubted*. Its search widens in steps, until well past its answers.
 The last step is the exact search, which is the only one for tables that cannot widen.
 
 The first columns of the (users, SIGNAL_COUNT) matrix are filled here. A method fills any of the others in `probe`.

@@ -37,7 +37,8 @@ _ITEMS_IN_THE_SIGNAL = 6
 _SHARING, _SHARING_IN_NUMPY = 256, 4096
 # What a wider search adds to the margin.
 _WIDER_MARGIN = 0.5
-_QUIET_STEPS_IF_FAR = 3
+# A user who is far from all cells scans this many times as deep as its answers lie.
+_DEPTHS_IF_FAR = 8
 
 
 @dataclass(frozen=True)
@@ -197,24 +198,25 @@ class ItemCells(Tables):
                 visitors.scan(Probes(users[is_due], cells.values[is_due]))
 
     def _widen(self, scorer: Scorer, rows: Array) -> Array:
-        """Scan all cells that a user has ranked, and then ever more, until a step leaves its list as it was.
+        """Scan all cells that a user has ranked, and then ever more, until the later ones hold none of its list.
 
-        Where no cell lies in a user's direction, their order says little, and it takes several such steps in a row.
+        Where no cell lies in a user's direction, their order says little, and far more of them must hold none.
         """
         assert scorer.signals is not None
         is_far = (scorer.signals[rows] > self.signal_limits)[:, guard.FAR_FROM_BUCKETS]
-        patience = np.where(is_far, _QUIET_STEPS_IF_FAR, 1)
+        leads = np.where(is_far, _DEPTHS_IF_FAR, WIDENING)
         first = depth = self.deepest_rank or len(self.means)
-        is_new, quiet = np.ones((len(rows), len(self.means)), bool), np.zeros(len(rows), int)
+        # The place of each scanned cell in the user's order. The extra last column is that of the cell -1.
+        places = np.full((len(rows), len(self.means) + 1), len(self.means), np.int32)
         while len(rows) and 2 * max(depth, WIDENING * first) < len(self.means):
-            before = items_of(scorer.best.keys[rows])
             visitors = visitors_of(self.codes, scorer, rows, self.margin and self.margin + _WIDER_MARGIN)
             cells = self.ranker.rank(visitors.vectors, depth, visitors.turned).cells
-            visitors.scan(Probes.where(np.take_along_axis(is_new, cells, axis=1), cells))
-            np.put_along_axis(is_new, cells, False, axis=1)
-            quiet = (quiet + 1) * ((items_of(scorer.best.keys[rows]) == before).all(axis=1) & (depth > first))
-            goes_on = quiet < patience
-            rows, is_new, patience, quiet = (own[goes_on] for own in (rows, is_new, patience, quiet))
+            visitors.scan(Probes.where(np.take_along_axis(places, cells, axis=1) == len(self.means), cells))
+            np.put_along_axis(places, cells, np.arange(depth), axis=1)
+            listed = self.codes.cells.take(items_of(scorer.best.keys[rows]), axis=0, mode="clip")
+            deepest = places[np.arange(len(rows))[:, None, None], listed].min(axis=2).max(axis=1)
+            goes_on = (depth == first) | (leads * deepest >= depth)
+            rows, places, leads = (own[goes_on] for own in (rows, places, leads))
             depth *= WIDENING
         return rows
 
