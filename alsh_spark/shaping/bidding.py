@@ -11,15 +11,11 @@ import math
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
-import numpy as np
-import pyarrow as pa
 from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 from pyspark.sql.types import DataType
 
-from alsh_spark.core.data.lookup import places_in
-from alsh_spark.core.data.terms import ItemTerm, Term, user_column
-from alsh_spark.core.search.node import Node
+from alsh_spark.core.data.terms import user_column
 from alsh_spark.core.shaping.shape import Shape
 from alsh_spark.log import log
 from alsh_spark.pipeline import PartitionedUsers, search
@@ -29,6 +25,7 @@ from alsh_spark.pipeline.plans.placed import PlacedItems
 from alsh_spark.reading.arrow_tables import pinned
 from alsh_spark.reading.rules.matches import Account
 from alsh_spark.reading.rules.several import user_of
+from alsh_spark.shaping.floors import with_floors
 from alsh_spark.shaping.markets import Markets
 
 # Where few users bid, their lists are made deeper, up to this many pairs in all and this many each.
@@ -203,7 +200,7 @@ class _Auction:
             rows = rows.withColumn(user_column(len(terms) - 1, 0), F.col("full_categories"))
         items = self.items
         if self.shape.cap is not None:
-            step = partial(_with_floors, turn.lanes)
+            step = partial(with_floors, turn.lanes)
             items = replace(items, nodes=items.nodes.map_with_table(now.floors(turn.may_displace), step))
             lane = F.pmod(F.xxhash64("_owner", F.lit(turn.number)), F.lit(turn.lanes))
             rows = rows.withColumn(user_column(len(terms), 0), lane)
@@ -234,16 +231,3 @@ class _Auction:
         if not self.shape.has_several_vectors:
             return F.col(column)
         return user_of(column, self.spec.id_types[0]).alias(column)
-
-
-def _with_floors(lanes: int, node: Node, full: pa.Table) -> Node:
-    """Return the node with the floors of its full items, and with one more term, which keeps a user to its lane."""
-    places = places_in(full["id"], node.ids)
-    floors = np.full(len(node.ids), -np.inf, np.float32)
-    floors[places.drop_null().to_numpy()] = full["floor"].filter(places.is_valid()).to_numpy()
-    node = replace(node, catalogue=replace(node.catalogue, floors=floors))
-    if lanes == 1:
-        return node
-    lane_of = pa.array(node.catalogue.norm_ranks().astype(np.int64) % lanes)
-    term = ItemTerm.of(Term("lanes", ("=",), ("lane",), "bigint"), lane_of, node.catalogue.by_norm)
-    return replace(node, terms=(*node.terms, term))
