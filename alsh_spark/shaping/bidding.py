@@ -9,7 +9,7 @@ That is deferred acceptance (Gale and Shapley 1962), which ends in the greedy re
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
 
 from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
@@ -32,6 +32,7 @@ from alsh_spark.shaping.markets import Markets
 _PAIRS_OF_A_SMALL_ROUND, _DEEPEST = 2**20, 2000
 # Displacing ends after some rounds, or once a round loses only a small share of the pairs, or far more than it wins.
 _ROUNDS_OF_DISPLACING, _FEW_LOST, _MOST_LOST_PER_WON = 6, 0.1, 20
+_WORTH_SETTLING = 30_000
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,29 @@ class _Standing:
     checksum: int
     items: PlacedItems
     markets: Markets
+    final: tuple[DataFrame, ...]
+    """The lists that have left the auction. The `markets` have only the room that those have not taken."""
+
+    @classmethod
+    def of(
+        cls, lists: DataFrame, items: PlacedItems, markets: Markets, final: tuple[DataFrame, ...] = ()
+    ) -> "_Standing":
+        """Count what a round's lists hold."""
+        (owner, item), length = markets.spec.names, F.size("recommendations")
+        listed = F.xxhash64(owner, f"recommendations.{item}")
+        figures = lists.agg(
+            F.sum(length), F.count_if(length < markets.shape.allotted), F.sum("lost"), F.bit_xor(listed)
+        )
+        pairs, short_lists, lost, checksum = (figure or 0 for figure in figures.collect()[0])
+        return cls(lists, pairs, short_lists, lost, checksum, items, markets, final)
+
+    def settled(self) -> "_Standing":
+        """Take out the full lists, which nobody can displace any more, if that spares later rounds much work."""
+        if self.markets.users - self.short_lists < _WORTH_SETTLING:
+            return self
+        is_short = F.size("recommendations") < self.markets.shape.allotted
+        full, short = self.lists.where(~is_short), self.lists.where(is_short)
+        return self.of(short, self.items, self.markets.after(full, self.short_lists), (*self.final, full))
 
     @cached_property
     def open_items(self) -> int:
@@ -95,9 +119,7 @@ class Shaping:
         """Return the shaping for more users, who get only the room that these lists have left."""
         if spec.shape is None or spec.shape.cap is None:
             return self
-        held = lists.select(F.explode(f"recommendations.{spec.names[1]}").alias("id")).groupBy("id").count()
-        capped = Markets(spec, spec.shape, 0, self.capacities).with_caps(held, "full")
-        return replace(self, capacities=pinned(capped.selectExpr("id", "cap - coalesce(count, 0) as cap")))
+        return replace(self, capacities=Markets(spec, spec.shape, 0, self.capacities).after(lists, 0).capacities)
 
     def lists(self, items: PlacedItems, users: PartitionedUsers, spec: ListSpec) -> DataFrame:
         """Return one list for each user. Under a cap or a quota on lists of categories, the search runs at once."""
@@ -140,20 +162,23 @@ class _Auction:
     def run(self) -> tuple[DataFrame, Account]:
         """Return the lists once no round can change them, and the report's account."""
         first_depth = max(self.searched.k, self._depth_for(self.users.count))
-        first = now = self._standing(self.bids(self.items, self.users, first_depth), 0)
+        bids = self.bids(self.items, self.users, first_depth)
+        first = now = _Standing.of(pinned(self.markets.allotted(bids)), self.items, self.markets)
         # A varied list is built on the items that it has, so it keeps them.
         may_displace = self.shape.cap is not None and not self.shape.diversity
         turn = self._next(_Turn(0, may_displace), first, first.pairs, has_changed=True)
         while self._bidders(now, turn) and (turn.may_displace or now.open_items):
             log.info("  round %d: %s lists are short", turn.number + 1, f"{now.short_lists:,}")
-            before, now = now, self._standing(self._bids_again(now, turn), turn.number)
+            before = now if turn.may_displace else now.settled()
+            lists = pinned(before.markets.allotted(self._bids_again(before, turn), turn.number))
+            now = _Standing.of(lists, self.items, before.markets, before.final)
             has_changed = now.checksum != before.checksum
             is_last = not has_changed and turn.lanes == 1 and not turn.may_displace
             turn = self._next(turn, now, now.pairs - before.pairs, has_changed)
             if is_last:
                 break
         account = {"rounds": turn.number, "lists_searched_again": first.short_lists, "short_lists": now.short_lists}
-        return now.lists, account
+        return reduce(lambda one, other: one.union(other), now.final, now.lists), account
 
     def bids(self, items: PlacedItems, users: PartitionedUsers, depth: int) -> DataFrame:
         """Search for some users' rows, and return the lists under the users' own ids."""
@@ -170,14 +195,6 @@ class _Auction:
         end = F.max(F.get("recommendations", depth - 1)["score"]).over(Window.partitionBy(owner))
         sure = F.expr("filter(recommendations, pair -> coalesce(pair.score >= _end, true))")
         return lists.withColumn("_end", end).withColumn("recommendations", sure).drop("_end")
-
-    def _standing(self, bids: DataFrame, number: int) -> _Standing:
-        lists = pinned(self.markets.allotted(bids, number))
-        length = F.size("recommendations")
-        listed = F.xxhash64(self.spec.names[0], f"recommendations.{self.spec.names[1]}")
-        figures = lists.agg(F.sum(length), F.count_if(length < self.shape.allotted), F.sum("lost"), F.bit_xor(listed))
-        pairs, short_lists, lost, checksum = (figure or 0 for figure in figures.collect()[0])
-        return _Standing(lists, pairs, short_lists, lost, checksum, self.items, self.markets)
 
     def _bidders(self, now: _Standing, turn: _Turn) -> int:
         """Return how many users bid again.

@@ -4,7 +4,7 @@ Under a cap, each market has its share of each item's room.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import pyarrow as pa
 from pyspark.sql import DataFrame, Window
@@ -52,6 +52,14 @@ class Markets:
                 yield allot(pa.Table.from_batches(held), spec, shares)
 
         return shuffle.cogroup(parts, [1] * markets, bids.withColumn("_slice", F.lit(0)), market, schema)
+
+    def after(self, lists: DataFrame, users: int) -> "Markets":
+        """Return the markets of this many other `users`, who get only the room that some final lists have left."""
+        if self.shape.cap is None:
+            return replace(self, users=users)
+        held = lists.select(F.explode(f"recommendations.{self.spec.names[1]}").alias("id")).groupBy("id").count()
+        left = self.with_caps(held, "full").selectExpr("id", "cap - coalesce(count, 0) as cap")
+        return replace(self, users=users, capacities=pinned(left))
 
     def with_caps(self, rows: DataFrame, how: str) -> DataFrame:
         """Add each item's `cap` to rows that have its `id`."""

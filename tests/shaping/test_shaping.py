@@ -26,6 +26,7 @@ TOGETHER = [
 def small_rounds(monkeypatch):
     """Test data would else be settled by one deep search."""
     monkeypatch.setattr(bidding, "_PAIRS_OF_A_SMALL_ROUND", 0)
+    monkeypatch.setattr(bidding, "_WORTH_SETTLING", 20)
 
 
 def cases():
