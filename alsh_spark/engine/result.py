@@ -90,7 +90,7 @@ class Result(Finished):
         users = replace(self.users.partitioned(self.index.tuning.seconds_per_user), visits=visits)
         if self.request.shape.has_several_vectors and (highest := self.request.settings.max_score) is not None:
             users = with_items_above_hidden(items, users, spec, highest, self.request.owner_type)
-        shaping = Shaping(self.request.owner_type, self.request.matches, self.request.capacities)
+        shaping = Shaping(self.request.owner_type, self.request.matches, self.request.capacities, self.users)
         if self.refresh and self.refresh.kept:
             lists = self.refresh.lists(self.index, users, lambda index: replace(self, index=index).spec)
         elif self.request.settings.cold_users == "fallback":

@@ -13,6 +13,7 @@ from alsh_spark.core.search.find import Found, final_lists
 from alsh_spark.core.search.node import Node, VectorSpace
 from alsh_spark.core.shaping.diversity import diversified
 from alsh_spark.core.shaping.shape import Shape
+from alsh_spark.pipeline.rules import claim_lengths
 from alsh_spark.pipeline.transform import UserBatch
 from alsh_spark.spark.arrow import Batches, list_column, vector_column
 
@@ -141,8 +142,7 @@ class ListSpec:
         """Yield the lists that a node has found for a batch of users, or for the `chosen` rows of it."""
         ids = users.rows["id"].combine_chunks()
         exponents = score_exponents(users, node.space)
-        lengths = np.ldexp(users.queries.lengths.astype(np.float64), exponents)
-        lengths = np.where((lengths > 0) & (not node.space.distance_unit), lengths, 1)
+        lengths = claim_lengths(users.queries, node.space)
         listed = Listed.on(node, self._has_category_lists)
         chosen = np.arange(len(ids)) if chosen is None else chosen
         pairs = len(chosen) * self.k * self.pair_weight if "direction" in self._details else 0

@@ -6,7 +6,8 @@ These columns are all optional:
 - `groups`, and a column for each operator of each term (see `core.data.terms`).
 - `blocked` is true for a user who is to get an empty list.
 - `min_score` and `max_score` are in the units of the final scores.
-- `claim_offset` and `claim_length` turn a score into a claim, where a cap has given items floors.
+- `claim_offset` and `claim_length` turn a score into a claim, where a cap has given items floors. Without them, each
+  row's own offset and length do.
 """
 
 from collections import defaultdict
@@ -36,6 +37,12 @@ def history_of(rows: pa.Table) -> Array:
     """Return how many items each user has seen."""
     lengths = [list_lengths(rows[name]) for name in HISTORY_LISTS if name in rows.column_names]
     return sum(lengths, np.zeros(len(rows), np.int64))
+
+
+def claim_lengths(users: Queries, space: VectorSpace) -> Array:
+    """Return the length of each user's vector, or 1 where scores do not grow with it."""
+    lengths = np.ldexp(users.lengths.astype(np.float64), users.exponents)
+    return np.where((lengths > 0) & (not space.distance_unit), lengths, 1)
 
 
 def with_thresholds(users: Queries, rows: pa.Table, space: VectorSpace, offsets: Array | None) -> Queries:
@@ -88,11 +95,14 @@ def _ceilings(users: Queries, highest: Array, node: Node, offsets: Array | None)
 
 def _floors(users: Queries, rows: pa.Table, floors: Array, space: VectorSpace, offsets: Array | None) -> Filter:
     """Return the filter for floors that are claims. Minus a distance is compared as minus half its square."""
+    claim_offsets, lengths = 0 if offsets is None else offsets, claim_lengths(users, space)
+    if "claim_offset" in rows.column_names:
+        claim_offsets, lengths = rows["claim_offset"].to_numpy(), rows["claim_length"].to_numpy()
     if users.points is not None:
         offsets = -np.einsum("ij,ij->i", users.points, users.points) / 2
         floors = floors / np.float32(space.distance_unit) * np.abs(floors / np.float32(2 * space.distance_unit))
-    shifts = (0 if offsets is None else offsets) - rows["claim_offset"].to_numpy()
-    units = np.column_stack([np.ldexp(1.0, users.exponents), shifts]) / rows["claim_length"].to_numpy()[:, None]
+    shifts = np.zeros(len(users)) + (0 if offsets is None else offsets) - claim_offsets
+    units = np.column_stack([np.ldexp(1.0, users.exponents), shifts]) / lengths[:, None]
     return AboveFloors("max_users_per_item", floors, units)
 
 

@@ -23,9 +23,10 @@ from alsh_spark.pipeline.allot import OUTCOME, shaped
 from alsh_spark.pipeline.lists import DETAILS, UNITS, ListSpec
 from alsh_spark.pipeline.plans.placed import PlacedItems
 from alsh_spark.reading.arrow_tables import pinned
+from alsh_spark.reading.checks.users import CheckedUsers
 from alsh_spark.reading.rules.matches import Account
 from alsh_spark.reading.rules.several import user_of
-from alsh_spark.shaping.floors import with_floors
+from alsh_spark.shaping.floors import likely_floors, with_floors
 from alsh_spark.shaping.markets import Markets
 
 # Where few users bid, their lists are made deeper, up to this many pairs in all and this many each.
@@ -51,9 +52,7 @@ class _Standing:
     """The lists that have left the auction. The `markets` have only the room that those have not taken."""
 
     @classmethod
-    def of(
-        cls, lists: DataFrame, items: PlacedItems, markets: Markets, final: tuple[DataFrame, ...] = ()
-    ) -> "_Standing":
+    def of(cls, lists: DataFrame, items: PlacedItems, markets: Markets, final: tuple[DataFrame, ...]) -> "_Standing":
         """Count what a round's lists hold."""
         (owner, item), length = markets.spec.names, F.size("recommendations")
         listed = F.xxhash64(owner, f"recommendations.{item}")
@@ -114,12 +113,15 @@ class Shaping:
     """Gets what the cap or the quota changed."""
     capacities: DataFrame | None = None
     """The `id` and the `cap` of the items that have one of their own."""
+    sampled: CheckedUsers | None = None
+    """The same users with their sample, if there is one."""
 
     def after(self, lists: DataFrame, spec: ListSpec) -> "Shaping":
         """Return the shaping for more users, who get only the room that these lists have left."""
         if spec.shape is None or spec.shape.cap is None:
             return self
-        return replace(self, capacities=Markets(spec, spec.shape, 0, self.capacities).after(lists, 0).capacities)
+        left = Markets(spec, spec.shape, 0, self.capacities).after(lists, 0).capacities
+        return replace(self, capacities=left, sampled=None)
 
     def lists(self, items: PlacedItems, users: PartitionedUsers, spec: ListSpec) -> DataFrame:
         """Return one list for each user. Under a cap or a quota on lists of categories, the search runs at once."""
@@ -130,7 +132,7 @@ class Shaping:
         markets = Markets(replace(final, is_shaped=False), shape, users.count, self.capacities)
         auction = _Auction(items, users, replace(spec, is_shaped=False), markets)
         if shape.may_turn_items_away:
-            lists, account = auction.run()
+            lists, account = auction.run(self.sampled)
             name = "quota_col" if shape.cap is None else "max_users_per_item"
             self.accounts[name] = account | self.accounts.get(name, {})
         else:
@@ -159,14 +161,20 @@ class _Auction:
     def shape(self) -> Shape:
         return self.markets.shape
 
-    def run(self) -> tuple[DataFrame, Account]:
+    def run(self, sampled: CheckedUsers | None) -> tuple[DataFrame, Account]:
         """Return the lists once no round can change them, and the report's account."""
-        first_depth = max(self.searched.k, self._depth_for(self.users.count))
-        bids = self.bids(self.items, self.users, first_depth)
-        first = now = _Standing.of(pinned(self.markets.allotted(bids)), self.items, self.markets)
         # A varied list is built on the items that it has, so it keeps them.
         may_displace = self.shape.cap is not None and not self.shape.diversity
-        turn = self._next(_Turn(0, may_displace), first, first.pairs, has_changed=True)
+        items, floors = self.items, None
+        # A sample of rows would hold only a part of each user's vectors.
+        if sampled is not None and may_displace and not self.shape.has_several_vectors:
+            floors = likely_floors(items.nodes, sampled, self.spec)
+        if floors is not None:
+            items = replace(items, nodes=items.nodes.map(partial(with_floors, 1, full=floors)))
+        bids = self.bids(items, self.users, max(self.searched.k, self._depth_for(self.users.count)))
+        first = now = _Standing.of(pinned(self.markets.allotted(bids)), self.items, self.markets, ())
+        is_near = floors is not None and first.lost < _FEW_LOST * first.pairs
+        turn = self._next(_Turn(0, may_displace and not is_near), first, first.pairs, has_changed=True)
         while self._bidders(now, turn) and (turn.may_displace or now.open_items):
             log.info("  round %d: %s lists are short", turn.number + 1, f"{now.short_lists:,}")
             before = now if turn.may_displace else now.settled()

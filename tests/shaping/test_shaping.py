@@ -6,7 +6,9 @@ import pytest
 
 import alsh_spark
 from alsh_spark import InputError, SettingsError
-from alsh_spark.shaping import bidding, markets
+from alsh_spark.core.data.arrays import Ragged
+from alsh_spark.core.shaping.greedy import take_greedily
+from alsh_spark.shaping import bidding, floors, markets
 from tests.reference import factors, greedy_lists, ids_of, lists_of, true_scores, varied, vector_table
 
 PLANS = [{}, {"plan": "sharded", "nodes": 2}, {"plan": "routed", "nodes": 3}]
@@ -27,6 +29,8 @@ def small_rounds(monkeypatch):
     """Test data would else be settled by one deep search."""
     monkeypatch.setattr(bidding, "_PAIRS_OF_A_SMALL_ROUND", 0)
     monkeypatch.setattr(bidding, "_WORTH_SETTLING", 20)
+    monkeypatch.setattr(floors, "_FEWEST_PLACES", 1)
+    monkeypatch.setattr(floors, "_LARGEST_SHARE", 1)
 
 
 def cases():
@@ -127,6 +131,22 @@ def test_a_tight_cap_fills_every_list_in_a_few_rounds_and_repeats(spark, small_r
     assert found == list(ids_of(frames[-1]).values())
     account = alsh_spark.report_of(frames[0])["matches"]["max_users_per_item"]
     assert account["short_lists"] == 0 and 1 < account["rounds"] <= 14
+
+
+@pytest.mark.thorough
+@pytest.mark.newest
+def test_floors_from_a_sample_settle_a_contested_cap_in_few_rounds(spark):
+    users, items = factors(45_000, 600, dimensions=6)
+    users += 2 * users.std() * np.sign(items[0])
+    result = alsh_spark.recommend(users, items, K, max_users_per_item=900)
+    claims = true_scores(users, items) / np.linalg.norm(users, axis=1, keepdims=True)
+    found = np.array(list(ids_of(result).values()))
+    assert found.shape == (45_000, K) and np.bincount(found.ravel()).max() == 900
+    pairs = np.argsort(-claims, axis=None)[: claims.size // 2]
+    counters = Ragged(2 * np.arange(len(pairs) + 1), np.column_stack([pairs // 600, 45_000 + pairs % 600]).ravel())
+    greedy = claims.ravel()[pairs[take_greedily(counters, np.repeat([K, 900], [45_000, 600]))]]
+    assert len(greedy) == found.size and np.take_along_axis(claims, found, axis=1).sum() > 0.99 * greedy.sum()
+    assert alsh_spark.report_of(result)["matches"]["max_users_per_item"]["rounds"] <= 3
 
 
 @pytest.mark.thorough
