@@ -79,7 +79,8 @@ class Split:
         sizes = (job.cells, job.items, job.users)
         model = fit_model(pilot, more, fitting, *sizes, job.settings, job.costs, job.fewest_cells)
         cells = replace(model, cells_per_item=1).assign(first)
-        groups = _halved(model.centres, np.bincount(cells.ravel(), minlength=len(model)) + 0.5, job.nodes)
+        sizes_of_cells = np.bincount(cells.ravel(), minlength=len(model)) + 0.5
+        groups = _halved(model.centres.astype(np.float32), sizes_of_cells, job.nodes)
         order = np.concatenate(groups)
         model = replace(model, centres=model.centres[order])
         cells = np.argsort(order)[cells]

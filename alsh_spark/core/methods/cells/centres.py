@@ -14,6 +14,7 @@ from alsh_spark.core.data.kmeans import means
 from alsh_spark.core.data.threads import in_threads, slices_of
 from alsh_spark.core.methods.cells import signs
 from alsh_spark.core.methods.cells.signs import BLOCK
+from alsh_spark.core.methods.cells.transforms import IDENTITY, mapped
 
 _MARGIN = 1.5
 _POINTS_AT_ONCE = 1024
@@ -30,14 +31,14 @@ class Centres(NamedTuple):
     scales: Array
 
     @classmethod
-    def of(cls, vectors: Matrix, offsets: Array, turned: Matrix) -> "Centres":
-        """Index (n, d) centres, which lie around the origin. `turned` are the same centres after P and the turn."""
-        spare = (0, -len(vectors) % BLOCK)
-        codes, scales = signs.encode(np.pad(turned, (spare, (0, 0))), vectors.shape[1])
+    def of(cls, vectors: Matrix, offsets: Array, turn: Matrix = IDENTITY) -> "Centres":
+        """Index (n, d) centres, which lie around the origin. `turn` is P and then the turn, unless they are turned."""
+        parts = slices_of(len(vectors), _POINTS_AT_ONCE)
+        encoded = [signs.encode(mapped(vectors[part], turn), vectors.shape[1]) for part in parts]
+        (codes, scales), spare = map(np.concatenate, zip(*encoded, strict=True)), (0, -len(vectors) % BLOCK)
         offsets = np.pad(offsets.astype(np.float32), spare, constant_values=-np.inf)
-        return cls(
-            np.ascontiguousarray(vectors, np.float32), offsets, signs.in_blocks(codes), scales.astype(np.float32)
-        )
+        blocks = signs.in_blocks(np.pad(codes, (spare, (0, 0))))
+        return cls(np.ascontiguousarray(vectors, np.float32), offsets, blocks, np.pad(scales, spare).astype(np.float32))
 
     @classmethod
     def by_distance(cls, centres: Matrix) -> "Centres":
@@ -45,7 +46,8 @@ class Centres(NamedTuple):
 
         If they and the points are whole numbers, float32 holds every sum exactly, and all back ends agree.
         """
-        return cls.of(centres, np.einsum("ij,ij->i", centres, centres) / -2, centres)
+        centres = centres.astype(np.float32, copy=False)
+        return cls.of(centres, np.einsum("ij,ij->i", centres, centres) / -2)
 
     def best(self, points: Matrix, turned: Matrix, count: int) -> tuple[Matrix, Matrix]:
         """Return each point's best `count` centres and their scores, in the same order on every back end."""
@@ -87,9 +89,9 @@ def _nth_largest(values: Matrix, n: int) -> Matrix:
 
 
 def fit_whole_centres(points: Matrix, count: int, rounds: int, rng: np.random.Generator) -> Matrix:
-    """Return at most `count` centres of turned whole `points` after some rounds of k-means, as whole numbers."""
-    centres = points[rng.permutation(len(points))[:count]].astype(np.float32)
+    """Return at most `count` centres of turned whole `points` after some rounds of k-means, as int16."""
+    centres = points[rng.permutation(len(points))[:count]].astype(np.int16)
     for _ in range(rounds):
         labels = Centres.by_distance(centres).best(points, points, 1)[0][:, 0]
-        centres = np.rint(means(points, labels)).astype(np.float32)
+        centres = np.rint(means(points, labels)).astype(np.int16)
     return centres

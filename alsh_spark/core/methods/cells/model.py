@@ -60,7 +60,7 @@ class CellModel:
     """(d,) the mean item."""
     scale: float
     centres: Matrix
-    """(cells, columns) whole numbers, among the `points` of the items."""
+    """(cells, columns) int16, among the `points` of the items."""
     cells_per_item: int = 1
 
     @classmethod
@@ -88,7 +88,7 @@ class CellModel:
         # Items lie further out than their means do.
         usual = 2 * np.quantile(row_norms(model._mapped(means)), 0.99)
         model = replace(model, scale=_USUAL_LENGTH / usual if usual > 0 else 1.0)
-        return replace(model, centres=model.points(means))
+        return replace(model, centres=model.points(means).astype(np.int16))
 
     def __len__(self) -> int:
         return len(self.centres)
@@ -116,7 +116,7 @@ class CellModel:
             points = self.points(vectors[part])
             near, scores = centres.best(points, points, _CANDIDATES if tables > 1 else 1)
             first = near[np.arange(len(near)), scores.argmax(axis=1)] if first_cells is None else first_cells[part]
-            return _spilled(points, self.centres, first, near, scores, tables)
+            return _spilled(points, centres.vectors, first, near, scores, tables)
 
         none = np.zeros((0, tables), np.int32)
         parts = slices_of(len(vectors), max(256, _VALUES_AT_ONCE // self.centres.shape[1]))

@@ -93,7 +93,7 @@ class Ranker:
         self._user_turn, item_turn = (signs.turned(matrix, size) for matrix in maps)
         self._origin = balls.means.mean(axis=0)
         offsets = balls.means - self._origin
-        self._centres = Centres.of(offsets, min(1, _CREDIT / size**0.5) * balls.radii, mapped(offsets, item_turn))
+        self._centres = Centres.of(offsets, min(1, _CREDIT / size**0.5) * balls.radii, item_turn)
 
     def rank(self, vectors: Matrix, depth: int, turned: Matrix | None = None) -> Ranking:
         """Return the best `depth` cells of (users, d) vectors. The caller may have `turned` them already."""
