@@ -141,7 +141,7 @@ class Router:
         ranker, apart = self.ranker(), np.flatnonzero(balls.sizes == 0)
         for widely, depth in ((False, rule.deepest_rank or len(balls)), (True, self._wide_depth)):
             chosen = np.flatnonzero(~is_certain & (is_wide == widely))
-            for rows in (chosen[group] for group in groups_of(len(chosen), depth + len(apart))):
+            for rows in (chosen[group] for group in groups_of(len(chosen), 2 * (depth + len(apart)))):
                 ranking = ranker.rank(queries.vectors[rows], depth)
                 is_wanted = rule.wants(ranking, thresholds[rows], balls.radii) | widely
                 # A set of duplicates is found whenever it can matter, so its ball gets the certain bound for everyone.
@@ -150,9 +150,8 @@ class Router:
                 yield rows[probes.users], probes.cells, self.are_tables
 
     def _may_beat(self, queries: Queries, rows: Array, cells: Array | slice) -> Matrix:
-        bounds = (
-            queries.vectors[rows] @ self.balls.means[cells].T + queries.lengths[rows, None] * self.balls.spans[cells]
-        )
+        bounds = queries.vectors[rows] @ self.balls.means[cells].T
+        bounds += queries.lengths[rows, None] * self.balls.spans[cells]
         return bounds >= queries.least_scores()[rows, None]
 
     def _nodes_of(self, cells: Array) -> Array:

@@ -117,7 +117,8 @@ def crowds(vectors: Matrix) -> tuple[Array, Array]:
     if not len(directions):
         return np.zeros(0, int), np.zeros(0, int)
     planes = np.random.default_rng(0).standard_normal((directions.shape[1], _CROWD_PLANES), np.float32)
-    codes = ((directions - directions.mean(axis=0)) @ planes > 0) @ 2 ** np.arange(_CROWD_PLANES)
+    directions -= directions.mean(axis=0)
+    codes = (directions @ planes > 0) @ 2 ** np.arange(_CROWD_PLANES)
     _, leaders, sizes = np.unique(codes, return_index=True, return_counts=True)
     largest = np.argsort(-sizes, kind="stable")[: min(_MOST_CROWDS, int((sizes >= _CROWD_USERS).sum()))]
     return leaders[largest], sizes[largest]

@@ -17,7 +17,7 @@ RANK_WEIGHTS = (0.0, 0.04, 0.09, 0.16, 0.28)
 _STEPS = 320
 _LARGEST_GAP = 2.0
 _USERS_FOR_COSTS = 500
-_CELLS_AT_ONCE = 2**20
+_CELLS_AT_ONCE = 2**19
 # The ranking is deepened by this factor until the cells that it omits hold at most this share of the allowed misses.
 _LEAST_DEPTH, _DEEPENING, _MISSES_TO_DEPTH = 16, 1.5, 0.35
 
@@ -136,7 +136,7 @@ def _ranked(ranker: Ranker, users: Located, balls: Balls, depth: int) -> _Ranked
         rows = np.arange(len(gaps))[:, None, None]
         places = by_cell[rows, users.cells[part]]
         answer_gaps = np.where(places < ranks, gaps[rows, np.minimum(places, ranks - 1)], np.inf)
-        for_costs = np.arange(len(gaps))[: max(0, _USERS_FOR_COSTS - part.start)]
+        for_costs = np.arange(len(gaps))[: max(0, min(_USERS_FOR_COSTS, _CELLS_AT_ONCE // ranks) - part.start)]
         return _Ranked(places, answer_gaps, ranking.cells[for_costs], gaps[for_costs])
 
     parts = slices_of(len(users.vectors), min(_USERS_FOR_COSTS, _CELLS_AT_ONCE // len(balls) + 1)) or [slice(0, 0)]
@@ -147,11 +147,16 @@ def _certain_visits(balls: Balls, starts: Array, users: Located) -> float:
     """Return how many nodes a user visits under the bound that cannot miss."""
     firsts = starts[np.flatnonzero(np.diff(starts))]
     few = slice(min(_USERS_FOR_COSTS, _CELLS_AT_ONCE // len(balls) + 1))
-    bounds = users.vectors[few] @ balls.means.T + row_norms(users.vectors[few])[:, None] * balls.spans
+    bounds = users.vectors[few] @ balls.means.T
+    bounds += row_norms(users.vectors[few]).astype(np.float32)[:, None] * balls.spans
     visits = np.logical_or.reduceat(bounds >= users.thresholds[few, None], firsts, axis=1).sum(axis=1)
     return float(np.maximum(visits, 1).sum() / max(1, len(visits)))
 
 
 def _steps(gaps: Matrix, places: Matrix, weight: float, grid: Array) -> Matrix:
     """Return the first step of an even grid of z at which each cell passes the rule, or the grid's length if none."""
-    return np.ceil(np.clip(gaps + weight * np.log1p(places), 0, len(grid) * grid[1]) / grid[1] - 1e-9).astype(np.int16)
+    steps = gaps + weight * np.log1p(places)
+    np.clip(steps, 0, len(grid) * grid[1], out=steps)
+    steps /= grid[1]
+    steps -= 1e-9
+    return np.ceil(steps, out=steps).astype(np.int16)
