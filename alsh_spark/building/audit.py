@@ -27,6 +27,7 @@ from alsh_spark.pipeline.plans.sample import users_of
 from alsh_spark.pipeline.rules import history_of
 from alsh_spark.reading.checks.faults import json_id
 from alsh_spark.reading.checks.users import CheckedUsers
+from alsh_spark.spark.arrow import take_rows
 
 _WORST_USERS = 5
 # If fewer random users than this could miss an answer, the whole sample is audited.
@@ -174,7 +175,7 @@ def audit(
 
     def audit_with(random_users: int, lowers_min_score: bool = False) -> Audit:
         chosen = np.unique(np.concatenate([np.arange(random_users), *(segment.rows for segment in segments)]))
-        rows = pool.take(chosen)
+        rows = take_rows(pool, chosen)
         asking = rows.drop(["min_score"]) if lowers_min_score else rows
         tried = rehearse(items.nodes, users_of(asking, items.space), search)
         with_an_answer = _WANTED_USERS if lowers_min_score else 0

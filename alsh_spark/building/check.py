@@ -123,6 +123,8 @@ def _place_and_sample(
         partial(_place, request.items, count, space, choice, is_routed, request.journal.ending),
         partial(_check_users, request, user_counts, space.dimensions, packed),
     )
+    # Arrow would keep the memory of the rows that have passed through, while the build needs NumPy's.
+    pa.default_memory_pool().release_unused()
     return _usable(placed, count, request), users
 
 

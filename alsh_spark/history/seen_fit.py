@@ -23,9 +23,9 @@ _OTHER_ITEMS = 1000
 
 def seen_fit(users: CheckedUsers, items: PlacedItems) -> float | None:
     """Return the chance that a seen item outscores a random one (the AUC), or None if too few users have seen any."""
-    sample = users.sample.first(len(users.sample))
-    if "seen" not in sample.column_names or items.space.is_self_join:
+    if "seen" not in users.sample.audit.column_names or items.space.is_self_join:
         return None
+    sample = users.sample.first(len(users.sample))
     sample = sample.take(np.flatnonzero(list_lengths(sample["seen"]))[:_MOST_USERS])
     if len(sample) < _FEWEST_USERS:
         return None

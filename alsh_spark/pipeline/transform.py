@@ -51,7 +51,7 @@ def transform_items(number: int, tables: list[pa.Table], space: VectorSpace, dup
     The list is emptied on the way, so that the vectors are held only once. `duplicated` is as for
     `Catalogue.of`, in the order of the ids.
     """
-    rows = pa.concat_tables([_without_features(table) for table in tables])
+    rows = pa.concat_tables([without_features(table) for table in tables])
     order = pc.sort_indices(rows["id"]).to_numpy().astype(np.int64)
     ids = rows["id"].take(order).combine_chunks()
     if ids.null_count or pc.any(pc.equal(ids[1:], ids[:-1])).as_py():
@@ -194,7 +194,7 @@ def _rebatched(batches: Batches, space: VectorSpace, users: int) -> Iterator[tup
         yield release()
 
 
-def _without_features(rows: pa.Table) -> pa.Table:
+def without_features(rows: pa.Table) -> pa.Table:
     """Copy the other columns, because any one of Spark's columns keeps the memory of its whole batch in use."""
     return rows.drop(["features"]).take(np.arange(len(rows)))
 

@@ -19,6 +19,7 @@ from alsh_spark.core.search.node import VectorSpace
 from alsh_spark.core.tuning.guarding import crowds
 from alsh_spark.core.tuning.nodes import Users
 from alsh_spark.pipeline.transform import bare_queries, queries, user_vectors
+from alsh_spark.spark.arrow import take_rows
 
 HASH_RANGE = 2**40
 
@@ -71,22 +72,23 @@ class Sample:
         """Split the drawn rows, given their users' exclusions as pairs of `user` and `item`."""
         if "blocked" in rows.column_names:
             rows = rows.filter(pc.invert(rows["blocked"]))
-        rows = rows.sort_by("id_hash").combine_chunks()
+        rows = rows.combine_chunks()
         if exclusions is not None:
             rows = _with_seen(rows, exclusions)
         below_limit = int((rows["id_hash"].to_numpy() < sampler.searched_limit).sum())
         searched = min(below_limit, math.ceil(_MOST_SEARCHED_SHARE * len(rows)))
         audited = math.ceil(searched / 3)
         # These are copies. A slice would be pickled with the whole sample.
-        places = np.arange(len(rows))
-        return cls(rows.take(places[searched:]), rows.take(places[audited:searched]), rows.take(places[:audited]))
+        places = np.argsort(rows["id_hash"].to_numpy(), kind="stable")
+        return cls(*(take_rows(rows, own) for own in np.split(places, [audited, searched])[::-1]))
 
     def __len__(self) -> int:
         return len(self.fitting) + len(self.tuning) + len(self.audit)
 
     def first(self, count: int) -> pa.Table:
         """Return a copy of up to this many users of any set."""
-        return pa.concat_tables([self.audit, self.tuning, self.fitting]).take(np.arange(min(count, len(self))))
+        rows = pa.concat_tables([self.audit, self.tuning, self.fitting])[:count]
+        return take_rows(rows, np.arange(len(rows)))
 
     def for_tuning(self, space: VectorSpace) -> tuple[Users, Array, Matrix]:
         """Return the tuning users followed by the leaders of crowds, the crowds' sizes, and the vectors to fit to."""

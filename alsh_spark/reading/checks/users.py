@@ -12,6 +12,7 @@ from alsh_spark.core.data.pairs import PackedPairs
 from alsh_spark.journal import Journal
 from alsh_spark.pipeline import PartitionedUsers
 from alsh_spark.pipeline.plans.sample import HASH_RANGE, HashSampler, Sample
+from alsh_spark.pipeline.transform import without_features
 from alsh_spark.reading.checks.counts import PartitionCounts
 from alsh_spark.reading.checks.pairs import has_null_ids, sample_packed, sample_pairs
 from alsh_spark.reading.checks.vectors import Vectors
@@ -101,7 +102,7 @@ def check_users(
         counts=counts,
         sample=Sample.of(rows, drawn_pairs.get("exclude"), sampler),
         is_sampled_whole=is_whole,
-        drawn=rows.drop(["features"]),
+        drawn=without_features(rows),
         drawn_pairs=drawn_pairs,
         drawn_share=sampler.limit / HASH_RANGE,
     )
