@@ -18,7 +18,7 @@ from alsh_spark.index import Index
 from alsh_spark.reading.config_file import read_config
 from alsh_spark.reading.in_memory import session_of
 from alsh_spark.reading.sources import FRAMES
-from alsh_spark.report.page import Report
+from alsh_spark.report.page import ShownReport
 from alsh_spark.spark.session import active_session
 from alsh_spark.storage.locations import resolve_input
 from alsh_spark.storage.results import read_result
@@ -70,7 +70,7 @@ def publish(
     job, values, in_memory = _job_of({"users": users, "items": items, "index": index, **options}, k)
     settings = settings_of(job, values)
     check_job(job, settings)
-    return Report(publish_job(session_of(*in_memory.values()), job, settings, in_memory))
+    return ShownReport(publish_job(session_of(*in_memory.values()), job, settings, in_memory))
 
 
 @takes_options(JOB_OPTIONS, SETTING_OPTIONS)

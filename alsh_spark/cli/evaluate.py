@@ -18,6 +18,7 @@ from alsh_spark.journal import Journal, gated
 from alsh_spark.log import notice
 from alsh_spark.publishing.claim import claim_folder
 from alsh_spark.publishing.kinds import Kind
+from alsh_spark.publishing.sequence import published
 from alsh_spark.reading.sources import Sources
 from alsh_spark.report import summary
 from alsh_spark.report.plotting import can_plot
@@ -42,10 +43,13 @@ def command(job: EvaluateJob, values: dict[str, Any]) -> None:
         ) as folder,
     ):
         tables, facts = _results(journal, spark, job, settings)
-        with journal.stages("write"):
-            for name, rows in tables.items():
-                _write(Path(local_path(folder.staging)), name, rows)
-        folder.commit(summary.header(spark, journal) | facts)
+
+        def write() -> None:
+            with journal.stages("write"):
+                for name, rows in tables.items():
+                    _write(Path(local_path(folder.staging)), name, rows)
+
+        published(journal, folder, lambda: summary.header(spark, journal) | facts, write, compares_sizes=False)
     seconds = sum(journal.stages.seconds.values())
     print(f"Wrote {', '.join(f'{name}.csv' for name in tables)} to {job.output} in {seconds:.0f} s.")
     for line in _summary(tables):

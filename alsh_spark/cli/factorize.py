@@ -1,6 +1,7 @@
 """`alsh-spark factorize`: ratings to user and item vectors."""
 
 import time
+from functools import partial
 from typing import Any
 
 from pyspark.sql import DataFrame
@@ -8,14 +9,14 @@ from pyspark.sql import DataFrame
 from alsh_spark.cli.session import session_of
 from alsh_spark.config.jobs import FactorizeJob, input_paths
 from alsh_spark.config.settings import Settings, SvdSettings
-from alsh_spark.errors import OutputError
 from alsh_spark.extras.puresvd.solve import factorized
 from alsh_spark.journal import gated
 from alsh_spark.log import log, notice
 from alsh_spark.publishing.claim import claim_folder
 from alsh_spark.publishing.folders.base import Folder
-from alsh_spark.publishing.gates import check_sizes, commit_if_sound, stop_early
+from alsh_spark.publishing.gates import Report
 from alsh_spark.publishing.kinds import Kind
+from alsh_spark.publishing.sequence import published, stop_early, write_subfolders
 from alsh_spark.reading.columns.roles import Side
 from alsh_spark.reading.ratings import pick_ratings
 from alsh_spark.reading.reader import Reader
@@ -45,18 +46,18 @@ def command(job: FactorizeJob, values: dict[str, Any]) -> None:
         log.info("%s", *reading_lines(journal.readings))
         previous = _previous_items(job, reader, folder)
         stop_early(journal, folder, {})
-        with factorized(ratings, settings, journal, previous) as factors, journal.stages("write"):
-            check_sizes(journal, folder, {"input": factors.counts})
-            stop_early(journal, folder, {})
-            for side, vectors in (("users", factors.users), ("items", factors.items)):
-                if folder.stage(vectors, below=f"/{side}").count() != factors.counts[side]:
-                    raise OutputError(f"output: not all {side} read back, so nothing was published.")
-        singular_values = [float(f"{value:.6g}") for value in factors.singular_values]
-        found = {"settings": settings.as_dict(), "input": factors.counts, "singular_values": singular_values}
-        found["readings"] = journal.readings
-        report = summary.header(spark, journal) | found
-        report["training_run"] = stamp_of(factors.items, "features")
-        commit_if_sound(journal, folder, report)
+        with factorized(ratings, settings, journal, previous) as factors:
+            singular_values = [float(f"{value:.6g}") for value in factors.singular_values]
+            found: Report = {
+                "settings": settings.as_dict(),
+                "input": factors.counts,
+                "singular_values": singular_values,
+                "readings": journal.readings,
+                "training_run": stamp_of(factors.items, "features"),
+            }
+            sides = {"users": factors.users, "items": factors.items}
+            write = partial(write_subfolders, journal, folder, sides, factors.counts)
+            published(journal, folder, lambda: summary.header(spark, journal) | found, write)
     counts = factors.counts
     print(
         f"Wrote {counts['users']:,} users and {counts['items']:,} items of rank {settings.rank} to {job.output} "

@@ -8,8 +8,8 @@ from alsh_spark.config.settings import FoldInSettings
 from alsh_spark.extras.folding import folded_in
 from alsh_spark.journal import gated
 from alsh_spark.publishing.claim import claim_folder
-from alsh_spark.publishing.gates import check_sizes, commit_if_sound
 from alsh_spark.publishing.kinds import Kind
+from alsh_spark.publishing.sequence import published
 from alsh_spark.reading.reader import Reader
 from alsh_spark.report import summary
 
@@ -26,8 +26,10 @@ def command(job: FoldInJob, values: dict[str, Any]) -> None:
         ) as folder,
     ):
         users = folded_in(Reader(spark, journal, job.encoding), job.ratings, job.items, settings, job.ratings_layout)
-        count = folder.stage(users).count()
-        found = {"settings": settings.as_dict(), "input": {"users": count}}
-        check_sizes(journal, folder, found)
-        commit_if_sound(journal, folder, summary.header(spark, journal) | found)
-    print(f"Wrote the vectors of {count:,} users to {job.output}.")
+        report = published(
+            journal,
+            folder,
+            lambda: summary.header(spark, journal) | {"settings": settings.as_dict()},
+            lambda: {"input": {"users": folder.stage(users).count()}},
+        )
+    print(f"Wrote the vectors of {report['input']['users']:,} users to {job.output}.")

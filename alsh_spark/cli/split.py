@@ -1,17 +1,18 @@
 """`alsh-spark split`: ratings to a training set and a held-out set."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from alsh_spark.cli.session import session_of
 from alsh_spark.config.jobs import SplitJob, input_paths
 from alsh_spark.config.settings import SplitSettings
-from alsh_spark.errors import OutputError
 from alsh_spark.extras.splitting import split
 from alsh_spark.journal import gated
 from alsh_spark.publishing.claim import claim_folder
-from alsh_spark.publishing.gates import check_sizes, commit_if_sound, stop_early
+from alsh_spark.publishing.gates import Report
 from alsh_spark.publishing.kinds import Kind
+from alsh_spark.publishing.sequence import published, write_subfolders
 from alsh_spark.reading.columns.roles import NO_RATING
 from alsh_spark.reading.ratings import with_usual_names
 from alsh_spark.reading.reader import Reader
@@ -35,12 +36,10 @@ def command(job: SplitJob, values: dict[str, Any]) -> None:
             settings, user_col=None, item_col=None, rating_col=rating_col, time_col=settings.time_col and "timestamp"
         )
         parts = split(ratings, renamed, journal)
-        check_sizes(journal, folder, {"input": parts.counts})
-        stop_early(journal, folder, {})
-        for name, count in parts.counts.items():
-            if folder.stage(getattr(parts, name), below=f"/{name}").count() != count:
-                raise OutputError("output: not all ratings read back, so nothing was published.")
-        found = {"settings": settings.as_dict(), "output": None, "input": parts.counts}
-        commit_if_sound(journal, folder, summary.header(spark, journal) | found)
+        found: Report = {"settings": settings.as_dict(), "output": None, "input": parts.counts}
+        write = partial(
+            write_subfolders, journal, folder, {"train": parts.train, "held_out": parts.held_out}, parts.counts
+        )
+        published(journal, folder, lambda: summary.header(spark, journal) | found, write)
     train, held_out = parts.counts.values()
     print(f"Wrote {train:,} ratings to {job.output}/train, and {held_out:,} to {job.output}/held_out.")

@@ -27,7 +27,7 @@ from alsh_spark.report.drift import audited_updates_section
 from alsh_spark.report.effects import cost_of_the_cap
 from alsh_spark.report.estimate import estimate_section, workload_of
 from alsh_spark.report.kernels import executor_kernels
-from alsh_spark.report.page import Report
+from alsh_spark.report.page import ShownReport
 from alsh_spark.report.summary import header
 from alsh_spark.shaping.because import Because
 from alsh_spark.shaping.bidding import Shaping
@@ -150,7 +150,7 @@ class Result(Finished):
     def with_report(self, lists: DataFrame, layout: str) -> DataFrame:
         """Return the lists in a layout, with the report attached for `alsh_spark.report_of`."""
         lists = flattened(lists) if layout == "flat" else lists
-        vars(lists)[REPORT_ATTRIBUTE] = Report(self.report())
+        vars(lists)[REPORT_ATTRIBUTE] = ShownReport(self.report())
         return lists
 
     def report(self) -> dict[str, Any]:

@@ -20,7 +20,8 @@ from alsh_spark.pipeline.plans.changes import held_after, latest, with_changes
 from alsh_spark.pipeline.plans.placed import BuiltIndex
 from alsh_spark.publishing.folders.base import Folder
 from alsh_spark.publishing.folders.dated import DatedRuns
-from alsh_spark.publishing.gates import check_sizes, commit_if_sound, stop_early
+from alsh_spark.publishing.gates import Report
+from alsh_spark.publishing.sequence import published
 from alsh_spark.spark.collecting import collect_arrow
 from alsh_spark.storage.runs import has_data
 from alsh_spark.storage.stores import local_path
@@ -86,26 +87,33 @@ class Edition:
 
     def save(self, journal: Journal, folder: Folder, report: dict[str, Any]) -> None:
         """Write what a claimed folder lacks of the index, and publish that once it has read back whole."""
-        check_sizes(journal, folder, {"input": {"catalogue": self.outline.count}})
         self._check_for_a_later_save(journal, folder)
-        stop_early(journal, folder, report)
-        if self._can_stand_in(folder):
-            stands_on, changes = self.segments, list(self.unsaved)
-            if len(stands_on) >= MOST_SEGMENTS:
-                changes = SavedIndex.at(self.spark, f"{folder.path}/{stands_on[-1].run}").checked_changes() + changes
-                stands_on = stands_on[:1]
-            write_changes(latest(changes), stands_on, self.outline, folder)
-            saved = SavedIndex.at(self.spark, folder.staging)
-            saved.checked_changes(first=len(stands_on))
-        else:
+        report = report | {"input": report.get("input", {}) | {"catalogue": self.outline.count}}
+        staged: list[SavedIndex] = []
+
+        def write_and_check() -> Report:
+            staged.append(self._staged(journal, folder))
+            return {STANDS_ON: [segment.run for segment in staged[0].segments[:-1]]}
+
+        published(journal, folder, lambda: report, write_and_check, without_users)
+        self.segments, self.unsaved = staged[0].segments, ()
+        self.origin = folder.staging if isinstance(folder, DatedRuns) else folder.path
+
+    def _staged(self, journal: Journal, folder: Folder) -> SavedIndex:
+        """Write the whole index or only its changes out of readers' sight, and return it as it has read back."""
+        if not self._can_stand_in(folder):
             write_nodes(self.built(), folder)
             saved = SavedIndex.at(self.spark, folder.staging)
             saved.load(journal.ending)
-        commit_if_sound(
-            journal, folder, report | {STANDS_ON: [segment.run for segment in saved.segments[:-1]]}, without_users
-        )
-        self.segments, self.unsaved = saved.segments, ()
-        self.origin = folder.staging if isinstance(folder, DatedRuns) else folder.path
+            return saved
+        stands_on, changes = self.segments, list(self.unsaved)
+        if len(stands_on) >= MOST_SEGMENTS:
+            changes = SavedIndex.at(self.spark, f"{folder.path}/{stands_on[-1].run}").checked_changes() + changes
+            stands_on = stands_on[:1]
+        write_changes(latest(changes), stands_on, self.outline, folder)
+        saved = SavedIndex.at(self.spark, folder.staging)
+        saved.checked_changes(first=len(stands_on))
+        return saved
 
     def _check_for_a_later_save(self, journal: Journal, folder: Folder) -> None:
         """Stop a save into the folder that this index came from, if another job has saved there since."""

@@ -1,12 +1,8 @@
-"""The last steps of every result: compare its size with that of the one it replaces, judge the run, and show it."""
+"""The gate on sizes, which every kind of result passes: it must not be far smaller than the one that it replaces."""
 
-from collections.abc import Callable
 from typing import Any
 
-from alsh_spark.errors import AlshError
 from alsh_spark.journal import Journal
-from alsh_spark.masking import masked
-from alsh_spark.publishing.destination import Destination
 
 Report = dict[str, Any]
 
@@ -42,48 +38,11 @@ def check_size(
         journal.note("count-changed", f"the {name} grew from {before:,} to {now:,} since the last result.")
 
 
-def check_sizes(journal: Journal, destination: Destination, report: Report) -> None:
+def check_sizes(journal: Journal, earlier: Report, report: Report) -> None:
     """Compare the counts of a result that is no set of lists with those of the result that it replaces."""
-    before = _sizes(destination.earlier_report())
+    before = _sizes(earlier)
     for name, count in _sizes(report).items():
         check_size(journal, name, before.get(name), count)
-
-
-def stop_early(journal: Journal, destination: Destination, report: Report) -> None:
-    """Spare a run its main work if a gate is sure to stop it, unless the result would be kept for `promote`."""
-    if not destination.keeps_stopped_runs:
-        require_sound(journal, report)
-
-
-def commit_if_sound(
-    journal: Journal, destination: Destination, report: Report, stored: Callable[[Report], Report] = dict
-) -> Report:
-    """Show the staged result to readers and return its report, or raise if a gate stops the run.
-
-    `stored` returns what of a report may be kept with the result.
-    """
-    try:
-        require_sound(journal, report)
-    except AlshError as error:
-        destination.keep_hidden(stored(error.report or {}))
-        raise
-    report = masked(_with_findings(journal, report) | {"published": True})
-    destination.commit(stored(report))
-    return report
-
-
-def require_sound(journal: Journal, report: Report) -> None:
-    """Raise, with the report attached, if a finding stops the run."""
-    try:
-        journal.require_sound()
-    except AlshError as error:
-        error.report = masked(_with_findings(journal, report) | {"published": False, "stopped_because": str(error)})
-        raise
-
-
-def _with_findings(journal: Journal, report: Report) -> Report:
-    """Return a report with this run's findings. If there are none, an index keeps those of its build."""
-    return report | journal.section() if journal.found else report
 
 
 def _sizes(report: Report) -> dict[str, int | None]:

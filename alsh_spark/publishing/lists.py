@@ -14,7 +14,8 @@ from alsh_spark.publishing.comparison import Before, Comparison
 from alsh_spark.publishing.destination import Destination
 from alsh_spark.publishing.dry_run import preview
 from alsh_spark.publishing.finished import Finished
-from alsh_spark.publishing.gates import commit_if_sound, stop_early
+from alsh_spark.publishing.gates import Report
+from alsh_spark.publishing.sequence import published
 from alsh_spark.publishing.showcase import showcase
 from alsh_spark.publishing.verify import flattened, pair_fields, verify
 from alsh_spark.reading.checks.counts import PartitionCounts
@@ -37,12 +38,13 @@ def publish_lists(result: Lists, destination: Destination, job: RecommendJob) ->
     if job.dry_run:
         preview(result, destination, job)
         return result
-    try:
-        stop_early(result.journal, destination, result.report())
+
+    def write_and_compare() -> Report:
         comparison.update(_write_and_check(result, destination, job, earlier))
-        report = commit_if_sound(
-            result.journal, destination, result.report() | {"restore": destination.restore_point()}
-        )
+        return {"restore": destination.restore_point()}
+
+    try:
+        report = published(result.journal, destination, result.report, write_and_compare, compares_sizes=False)
     except AlshError as error:
         if error.report is not None:
             write_copies(error.report, job.report, job.html)

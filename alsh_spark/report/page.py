@@ -30,7 +30,7 @@ _STYLE = """
 """
 
 
-class Report(dict[str, Any]):
+class ShownReport(dict[str, Any]):
     """A run's report, which a notebook shows as a page."""
 
     def _repr_html_(self) -> str:

@@ -12,8 +12,9 @@ from alsh_spark.engine.result import REPORT_ATTRIBUTE, Result
 from alsh_spark.errors import OutputError, SettingsError
 from alsh_spark.journal import Journal
 from alsh_spark.publishing.destination import Destination
-from alsh_spark.publishing.gates import check_sizes, commit_if_sound, stop_early
-from alsh_spark.report.page import Report
+from alsh_spark.publishing.gates import Report
+from alsh_spark.publishing.sequence import published
+from alsh_spark.report.page import ShownReport
 from alsh_spark.report.summary import header
 
 LIST_LENGTH = 20
@@ -46,19 +47,21 @@ class Joined:
 
     def with_report(self, journal: Journal) -> DataFrame:
         """Return the rows, with the report attached for `alsh_spark.report_of`."""
-        vars(self.rows)[REPORT_ATTRIBUTE] = Report(self.report(journal))
+        vars(self.rows)[REPORT_ATTRIBUTE] = ShownReport(self.report(journal))
         return self.rows
 
     def publish(self, journal: Journal, destination: Destination) -> dict[str, Any]:
         """Write the rows, check them, and only then publish them. Return the report."""
-        check_sizes(journal, destination, self.report(journal))
-        stop_early(journal, destination, self.report(journal))
-        with journal.stages("search and write"):
-            written = destination.stage(self.rows, self.result.catalogue if self.result else 0)
-        with journal.stages("read back"):
-            rows, sound = written.selectExpr("count(*)", f"count_if({self.sound})").collect()[0]
-        if sound != rows:
-            raise OutputError("output: what was written holds nulls or rows out of order, so nothing was published.")
-        report = self.report(journal) | {"pairs": rows}
-        check_sizes(journal, destination, report)
-        return commit_if_sound(journal, destination, report)
+
+        def write_and_check() -> Report:
+            with journal.stages("search and write"):
+                written = destination.stage(self.rows, self.result.catalogue if self.result else 0)
+            with journal.stages("read back"):
+                rows, sound = written.selectExpr("count(*)", f"count_if({self.sound})").collect()[0]
+            if sound != rows:
+                raise OutputError(
+                    "output: what was written holds nulls or rows out of order, so nothing was published."
+                )
+            return {"pairs": rows}
+
+        return published(journal, destination, lambda: self.report(journal), write_and_check)
