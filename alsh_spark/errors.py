@@ -1,8 +1,7 @@
 """The package's exceptions. Each carries the exit code that the command line ends with."""
 
-from typing import Any
-
 from alsh_spark.masking import masked
+from alsh_spark.report_keys import Report
 
 __all__ = [
     "AlshError",
@@ -24,7 +23,7 @@ class AlshError(Exception):
     """
 
     exit_code = 1
-    report: dict[str, Any] | None = None
+    report: Report | None = None
 
     def __init__(self, *args: object) -> None:
         super().__init__(*map(masked, args))

@@ -5,11 +5,12 @@ one. `note` says anything else. Findings are gathered until `require_sound`, so 
 """
 
 from dataclasses import dataclass, field
-from typing import Any, get_args
+from typing import get_args
 
 from alsh_spark.config.gates import Gates, UnusualName, WarningName
 from alsh_spark.errors import AlshError, InputError, RecallError, ShrinkError, StrictError, UnusualError
 from alsh_spark.log import log
+from alsh_spark.report_keys import Report
 
 FEW = 10
 """Fewer rows than this may look odd by chance, as those of an example in a notebook do."""
@@ -73,7 +74,7 @@ class Findings:
             f"If all this is meant, pass --ignore-warnings {names} (ignore_warnings={names!r} in Python)."
         )
 
-    def section(self) -> dict[str, Any]:
+    def section(self) -> Report:
         """Return the report's entries for the findings. Those of the history have a section of their own."""
         listed = [finding for finding in self.found if not finding.is_of_the_history]
         standing = [finding for finding in listed if not self.is_waived(finding)]

@@ -29,6 +29,7 @@ from alsh_spark.publishing.claim import claim_folder
 from alsh_spark.publishing.kinds import Kind
 from alsh_spark.reading.sources import Sources
 from alsh_spark.report.summary import header
+from alsh_spark.report_keys import Report
 from alsh_spark.spark.session import active_session
 from alsh_spark.storage.catalog import name_parts
 from alsh_spark.storage.results import report_at
@@ -48,7 +49,7 @@ class Index:
         report: The settings, counts, measured recall and times of the latest build, update or query.
     """
 
-    def __init__(self, edition: Edition, report: dict[str, Any] | None = None) -> None:
+    def __init__(self, edition: Edition, report: Report | None = None) -> None:
         self._edition = edition
         self._build_report = report or {}
         self.report = self._build_report

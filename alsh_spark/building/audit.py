@@ -27,6 +27,7 @@ from alsh_spark.pipeline.plans.sample import users_of
 from alsh_spark.pipeline.rules import history_of
 from alsh_spark.reading.checks.faults import json_id
 from alsh_spark.reading.checks.users import CheckedUsers
+from alsh_spark.report_keys import Recall, SegmentRecall
 from alsh_spark.spark.arrow import take_rows
 
 _WORST_USERS = 5
@@ -87,14 +88,15 @@ class Audit:
         return float(self.tried.was_doubted[: self.random_users].sum() / max(1, self.random_users))
 
     @cached_property
-    def segment_recalls(self) -> list[dict[str, Any]]:
+    def segment_recalls(self) -> list[SegmentRecall]:
         """The name, size, recall and interval of each segment that has answers, the worst first."""
         found = []
         for segment in self.segments:
             recalls = self.recalls[segment.rows]
-            if len(recalls := recalls[~np.isnan(recalls)]):
-                size = {"users": round(segment.share * self.job_users), "audited_users": len(recalls)}
-                found.append({"name": segment.name, **size, **self._mean_and_interval(recalls)})
+            if audited := len(recalls := recalls[~np.isnan(recalls)]):
+                name, users = segment.name, round(segment.share * self.job_users)
+                mean, ends = self._mean_and_interval(recalls)
+                found.append(SegmentRecall(name=name, users=users, audited_users=audited, mean=mean, interval_95=ends))
         return sorted(found, key=lambda segment: segment["mean"])
 
     @property
@@ -118,17 +120,19 @@ class Audit:
     def _is_far_short(self) -> Array:
         return falls_far_short(self.recalls[self.counted], self.target).astype(np.float64)
 
-    def section(self, k: int) -> dict[str, Any] | None:
+    def section(self, k: int) -> Recall | None:
         """Return the report's section `recall`, or None if there is no figure to give."""
         if not self.job_users or self.mean is None:
             return None
         recalls = self.recalls[self.counted]
         worst = [row for row in np.argsort(self.recalls, kind="stable")[:_WORST_USERS] if self.recalls[row] < 1]
         worst_ids = self.rows["id"].take(np.array(worst, int)).to_pylist()
+        mean, ends = self._mean_and_interval(recalls if len(recalls) else np.ones(1))
         return {
             "against": "exact search",
             "k": k,
-            **self._mean_and_interval(recalls if len(recalls) else np.ones(1)),
+            "mean": mean,
+            "interval_95": ends,
             "is_measured": self.is_measured,
             "is_exact": self.is_exact,
             "is_before_min_score": self.is_before_min_score,
@@ -146,9 +150,9 @@ class Audit:
             "heaviest_users": self._heaviest_tenth(),
         }
 
-    def _mean_and_interval(self, recalls: Array) -> dict[str, Any]:
+    def _mean_and_interval(self, recalls: Array) -> tuple[float, list[float]]:
         ends = (1, 1) if self.is_exact and recalls.min() == 1 else interval(recalls)
-        return {"mean": round(float(recalls.mean()), 6), "interval_95": [round(float(end), 6) for end in ends]}
+        return round(float(recalls.mean()), 6), [round(float(end), 6) for end in ends]
 
     def _heaviest_tenth(self) -> dict[str, Any] | None:
         rows = np.flatnonzero(~np.isnan(self.recalls[: self.random_users]))

@@ -22,6 +22,7 @@ from alsh_spark.publishing.sequence import published
 from alsh_spark.reading.sources import Sources
 from alsh_spark.report import summary
 from alsh_spark.report.plotting import can_plot
+from alsh_spark.report_keys import Report
 from alsh_spark.storage.stores import LocalStore, local_path
 
 
@@ -58,7 +59,7 @@ def command(job: EvaluateJob, values: dict[str, Any]) -> None:
 
 def _results(
     journal: Journal, spark: SparkSession, job: EvaluateJob, settings: Settings
-) -> tuple[dict[str, Rows], dict[str, Any]]:
+) -> tuple[dict[str, Rows], Report]:
     tables: dict[str, Rows] = {}
     if job.only in (None, "theory"):
         with journal.stages("theory"):

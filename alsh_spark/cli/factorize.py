@@ -14,7 +14,6 @@ from alsh_spark.journal import gated
 from alsh_spark.log import log, notice
 from alsh_spark.publishing.claim import claim_folder
 from alsh_spark.publishing.folders.base import Folder
-from alsh_spark.publishing.gates import Report
 from alsh_spark.publishing.kinds import Kind
 from alsh_spark.publishing.sequence import published, stop_early, write_subfolders
 from alsh_spark.reading.columns.roles import Side
@@ -23,6 +22,7 @@ from alsh_spark.reading.reader import Reader
 from alsh_spark.reading.readings import reading_lines
 from alsh_spark.reading.stamps import stamp_of
 from alsh_spark.report import summary
+from alsh_spark.report_keys import Report
 from alsh_spark.spark.failures import error_summary, is_outage
 from alsh_spark.storage.runs import has_data, newest_run
 from alsh_spark.storage.stores import escape_glob

@@ -69,7 +69,8 @@ def _update(job: IndexJob, path: str, values: dict[str, Any]) -> None:
         earlier = report_at(folder.spark, saved.folder)
         index, report = update(journal, Edition.of(saved), earlier, Sources.named_by(job, folder.spark), asked)
         index.save(journal, folder, report)
-    counts = ", ".join(f"{report['updates'][name]:,} {name}" for name in ("added", "replaced", "removed"))
+    updates = report["updates"] or {}
+    counts = ", ".join(f"{updates[name]:,} {name}" for name in ("added", "replaced", "removed"))
     print(f"Saved an index of {index.outline.count:,} items to {job.output}: {counts}.")
     for line in rebuild_lines(report):
         print(f"  {line}")

@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Callable, Sequence
-from typing import Any
 
 from pyspark.sql import SparkSession
 
@@ -14,12 +13,13 @@ from alsh_spark.journal import Journal, gated
 from alsh_spark.publishing.claim import claim_for_lists
 from alsh_spark.publishing.schema import ResultColumns
 from alsh_spark.report.summary import recall_lines, warning_lines
+from alsh_spark.report_keys import Report
 
 Prepared = tuple[Sequence[str], Callable[[], Joined]]
 """The columns that a join will have, and the function that does its work."""
 
 
-def publish_join(job: JoinJob, rows_are: str, prepare: Callable[[Journal, SparkSession], Prepared]) -> dict[str, Any]:
+def publish_join(job: JoinJob, rows_are: str, prepare: Callable[[Journal, SparkSession], Prepared]) -> Report:
     """Claim the output, run a join and publish it. Print how it went, and return the report."""
     check_output(job)
     started = time.monotonic()

@@ -9,6 +9,7 @@ from alsh_spark.engine.nightly import check_job, publish_job, settings_of
 from alsh_spark.history.unusual import history_lines
 from alsh_spark.masking import masked
 from alsh_spark.report.summary import change_line, estimate_lines, item_label, recall_lines, warning_lines
+from alsh_spark.report_keys import Report
 
 
 def command(job: RecommendJob, values: dict[str, Any]) -> None:
@@ -25,14 +26,14 @@ def command(job: RecommendJob, values: dict[str, Any]) -> None:
     print(masked(_summary(report, job, seconds)))
 
 
-def _summary(report: dict[str, Any], job: RecommendJob, seconds: float) -> str:
-    plan = report["plan"]
+def _summary(report: Report, job: RecommendJob, seconds: float) -> str:
+    plan, kernel = report["plan"], report["kernel"]
     lists = f"{report['input']['queries']:,} lists of up to {report['settings']['k']}"
     lines = [f"Wrote {lists} to {job.output or job.output_table} in {seconds:.1f} s."]
     if job.dry_run:
         lines = [f"This was a dry run, and nothing was written. The job would make {lists}."]
-    if plan is not None:
-        kernels = " and ".join(report["kernel"]["executors"])
+    if plan and kernel:
+        kernels = " and ".join(kernel["executors"])
         method = report["settings"]["method"]
         lines.append(f"  method {method}, plan {plan['name']}, nodes {plan['nodes']}, kernel {kernels}")
     lines += [f"  {line}" for line in recall_lines(report)]
@@ -57,15 +58,15 @@ def _refresh_line(refresh: dict[str, Any]) -> str:
     )
 
 
-def _dry_run_lines(report: dict[str, Any]) -> list[str]:
+def _dry_run_lines(report: Report) -> list[str]:
     lines = estimate_lines(report)
     for owner, items in report["showcase"]["lists"].items():
         lines.append(f"the list for {owner}: {'; '.join(map(item_label, items))}")
     return lines
 
 
-def _output_lines(report: dict[str, Any], job: RecommendJob) -> list[str]:
-    output = report["output"]
+def _output_lines(report: Report, job: RecommendJob) -> list[str]:
+    output = report["output"] or {}
     appearing = f"{output['distinct_recommended']:,}"
     if report["plan"] is not None:
         appearing = f"{output['catalogue_coverage']:.1%} of {report['input']['catalogue']:,}"

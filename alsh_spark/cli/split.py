@@ -10,13 +10,13 @@ from alsh_spark.config.settings import SplitSettings
 from alsh_spark.extras.splitting import split
 from alsh_spark.journal import gated
 from alsh_spark.publishing.claim import claim_folder
-from alsh_spark.publishing.gates import Report
 from alsh_spark.publishing.kinds import Kind
 from alsh_spark.publishing.sequence import published, write_subfolders
 from alsh_spark.reading.columns.roles import NO_RATING
 from alsh_spark.reading.ratings import with_usual_names
 from alsh_spark.reading.reader import Reader
 from alsh_spark.report import summary
+from alsh_spark.report_keys import Report
 
 
 def command(job: SplitJob, values: dict[str, Any]) -> None:

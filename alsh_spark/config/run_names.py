@@ -9,6 +9,3 @@ HIDDEN = "hidden"
 """The subfolder that has an empty file for each run that a gate stopped or that was rolled back."""
 
 RUN_NAME = re.compile(r"\d{4}-\d\d-\d\dT\d{6}Z-[0-9a-f]{8}")
-
-STANDS_ON = "stands_on"
-"""The key in the report of a saved index for the earlier runs that hold the rest of it."""

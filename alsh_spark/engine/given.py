@@ -21,9 +21,9 @@ from alsh_spark.publishing.verify import columns_of
 from alsh_spark.reading.checks.counts import PartitionCounts
 from alsh_spark.reading.lists import GivenLists
 from alsh_spark.reading.reader import Reader
-from alsh_spark.reading.rules.matches import Account
 from alsh_spark.reading.sources import FRAMES, Sources
 from alsh_spark.report.summary import header
+from alsh_spark.report_keys import Account, Report
 from alsh_spark.spark.reuse import reusable
 
 
@@ -45,8 +45,8 @@ class _Given(Finished):
     def evidence(self) -> Evidence:
         return Evidence({"lists": frame_fingerprint(self.frame)})
 
-    def report(self) -> dict[str, Any]:
-        report = {
+    def report(self) -> Report:
+        report: Report = {
             **header(self.spark, self.journal),
             "settings": {name: getattr(self.settings, name) for name in sorted(GIVEN_LIST_SETTINGS)} | {"k": self.k},
             "plan": None,
@@ -58,10 +58,10 @@ class _Given(Finished):
             "share_of_pairs_scored": None,
             **self.outcome,
         }
-        return dict(masked(report))
+        return masked(report)
 
 
-def publish_given(job: RecommendJob, rows: Any, sources: Sources, settings: Settings) -> dict[str, Any]:
+def publish_given(job: RecommendJob, rows: Any, sources: Sources, settings: Settings) -> Report:
     """Check and publish `rows`, which are a frame or a location, under any rules. Return the report."""
     spark, matches = sources.session(), dict[str, Account]()
     has_rules = any(getattr(job, name) for name in FRAMES) or settings.given - {"k", "on_invalid"}

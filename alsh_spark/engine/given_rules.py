@@ -18,8 +18,8 @@ from alsh_spark.findings import Finding
 from alsh_spark.journal import Journal
 from alsh_spark.reading.arrow_tables import pinned
 from alsh_spark.reading.columns.roles import OUTPUT_NAMES
-from alsh_spark.reading.rules.matches import Account
 from alsh_spark.reading.sources import Sources
+from alsh_spark.report_keys import Account
 from alsh_spark.shaping.markets import Markets
 
 _VECTOR = "_alsh_vector"

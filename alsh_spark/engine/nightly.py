@@ -25,6 +25,7 @@ from alsh_spark.reading.sources import Sources
 from alsh_spark.reading.where.syntax import parse
 from alsh_spark.report.copies import is_replaceable
 from alsh_spark.report.plotting import can_plot
+from alsh_spark.report_keys import Report
 from alsh_spark.storage.locations import resolve_input
 from alsh_spark.storage.runs import newest_run
 from alsh_spark.storage.stores import LocalStore
@@ -37,7 +38,7 @@ def settings_of(job: RecommendJob, values: Mapping[str, Any]) -> Settings:
 
 def publish_job(
     spark: SparkSession, job: RecommendJob, settings: Settings, in_memory: Mapping[str, Any] = MappingProxyType({})
-) -> dict[str, Any]:
+) -> Report:
     """Claim the output, run a job that has passed `check_job`, publish its lists, and return its report.
 
     `in_memory` has the inputs that were given as Python objects.

@@ -28,7 +28,7 @@ from alsh_spark.publishing.destination import Destination
 from alsh_spark.reading.arrow_tables import pinned, to_frame
 from alsh_spark.reading.checks.users import CheckedUsers
 from alsh_spark.reading.request import Request
-from alsh_spark.reading.rules.matches import Account
+from alsh_spark.report_keys import Account
 from alsh_spark.shaping.markets import Markets
 from alsh_spark.spark.collecting import collect_arrow
 from alsh_spark.spark.failures import is_outage

@@ -29,6 +29,7 @@ from alsh_spark.report.estimate import estimate_section, workload_of
 from alsh_spark.report.kernels import executor_kernels
 from alsh_spark.report.page import ShownReport
 from alsh_spark.report.summary import header
+from alsh_spark.report_keys import Report
 from alsh_spark.shaping.because import Because
 from alsh_spark.shaping.bidding import Shaping
 from alsh_spark.shaping.ceilings import with_items_above_hidden
@@ -153,10 +154,10 @@ class Result(Finished):
         vars(lists)[REPORT_ATTRIBUTE] = ShownReport(self.report())
         return lists
 
-    def report(self) -> dict[str, Any]:
+    def report(self) -> Report:
         """Return the settings, the counts, the measured recall and the times so far, as values that JSON can hold."""
         items, given = self.index.items, self.request.index
-        report = {
+        report: Report = {
             **header(self.spark, self.journal),
             "settings": self.request.asked.as_dict(),
             "plan": {
@@ -175,4 +176,4 @@ class Result(Finished):
             "refresh": self.refresh.account if self.refresh else None,
             **self.outcome,
         }
-        return dict(masked(report))
+        return masked(report)

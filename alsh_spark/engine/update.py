@@ -1,7 +1,6 @@
 """An update of an index: read and check the items that change, and note them. Nothing is tuned."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from pyspark.sql import DataFrame
@@ -27,8 +26,7 @@ from alsh_spark.reading.rules.references import References, id_frames, with_bloc
 from alsh_spark.reading.sources import Sources
 from alsh_spark.report.drift import updates_section
 from alsh_spark.report.summary import header
-
-Report = dict[str, Any]
+from alsh_spark.report_keys import Report
 
 
 def update(

@@ -7,6 +7,7 @@ from datetime import datetime
 from typing import Any
 
 from alsh_spark.config.gates import UnusualName
+from alsh_spark.report_keys import Report
 
 KEPT_NIGHTS = 30
 
@@ -78,7 +79,7 @@ def nights_in(stored: Any) -> list[Night]:
         return []
 
 
-def nights_of_report(report: dict[str, Any]) -> list[Night]:
+def nights_of_report(report: Report) -> list[Night]:
     """Return the history in a report. Those of releases before 0.4.0 have none."""
     history = report.get("history")
     return nights_in(history.get("nights")) if isinstance(history, dict) else []

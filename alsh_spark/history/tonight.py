@@ -1,9 +1,9 @@
 """Tonight's entry for the history, from the run's report."""
 
 from dataclasses import dataclass
-from typing import Any
 
 from alsh_spark.history.nights import Night
+from alsh_spark.report_keys import Report
 
 # The other counts of a rule are small or are scaled up from a few users, and so say little.
 _COUNTS_OF_A_RULE = ("pairs", "pairs_with_a_known_user", "pairs_with_a_known_item", "values", "matched", "categories")
@@ -19,7 +19,7 @@ class Evidence:
     """Whether the users and the items are known to be from one training run."""
 
 
-def night_of(report: dict[str, Any], evidence: Evidence) -> Night:
+def night_of(report: Report, evidence: Evidence) -> Night:
     """Return all figures that are known so far. Those of the lists come only once they are written."""
     users = report["input"]["queries"]
     output = report.get("output") or {}

@@ -5,12 +5,11 @@ never reads a stored vector.
 """
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
 
-from alsh_spark.config.run_names import RUN_NAME, STANDS_ON
+from alsh_spark.config.run_names import RUN_NAME
 from alsh_spark.index_format.segments import Outline, SavedIndex, Segment, write_changes
 from alsh_spark.index_format.stored_report import without_users
 from alsh_spark.index_format.writing import write_nodes
@@ -20,8 +19,8 @@ from alsh_spark.pipeline.plans.changes import held_after, latest, with_changes
 from alsh_spark.pipeline.plans.placed import BuiltIndex
 from alsh_spark.publishing.folders.base import Folder
 from alsh_spark.publishing.folders.dated import DatedRuns
-from alsh_spark.publishing.gates import Report
 from alsh_spark.publishing.sequence import published
+from alsh_spark.report_keys import Report
 from alsh_spark.spark.collecting import collect_arrow
 from alsh_spark.storage.runs import has_data
 from alsh_spark.storage.stores import local_path
@@ -85,7 +84,7 @@ class Edition:
             self.pending, self.collected = (), None
         return self.base
 
-    def save(self, journal: Journal, folder: Folder, report: dict[str, Any]) -> None:
+    def save(self, journal: Journal, folder: Folder, report: Report) -> None:
         """Write what a claimed folder lacks of the index, and publish that once it has read back whole."""
         self._check_for_a_later_save(journal, folder)
         report = report | {"input": report.get("input", {}) | {"catalogue": self.outline.count}}
@@ -93,7 +92,7 @@ class Edition:
 
         def write_and_check() -> Report:
             staged.append(self._staged(journal, folder))
-            return {STANDS_ON: [segment.run for segment in staged[0].segments[:-1]]}
+            return {"stands_on": [segment.run for segment in staged[0].segments[:-1]]}
 
         published(journal, folder, lambda: report, write_and_check, without_users)
         self.segments, self.unsaved = staged[0].segments, ()

@@ -2,12 +2,14 @@
 
 from typing import Any
 
+from alsh_spark.report_keys import Report
 
-def without_users(report: dict[str, Any]) -> dict[str, Any]:
+
+def without_users(report: Report) -> Report:
     """Return a report without its examples of ids and values, and with only the names of its findings."""
-    stored = dict(report)
-    if report.get("recall"):
-        stored["recall"] = report["recall"] | {"worst_users": []}
+    stored = report.copy()
+    if recall := report.get("recall"):
+        stored["recall"] = recall | {"worst_users": []}
     stored["matches"] = {rule: _counts_of(account) for rule, account in report.get("matches", {}).items()}
     stored["skipped"] = [fault | {"examples": []} for fault in report.get("skipped", ())]
     stored["warnings"] = list(report.get("warning_names", ()))

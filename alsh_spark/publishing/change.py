@@ -16,6 +16,7 @@ from alsh_spark.journal import Journal
 from alsh_spark.publishing.destination import Earlier
 from alsh_spark.publishing.gates import check_size
 from alsh_spark.publishing.verify import is_nested, tally
+from alsh_spark.report_keys import Report
 
 _SAMPLED_LISTS = 500
 _LARGE_RISE_IN_EMPTY_SHARE = 0.1
@@ -38,7 +39,7 @@ class Figures:
     """The most items that a list could hold."""
 
     @classmethod
-    def of_report(cls, report: dict[str, Any]) -> "Figures":
+    def of_report(cls, report: Report) -> "Figures":
         """Take the figures from a report. Before the lists are written, it has only the users and the items."""
         output = report.get("output") or {}
         return cls(

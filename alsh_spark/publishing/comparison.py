@@ -38,7 +38,7 @@ class Comparison:
         """Start the report's outcome, with all that can be compared before the search."""
         # A Connect address may carry a token.
         options = {name: value for name, value in job.as_dict().items() if name != "master"}
-        result.outcome.update(job=options, published=False, output=None, change=None, restore=None)
+        result.outcome.update({"job": options, "published": False, "output": None, "change": None, "restore": None})
         with result.journal.stages("compare"):
             comparison = cls(result, before, result.evidence())
             owners = change.sampled_owners(result.owner_ids(), before.most_users(result)) if before.lists else {}

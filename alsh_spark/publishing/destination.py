@@ -12,6 +12,7 @@ from pyspark.sql import DataFrame
 from alsh_spark.errors import OutputError
 from alsh_spark.history.nights import Night
 from alsh_spark.publishing.schema import DOES_NOT_FIT
+from alsh_spark.report_keys import Report
 
 # How Spark, Delta and Iceberg say that a table's own rules refuse some rows. No retry can help then.
 _REFUSAL = re.compile(
@@ -27,7 +28,7 @@ class Earlier:
     rows: DataFrame
     catalogue: int | None
     """The number of items that it was made from, if that was recorded."""
-    report: dict[str, Any] = field(default_factory=dict)
+    report: Report = field(default_factory=Report)
     """Its report, where one is stored with it."""
     nights: list[Night] = field(default_factory=list)
     """The history that travels with it."""
@@ -43,7 +44,7 @@ class Destination(ABC):
     def earlier(self) -> Earlier | None:
         """Return the result that readers see now, or None if there is none."""
 
-    def earlier_report(self) -> dict[str, Any]:
+    def earlier_report(self) -> Report:
         """Return what is known of the report of that result, which need not be one of lists."""
         earlier = self.earlier()
         return {} if earlier is None else {"input": {"catalogue": earlier.catalogue}}
@@ -60,7 +61,7 @@ class Destination(ABC):
         """
 
     @abstractmethod
-    def commit(self, report: dict[str, Any]) -> None:
+    def commit(self, report: Report) -> None:
         """Show the staged rows to readers, in place of any earlier result. The report's history is kept with them."""
 
     def marks(self) -> DataFrame | None:
@@ -71,7 +72,7 @@ class Destination(ABC):
         """Store what a later refresh must know of the staged rows, out of readers' sight."""
         return None
 
-    def keep_hidden(self, report: dict[str, Any]) -> None:
+    def keep_hidden(self, report: Report) -> None:
         """Keep the staged rows of a run that a gate has stopped, out of readers' sight, if this output can."""
         return None
 
@@ -89,7 +90,7 @@ class Nowhere(Destination):
     def stage(self, frame: DataFrame, catalogue: int = 0) -> DataFrame:
         raise OutputError("output: none is named.")
 
-    def commit(self, report: dict[str, Any]) -> None:
+    def commit(self, report: Report) -> None:
         raise OutputError("output: none is named.")
 
 

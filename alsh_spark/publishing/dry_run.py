@@ -12,7 +12,7 @@ from alsh_spark.spark.collecting import collect_arrow
 
 def preview(result: Finished, destination: Destination, job: RecommendJob) -> None:
     """Complete the report of a run that is to write nothing, and raise what the real run would before its search."""
-    result.outcome.update(estimate=result.estimate(), would_stop_because=None)
+    result.outcome.update({"estimate": result.estimate(), "would_stop_because": None})
     with result.journal.stages("some lists"):
         lists = result.some_lists(SHOWN_LISTS)
         destination.fitted(lists if job.layout == "nested" else flattened(lists))

@@ -10,6 +10,7 @@ from alsh_spark.building.audit import Audit
 from alsh_spark.history.tonight import Evidence
 from alsh_spark.journal import Journal
 from alsh_spark.reading.checks.counts import PartitionCounts
+from alsh_spark.report_keys import Report
 from alsh_spark.spark.meter import Workload
 
 
@@ -27,7 +28,7 @@ class Finished(ABC):
     """The number of items that the lists were chosen from, or 0 if that is not known."""
     audit: Audit | None
     journal: Journal
-    outcome: dict[str, Any] = field(default_factory=dict)
+    outcome: Report = field(default_factory=Report)
     """What publishing adds to the report."""
 
     @abstractmethod
@@ -59,5 +60,5 @@ class Finished(ABC):
         return None
 
     @abstractmethod
-    def report(self) -> dict[str, Any]:
+    def report(self) -> Report:
         """Return the settings, the counts, the measured recall and the times so far, as values that JSON can hold."""

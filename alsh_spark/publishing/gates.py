@@ -1,10 +1,7 @@
 """The gate on sizes, which every kind of result passes: it must not be far smaller than the one that it replaces."""
 
-from typing import Any
-
 from alsh_spark.journal import Journal
-
-Report = dict[str, Any]
+from alsh_spark.report_keys import Report
 
 _USUAL_MAX_SHRINK = 0.2
 _LARGE_GROWTH = 2

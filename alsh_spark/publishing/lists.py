@@ -14,12 +14,12 @@ from alsh_spark.publishing.comparison import Before, Comparison
 from alsh_spark.publishing.destination import Destination
 from alsh_spark.publishing.dry_run import preview
 from alsh_spark.publishing.finished import Finished
-from alsh_spark.publishing.gates import Report
 from alsh_spark.publishing.sequence import published
 from alsh_spark.publishing.showcase import showcase
 from alsh_spark.publishing.verify import flattened, pair_fields, verify
 from alsh_spark.reading.checks.counts import PartitionCounts
 from alsh_spark.report.copies import write_copies
+from alsh_spark.report_keys import Report
 from alsh_spark.spark.capabilities import run_concurrently
 from alsh_spark.spark.failures import error_summary, is_outage
 from alsh_spark.spark.meter import showing_progress
@@ -49,7 +49,7 @@ def publish_lists(result: Lists, destination: Destination, job: RecommendJob) ->
         if error.report is not None:
             write_copies(error.report, job.report, job.html)
         raise
-    result.outcome.update(published=True, restore=report["restore"])
+    result.outcome.update({"published": True, "restore": report["restore"]})
     write_copies(report, job.report, job.html)
     return result
 

@@ -9,7 +9,8 @@ from alsh_spark.journal import Journal
 from alsh_spark.masking import masked
 from alsh_spark.publishing.destination import Destination
 from alsh_spark.publishing.folders.base import Folder
-from alsh_spark.publishing.gates import Report, check_sizes
+from alsh_spark.publishing.gates import check_sizes
+from alsh_spark.report_keys import Report
 
 
 def published(

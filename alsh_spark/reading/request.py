@@ -23,7 +23,6 @@ from alsh_spark.reading.columns import ids
 from alsh_spark.reading.columns.dimensions import Dimensions
 from alsh_spark.reading.columns.roles import OUTPUT_NAMES, Side
 from alsh_spark.reading.rules.kept import Kept
-from alsh_spark.reading.rules.matches import Account
 from alsh_spark.reading.rules.references import References, id_frames, with_blocked
 from alsh_spark.reading.rules.several import as_rows_of_their_own
 from alsh_spark.reading.rules.shaping import capacities_of, shape_of, with_category_lists
@@ -32,6 +31,7 @@ from alsh_spark.reading.stamps import check_for_two_runs, side_of, stamp_of
 from alsh_spark.reading.where.syntax import ITEM, USER
 from alsh_spark.reading.where.tables import Table
 from alsh_spark.reading.where.terms import Where
+from alsh_spark.report_keys import Account
 
 
 @dataclass(frozen=True)

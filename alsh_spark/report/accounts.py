@@ -27,7 +27,8 @@ from alsh_spark.reading.checks.counts import PartitionCounts
 from alsh_spark.reading.checks.faults import json_id
 from alsh_spark.reading.checks.users import CheckedUsers
 from alsh_spark.reading.request import Request
-from alsh_spark.reading.rules.matches import ALMOST_NONE, EXAMPLES, Account
+from alsh_spark.reading.rules.matches import ALMOST_NONE, EXAMPLES
+from alsh_spark.report_keys import Account
 from alsh_spark.spark.collecting import collect_arrow
 
 IsKnown = Callable[[pa.ChunkedArray], Array]

@@ -3,10 +3,10 @@
 import json
 import re
 from pathlib import Path
-from typing import Any
 
 from alsh_spark.log import log
 from alsh_spark.report import page
+from alsh_spark.report_keys import Report
 
 _START_OF_A_REPORT = re.compile(rb'\{\s*"product": "alsh-spark"|<!doctype html>.*<title>alsh-spark report<', re.DOTALL)
 
@@ -20,7 +20,7 @@ def is_replaceable(path: str) -> bool:
     return not start or bool(_START_OF_A_REPORT.match(start))
 
 
-def write_copies(report: dict[str, Any], json_path: str | None, page_path: str | None) -> None:
+def write_copies(report: Report, json_path: str | None, page_path: str | None) -> None:
     """Write the copies that have a path. The run's outcome is settled by now, so one that fails cannot change it."""
     for path, render in ((json_path, _as_json), (page_path, page.render)):
         try:
@@ -30,5 +30,5 @@ def write_copies(report: dict[str, Any], json_path: str | None, page_path: str |
             log.warning("note: report: %s could not be written: %s. [report-not-written]", path, error.strerror)
 
 
-def _as_json(report: dict[str, Any]) -> str:
+def _as_json(report: Report) -> str:
     return json.dumps(report, indent=2) + "\n"

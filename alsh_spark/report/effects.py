@@ -22,8 +22,8 @@ from alsh_spark.pipeline.transform import bare_queries, queries, user_vectors
 from alsh_spark.reading.arrow_tables import to_frame
 from alsh_spark.reading.checks.users import CheckedUsers
 from alsh_spark.reading.request import Request
-from alsh_spark.reading.rules.matches import Account
 from alsh_spark.reading.rules.several import user_of
+from alsh_spark.report_keys import Account
 from alsh_spark.spark.collecting import collect_arrow
 
 _SAMPLED_USERS, _SAMPLED_ITEMS = 300, 1000

@@ -6,7 +6,7 @@ import math
 import textwrap
 from html import escape
 from itertools import zip_longest
-from typing import Any
+from typing import Any, cast
 
 from alsh_spark.config.settings import Settings
 from alsh_spark.history.nights import FIGURES, figure_named
@@ -14,6 +14,7 @@ from alsh_spark.history.unusual import history_lines
 from alsh_spark.reading.readings import reading_lines
 from alsh_spark.report.plotting import can_plot, new_figure
 from alsh_spark.report.summary import estimate_lines, item_label, recall_label, recall_lines, warning_lines
+from alsh_spark.report_keys import Report
 
 _STYLE = """
 .alsh { font: 15px/1.5 system-ui, sans-serif; color: #1c2330; background: #fff }
@@ -34,10 +35,10 @@ class ShownReport(dict[str, Any]):
     """A run's report, which a notebook shows as a page."""
 
     def _repr_html_(self) -> str:
-        return _body(self)
+        return _body(cast(Report, self))
 
 
-def render(report: dict[str, Any]) -> str:
+def render(report: Report) -> str:
     """Return the whole page."""
     return f"""<!doctype html>
 <html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
@@ -47,7 +48,7 @@ def render(report: dict[str, Any]) -> str:
 """
 
 
-def _body(report: dict[str, Any]) -> str:
+def _body(report: Report) -> str:
     """Return the page's content. Every value is escaped, since ids and column names are the user's own text."""
     recall = report["recall"] or {}
     output = report.get("output") or {}
@@ -59,13 +60,13 @@ def _body(report: dict[str, Any]) -> str:
         "seconds": f"{sum(report['seconds'].values()):.1f}",
     }
     ignored = [*report.get("ignored_warnings", ()), *report.get("history", {}).get("ignored", ())]
-    defaults = Settings().as_dict()
+    defaults, plan, kernel = Settings().as_dict(), report["plan"], report["kernel"]
     sections = {
         "Input": report["input"],
         "Read as": dict(line.split(" read as ", 1) for line in reading_lines(report.get("readings", {}))),
         "Output": output,
         "Since the last result": _changes(report.get("change") or {}),
-        "Plan": report["plan"] and report["plan"] | {"kernel": ", ".join(report["kernel"]["executors"])},
+        "Plan": plan and kernel and plan | {"kernel": ", ".join(kernel["executors"])},
         "Recall by segment": {
             f"{segment['name']} ({segment['users']:,} users)": segment["mean"] for segment in recall.get("segments", [])
         },
@@ -98,7 +99,7 @@ def _share(value: float | None, digits: int) -> str:
     return "none" if value is None else f"{value:.{digits}%}"
 
 
-def _heading(report: dict[str, Any]) -> str:
+def _heading(report: Report) -> str:
     if reason := report.get("stopped_because"):
         return f'<h1 class="failed">Not published</h1><p class="failed">{escape(reason)}</p>'
     if report.get("job", {}).get("dry_run"):
@@ -106,7 +107,7 @@ def _heading(report: dict[str, Any]) -> str:
     return "<h1>Published</h1>" if report.get("published") else "<h1>Recommendations</h1>"
 
 
-def _remarks(report: dict[str, Any]) -> str:
+def _remarks(report: Report) -> str:
     """Return what is unusual, and what a dry run expects."""
     lines = [*(history_lines(report["history"]) if report.get("history") else []), *estimate_lines(report)]
     if reason := report.get("would_stop_because"):
@@ -149,7 +150,7 @@ def _table(title: str, values: dict[Any, Any]) -> str:
     return f"<div><h2>{escape(title)}</h2><table>{rows}</table></div>"
 
 
-def _plots(report: dict[str, Any]) -> str:
+def _plots(report: Report) -> str:
     figure, ((by_recall, by_stage),) = new_figure(1, 2, 10, 3)
     counts = (report["recall"] or {}).get("users_by_tenth", [0] * 11)
     bars = by_recall.bar([f"{tenth / 10:g}" for tenth in range(11)], counts)

@@ -11,13 +11,14 @@ from pyspark.sql import SparkSession
 
 from alsh_spark.config.version import VERSION
 from alsh_spark.journal import Journal
+from alsh_spark.report_keys import Recall, Report, SegmentRecall
 from alsh_spark.spark.meter import in_words
 
 PRODUCT = "alsh-spark"
 REPORT_VERSION = 1
 
 
-def header(spark: SparkSession, journal: Journal) -> dict[str, Any]:
+def header(spark: SparkSession, journal: Journal) -> Report:
     """Return the entries that the reports of all commands have."""
     return {
         "product": PRODUCT,
@@ -36,25 +37,25 @@ def header(spark: SparkSession, journal: Journal) -> dict[str, Any]:
     }
 
 
-def recall_label(report: dict[str, Any]) -> str:
+def recall_label(report: Report) -> str:
     """Return what the recall is of. Where lists are shaped, it is that of the longer lists that they were made from."""
     recall = report["recall"] or {}
     when = " at a lower min_score" if recall.get("is_before_min_score") else ""
     return f"recall@{recall.get('k', report['settings']['k'])}{when} against exact search"
 
 
-def recall_lines(report: dict[str, Any]) -> list[str]:
+def recall_lines(report: Report) -> list[str]:
     """Return the measured recall in words: the mean, the worst segment, and any advice to build again."""
     return [*_measured_lines(report), *rebuild_lines(report)]
 
 
-def rebuild_lines(report: dict[str, Any]) -> list[str]:
+def rebuild_lines(report: Report) -> list[str]:
     """Return a line if an updated index has drifted so far that building it again would pay."""
     reason = (report.get("updates") or {}).get("rebuild_would_pay")
     return [f"building the index again would pay, since {reason}"] if reason else []
 
 
-def _measured_lines(report: dict[str, Any]) -> list[str]:
+def _measured_lines(report: Report) -> list[str]:
     if report["plan"] is None:
         return ["recall is not measured, since the lists were given"]
     recall = report["recall"]
@@ -73,7 +74,7 @@ def _measured_lines(report: dict[str, Any]) -> list[str]:
     return lines
 
 
-def warning_lines(report: dict[str, Any]) -> list[str]:
+def warning_lines(report: Report) -> list[str]:
     """Return each warning with its name. The reports of earlier releases have no names."""
     names = (f" [{name}]" for name in report.get("warning_names", ()))
     return [text + next(names, "") for text in report.get("warnings", ())]
@@ -90,7 +91,7 @@ def change_line(change: dict[str, Any]) -> str:
     return "since the last result: " + ", ".join(parts)
 
 
-def estimate_lines(report: dict[str, Any]) -> list[str]:
+def estimate_lines(report: Report) -> list[str]:
     """Return a dry run's section `estimate` in words."""
     if not (estimate := report.get("estimate")):
         return []
@@ -108,6 +109,6 @@ def item_label(item: dict[str, str]) -> str:
     return f"{', '.join(filter(None, kept))} ({id_})" if any(kept) else id_
 
 
-def _figure(recall: dict[str, Any], users: int) -> str:
+def _figure(recall: Recall | SegmentRecall, users: int) -> str:
     low, high = recall["interval_95"]
     return f"{recall['mean']:.4f} (95% interval {low:.4f} to {high:.4f}, from {users:,} audited users)"

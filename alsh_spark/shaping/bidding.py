@@ -24,8 +24,8 @@ from alsh_spark.pipeline.lists import DETAILS, UNITS, ListSpec
 from alsh_spark.pipeline.plans.placed import PlacedItems
 from alsh_spark.reading.arrow_tables import pinned
 from alsh_spark.reading.checks.users import CheckedUsers
-from alsh_spark.reading.rules.matches import Account
 from alsh_spark.reading.rules.several import user_of
+from alsh_spark.report_keys import Account
 from alsh_spark.shaping.floors import likely_floors, with_floors
 from alsh_spark.shaping.markets import Markets
 

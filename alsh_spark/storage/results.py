@@ -1,31 +1,30 @@
 """Reading a folder of lists that this package wrote, as Parquet or as JSON Lines."""
 
 import json
-from typing import Any
+from typing import cast
 
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql.types import StructType
 
+from alsh_spark.report_keys import Report
 from alsh_spark.spark.failures import is_outage
 from alsh_spark.storage.locations import matches, store_for_reading
 from alsh_spark.storage.stores import LocalStore, Store, escape_glob
 
 REPORT = "_report.json"
-JSON_SCHEMA = "json_schema"
-"""The report's key for the schema of lists in JSON Lines, which the files themselves do not keep."""
 
 
-def read_report(store: Store, folder: str) -> dict[str, Any]:
+def read_report(store: Store, folder: str) -> Report:
     """Return the report of the result in a folder, or nothing if it has none that this store can read."""
     try:
-        return dict(json.loads(store.read_text(f"{folder}/{REPORT}")))
+        return cast(Report, dict(json.loads(store.read_text(f"{folder}/{REPORT}"))))
     except Exception as error:
         if is_outage(error):
             raise
         return {}
 
 
-def report_at(spark: SparkSession, folder: str) -> dict[str, Any]:
+def report_at(spark: SparkSession, folder: str) -> Report:
     """Return the report of an input. A Connect server skips a file of that name, so the client then reads its disk."""
     return read_report(store_for_reading(spark, folder), folder) or read_report(LocalStore(), folder)
 
@@ -43,5 +42,5 @@ def read_json_result(spark: SparkSession, folder: str, patterns: list[str]) -> D
 
     Without a report, Spark guesses the types and sorts the columns by name.
     """
-    schema = report_at(spark, folder).get(JSON_SCHEMA)
-    return spark.read.json(patterns, schema and StructType.fromJson(json.loads(schema)))
+    schema = report_at(spark, folder).get("json_schema")
+    return spark.read.json(patterns, StructType.fromJson(json.loads(schema)) if schema else None)

@@ -49,12 +49,13 @@ def deduplicate(journal: Journal, sources: Sources, keep_by: str | None, against
     keys = result.request.kept.owners
     if keys is not None and not isinstance(keys.schema["kept"].dataType[0].dataType, T.AtomicType):  # type: ignore[index]
         raise InputError(f"items: keep_by must name a column of numbers, text or times, and {keep_by!r} is none.")
-    rows, in_corpus, figures = result.owner_ids().toDF("item_id"), None, {}
+    rows, in_corpus, figures = result.owner_ids().toDF("item_id"), None, dict[str, Any]()
     if against is not None:
         corpus = search(journal, sources, against, replace(settings, k=1, keep_user_cols=()))
         matched = corpus.lists().select("item_id", F.explode("recommendations.similar_id").alias("against_id"))
         in_corpus = pinned(matched)
-        figures = {"dropped_for_against": in_corpus.count(), "recall_against": corpus.report()["recall"]["mean"]}
+        recall = corpus.report()["recall"] or {}
+        figures = {"dropped_for_against": in_corpus.count(), "recall_against": recall.get("mean")}
     with journal.stages("match"):
         graph = _settled(result, least, in_corpus)
     keepers = graph.matches.above(least).keepers()

@@ -12,10 +12,10 @@ from alsh_spark.engine.result import REPORT_ATTRIBUTE, Result
 from alsh_spark.errors import OutputError, SettingsError
 from alsh_spark.journal import Journal
 from alsh_spark.publishing.destination import Destination
-from alsh_spark.publishing.gates import Report
 from alsh_spark.publishing.sequence import published
 from alsh_spark.report.page import ShownReport
 from alsh_spark.report.summary import header
+from alsh_spark.report_keys import Report
 
 LIST_LENGTH = 20
 """How many items a search for all pairs above a score first looks for."""
@@ -38,10 +38,10 @@ class Joined:
     """The search, unless an empty input left nothing to search."""
     sound: str
     """SQL that holds for each row that was written right."""
-    figures: dict[str, Any] = field(default_factory=dict)
+    figures: Report = field(default_factory=Report)
     """What the report gets beside the search's own sections."""
 
-    def report(self, journal: Journal) -> dict[str, Any]:
+    def report(self, journal: Journal) -> Report:
         """Return the report so far."""
         return (self.result.report() if self.result else header(self.rows.sparkSession, journal)) | self.figures
 
@@ -50,7 +50,7 @@ class Joined:
         vars(self.rows)[REPORT_ATTRIBUTE] = ShownReport(self.report(journal))
         return self.rows
 
-    def publish(self, journal: Journal, destination: Destination) -> dict[str, Any]:
+    def publish(self, journal: Journal, destination: Destination) -> Report:
         """Write the rows, check them, and only then publish them. Return the report."""
 
         def write_and_check() -> Report:

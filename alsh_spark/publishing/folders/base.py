@@ -13,7 +13,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import PurePosixPath
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from pyspark.sql import DataFrame, SparkSession
 
@@ -22,9 +22,10 @@ from alsh_spark.history.nights import nights_of_report
 from alsh_spark.publishing.destination import Destination, Earlier
 from alsh_spark.publishing.kinds import Kind, require_kind
 from alsh_spark.publishing.lease import FileEntries, Lease
+from alsh_spark.report_keys import Report
 from alsh_spark.spark.capabilities import parallelism, setting
 from alsh_spark.storage.locations import resolve_input
-from alsh_spark.storage.results import JSON_SCHEMA, REPORT, read_report, read_result
+from alsh_spark.storage.results import REPORT, read_report, read_result
 from alsh_spark.storage.runs import has_data
 from alsh_spark.storage.stores import LocalStore, Store, escape_glob, local_path
 
@@ -47,7 +48,7 @@ class Folder(Destination):
     """That of the run's result. A run that only moves pointers has none."""
     is_json: bool = field(default=False, kw_only=True)
     """Whether rows are written as JSON Lines, and not as Parquet."""
-    _json_schema: dict[str, str] = field(default_factory=dict, init=False)
+    _json_schema: Report = field(default_factory=Report, init=False)
 
     @contextmanager
     def claimed(self: Self) -> Iterator[Self]:
@@ -87,7 +88,7 @@ class Folder(Destination):
         catalogue = report.get("input", {}).get("catalogue")
         return Earlier(read_result(self.spark, folder), catalogue, report, nights_of_report(report))
 
-    def earlier_report(self) -> dict[str, Any]:
+    def earlier_report(self) -> Report:
         folder = self._current()
         return {} if folder is None else read_report(self.store, folder)
 
@@ -99,7 +100,7 @@ class Folder(Destination):
         if partition_by:
             writer = writer.partitionBy(*partition_by)
         if self.is_json:
-            self._json_schema = {JSON_SCHEMA: frame.schema.json()}
+            self._json_schema = {"json_schema": frame.schema.json()}
             writer.json(self.staging + below, ignoreNullFields=False)
         else:
             writer.parquet(self.staging + below)
@@ -117,11 +118,11 @@ class Folder(Destination):
         # ORC, so that not even a glob for all Parquet files below the folder finds them.
         marks.write.orc(f"{self.staging}/{MARKS}/marks")
 
-    def commit(self, report: dict[str, Any]) -> None:
+    def commit(self, report: Report) -> None:
         self._add_report(report)
         self._make_visible()
 
-    def _add_report(self, report: dict[str, Any]) -> None:
+    def _add_report(self, report: Report) -> None:
         """Add the report, which marks the staged folder as a finished result."""
         files = self._staged_files()
         self._lease.confirm()

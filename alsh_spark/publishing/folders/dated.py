@@ -4,12 +4,13 @@ import json
 import re
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
-from alsh_spark.config.run_names import HIDDEN, POINTERS, RUN_NAME, STANDS_ON
+from alsh_spark.config.run_names import HIDDEN, POINTERS, RUN_NAME
 from alsh_spark.errors import OutputError
 from alsh_spark.log import notice
 from alsh_spark.publishing.folders.base import MARKS, SPARKS_OWN, Folder
+from alsh_spark.report_keys import Report
 from alsh_spark.storage.results import REPORT, read_report
 from alsh_spark.storage.runs import has_data, hidden_runs, next_run_name, published_runs
 
@@ -29,7 +30,7 @@ class DatedRuns(Folder):
     keeps_stopped_runs: ClassVar[bool] = True
     keep: int = 2
 
-    def keep_hidden(self, report: dict[str, Any]) -> None:
+    def keep_hidden(self, report: Report) -> None:
         self._add_report(report)
         self._mark(HIDDEN, self._name)
         self._is_kept = True
@@ -155,7 +156,7 @@ class DatedRuns(Folder):
         updates = [name for name in kept if indexes and self._has_part(name, "changes")]
         # A run whose report cannot be read may need any of them.
         return {
-            run for name in updates for run in read_report(self.store, f"{self.path}/{name}").get(STANDS_ON, indexes)
+            run for name in updates for run in read_report(self.store, f"{self.path}/{name}").get("stands_on", indexes)
         }
 
     def _has_part(self, name: str, part: str) -> bool:

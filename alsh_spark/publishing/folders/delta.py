@@ -12,6 +12,7 @@ from alsh_spark.publishing import delta
 from alsh_spark.publishing.destination import Destination, Earlier
 from alsh_spark.publishing.folders.base import SPARKS_OWN, Folder
 from alsh_spark.publishing.schema import ResultColumns, converted, fitted
+from alsh_spark.report_keys import Report
 from alsh_spark.spark.failures import error_summary
 from alsh_spark.storage.catalog import quoted, quoted_text
 from alsh_spark.storage.locations import matches
@@ -31,7 +32,7 @@ class DeltaFolder(Folder):
         catalogue, nights = delta.recorded(self.spark, quoted_text(self.path))
         return Earlier(self._table(), catalogue, nights=nights)
 
-    def earlier_report(self) -> dict[str, Any]:
+    def earlier_report(self) -> Report:
         return Destination.earlier_report(self)
 
     def restore_point(self) -> dict[str, Any] | None:
@@ -56,7 +57,7 @@ class DeltaFolder(Folder):
     def _marks_folder(self) -> str:
         return f"{self.work.removesuffix('work')}refresh/marks"
 
-    def commit(self, report: dict[str, Any]) -> None:
+    def commit(self, report: Report) -> None:
         self._nights = nights_of_report(report)
         self._lease.confirm()
         self._make_visible()

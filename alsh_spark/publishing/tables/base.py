@@ -16,6 +16,7 @@ from alsh_spark.publishing.lease import Lease
 from alsh_spark.publishing.schema import converted, fitted
 from alsh_spark.publishing.tables.properties import CATALOGUE, history_properties, is_ours, nights_in_properties
 from alsh_spark.publishing.tables.work_tables import OUTPUT, WorkTables
+from alsh_spark.report_keys import Report
 from alsh_spark.spark.capabilities import refresh_table
 from alsh_spark.spark.failures import error_summary
 from alsh_spark.storage.catalog import Description, set_table_properties, table_properties
@@ -80,7 +81,7 @@ class Table(Destination):
         self.tables.drop(_MARKS)
         self._create(_MARKS, marks)
 
-    def commit(self, report: dict[str, Any]) -> None:
+    def commit(self, report: Report) -> None:
         self._nights = nights_of_report(report)
         self.lease.confirm()
         if self.description is None:

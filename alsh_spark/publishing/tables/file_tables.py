@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
 from pyspark.sql import DataFrame
 
@@ -12,6 +11,7 @@ from alsh_spark.log import notice
 from alsh_spark.publishing.folders.plain import SAFE_OUTPUTS, SwappedFolder
 from alsh_spark.publishing.tables.base import Table
 from alsh_spark.publishing.tables.work_tables import OUTPUT, WorkTables
+from alsh_spark.report_keys import Report
 from alsh_spark.storage.catalog import Description, set_table_properties
 from alsh_spark.storage.locations import store_for_writing
 
@@ -19,7 +19,7 @@ from alsh_spark.storage.locations import store_for_writing
 class TableFolder(SwappedFolder):
     """The folder of a table, all of which the run was told to replace."""
 
-    def commit(self, report: dict[str, Any]) -> None:
+    def commit(self, report: Report) -> None:
         self._lease.confirm()
         self._make_visible()
 

@@ -10,6 +10,7 @@ from alsh_spark.history.nights import Night
 from alsh_spark.log import notice
 from alsh_spark.publishing.tables.base import Table
 from alsh_spark.publishing.tables.properties import history_properties
+from alsh_spark.report_keys import Report
 from alsh_spark.spark.capabilities import setting
 from alsh_spark.spark.failures import error_summary
 from alsh_spark.storage.catalog import quoted, quoted_text, set_table_properties, table_properties
@@ -35,7 +36,7 @@ class IcebergTable(Table):
             return {"version": snapshot, "sql": sql}
         return None
 
-    def commit(self, report: dict[str, Any]) -> None:
+    def commit(self, report: Report) -> None:
         super().commit(report)
         try:
             set_table_properties(self.spark, self.name, history_properties(self._nights))

@@ -4,17 +4,13 @@ A list of ids is counted in full. Pairs and the users' own columns are judged on
 in `report/accounts.py`.
 """
 
-from typing import Any
-
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from alsh_spark.journal import Fault, Journal
 from alsh_spark.log import notice
 from alsh_spark.reading.checks.faults import json_id
-
-Account = dict[str, Any]
-"""One rule's entry in the report's section `matches`."""
+from alsh_spark.report_keys import Account
 
 EXAMPLES = 3
 ALMOST_NONE = 0.05

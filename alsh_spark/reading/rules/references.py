@@ -17,7 +17,8 @@ from alsh_spark.reading.columns import cells, ids, roles
 from alsh_spark.reading.columns.doubts import check_for_raw_ids
 from alsh_spark.reading.columns.names import matching
 from alsh_spark.reading.columns.picking import Columns
-from alsh_spark.reading.rules.matches import Account, list_account
+from alsh_spark.reading.rules.matches import list_account
+from alsh_spark.report_keys import Account
 
 
 @dataclass(frozen=True)

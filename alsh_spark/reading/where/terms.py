@@ -15,9 +15,9 @@ from pyspark.sql import types as T
 from alsh_spark.core.data.terms import AVOIDS, OVERLAPS, Term, item_column, user_column
 from alsh_spark.errors import InputError
 from alsh_spark.reading.columns import ids
-from alsh_spark.reading.rules.matches import Account
 from alsh_spark.reading.where.syntax import ITEM, USER, Comparison, Operand, parse, trees
 from alsh_spark.reading.where.tables import Table
+from alsh_spark.report_keys import Account
 
 _COMPARABLE = (T.NumericType, T.StringType, T.BooleanType, T.DateType, T.TimestampType, T.TimestampNTZType)
 _ALONE = ("<>", OVERLAPS, AVOIDS)
