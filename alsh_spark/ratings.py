@@ -9,7 +9,7 @@ from pyspark.sql import DataFrame
 from alsh_spark.config.advice import advising_only
 from alsh_spark.config.arguments import Names, Rows
 from alsh_spark.config.gates import Gates
-from alsh_spark.config.settings import FoldInSettings, QualitySettings, SplitSettings
+from alsh_spark.config.rating_settings import FoldInSettings, QualitySettings, SplitSettings
 from alsh_spark.extras.folding import folded_in
 from alsh_spark.extras.quality import measure
 from alsh_spark.extras.splitting import split

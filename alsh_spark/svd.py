@@ -4,7 +4,8 @@ from pyspark.sql import DataFrame
 
 from alsh_spark.config.arguments import Names, Rows
 from alsh_spark.config.gates import Gates
-from alsh_spark.config.settings import Settings, SvdSettings
+from alsh_spark.config.rating_settings import SvdSettings
+from alsh_spark.config.settings import Settings
 from alsh_spark.extras.puresvd.solve import factorized
 from alsh_spark.journal import gated
 from alsh_spark.reading.columns.roles import Side

@@ -18,7 +18,7 @@ from pyspark.ml.recommendation import ALS
 
 import alsh_spark
 from alsh_spark.config.gates import Gates
-from alsh_spark.config.settings import SplitSettings
+from alsh_spark.config.rating_settings import SplitSettings
 from alsh_spark.journal import gated
 from alsh_spark.reading.ratings import with_usual_names
 from alsh_spark.reading.reader import Reader

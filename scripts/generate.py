@@ -13,7 +13,7 @@ from dataclasses import Field
 from pathlib import Path
 from typing import Any, get_origin
 
-from alsh_spark.config import jobs, settings
+from alsh_spark.config import jobs, rating_settings, settings
 from alsh_spark.config.options import flag, value_type
 from alsh_spark.config.signatures import (
     JOB_OPTIONS,
@@ -107,7 +107,7 @@ def manual() -> str:
     """Return `docs/settings.md`, with fresh tables after each comment that names a class of options."""
 
     def own_options(marker: re.Match[str]) -> str:
-        options = getattr(settings, marker[1], None) or getattr(jobs, marker[1])
+        options = (vars(settings) | vars(rating_settings) | vars(jobs))[marker[1]]
         inherited = [name for base in options.__bases__ for name in base.names()]
         own = [option for option in options.declared() if option.name not in inherited]
         return f"<!-- options of {marker[1]} -->\n\n{_table(own, flag)}"

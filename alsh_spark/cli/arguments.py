@@ -7,16 +7,8 @@ from typing import Any
 
 from alsh_spark.config import jobs
 from alsh_spark.config.options import flag, value_type
-from alsh_spark.config.settings import (
-    DEDUPLICATE_SETTINGS,
-    NEAREST_SETTINGS,
-    PAIR_SETTINGS,
-    FoldInSettings,
-    QualitySettings,
-    Settings,
-    SplitSettings,
-    SvdSettings,
-)
+from alsh_spark.config.rating_settings import FoldInSettings, QualitySettings, SplitSettings, SvdSettings
+from alsh_spark.config.settings import DEDUPLICATE_SETTINGS, NEAREST_SETTINGS, PAIR_SETTINGS, Settings
 from alsh_spark.config.subjects import OTHERS, by_subject
 from alsh_spark.config.suggestions import suggestion
 from alsh_spark.config.version import VERSION

@@ -8,7 +8,8 @@ from pyspark.sql import DataFrame
 
 from alsh_spark.cli.session import session_of
 from alsh_spark.config.jobs import FactorizeJob, input_paths
-from alsh_spark.config.settings import Settings, SvdSettings
+from alsh_spark.config.rating_settings import SvdSettings
+from alsh_spark.config.settings import Settings
 from alsh_spark.extras.puresvd.solve import factorized
 from alsh_spark.journal import gated
 from alsh_spark.log import log, notice

@@ -4,7 +4,7 @@ from typing import Any
 
 from alsh_spark.cli.session import session_of
 from alsh_spark.config.jobs import FoldInJob, input_paths
-from alsh_spark.config.settings import FoldInSettings
+from alsh_spark.config.rating_settings import FoldInSettings
 from alsh_spark.extras.folding import folded_in
 from alsh_spark.journal import gated
 from alsh_spark.publishing.claim import claim_folder

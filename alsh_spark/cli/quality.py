@@ -5,7 +5,7 @@ from typing import Any
 
 from alsh_spark.cli.session import session_of
 from alsh_spark.config.jobs import QualityJob
-from alsh_spark.config.settings import QualitySettings
+from alsh_spark.config.rating_settings import QualitySettings
 from alsh_spark.extras.quality import MEASURES, measure
 from alsh_spark.journal import gated
 from alsh_spark.reading.reader import Reader

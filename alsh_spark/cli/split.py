@@ -6,7 +6,7 @@ from typing import Any
 
 from alsh_spark.cli.session import session_of
 from alsh_spark.config.jobs import SplitJob, input_paths
-from alsh_spark.config.settings import SplitSettings
+from alsh_spark.config.rating_settings import SplitSettings
 from alsh_spark.extras.splitting import split
 from alsh_spark.journal import gated
 from alsh_spark.publishing.claim import claim_folder

@@ -23,7 +23,8 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql.types import ArrayType, FloatType, StructType
 
-from alsh_spark.config.settings import FoldInSettings, Settings
+from alsh_spark.config.rating_settings import FoldInSettings
+from alsh_spark.config.settings import Settings
 from alsh_spark.core.data.arrays import Array, Matrix, offsets_of
 from alsh_spark.core.data.lookup import list_lengths, places_in
 from alsh_spark.core.search.node import Node, VectorSpace

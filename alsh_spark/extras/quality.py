@@ -17,7 +17,7 @@ from typing import Any
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from alsh_spark.config.settings import QualitySettings
+from alsh_spark.config.rating_settings import QualitySettings
 from alsh_spark.errors import InputError
 from alsh_spark.findings import FEW
 from alsh_spark.journal import Journal

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
-from alsh_spark.config.settings import SplitSettings
+from alsh_spark.config.rating_settings import SplitSettings
 from alsh_spark.errors import InputError
 from alsh_spark.journal import Journal
 from alsh_spark.reading.checks.faults import find_faults

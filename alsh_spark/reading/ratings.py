@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from alsh_spark.config.settings import RatingColumns, SplitSettings
+from alsh_spark.config.rating_settings import RatingColumns, SplitSettings
 from alsh_spark.errors import InputError
 from alsh_spark.journal import Fault, Journal
 from alsh_spark.reading.checks.faults import find_faults

@@ -10,7 +10,8 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from alsh_spark.config.options import flag
-from alsh_spark.config.settings import RatingColumns, Settings, SplitSettings
+from alsh_spark.config.rating_settings import RatingColumns, SplitSettings
+from alsh_spark.config.settings import Settings
 from alsh_spark.errors import InputError
 from alsh_spark.journal import Journal
 from alsh_spark.reading import in_memory

@@ -5,7 +5,7 @@ import pyarrow.compute as pc
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from alsh_spark.config.settings import MAX_ITEMS_TIMES_RANK
+from alsh_spark.config.rating_settings import MAX_ITEMS_TIMES_RANK
 from alsh_spark.errors import InputError
 from alsh_spark.journal import Journal
 from alsh_spark.reading.ratings import USUAL_NAMES, rating_faults, rating_problem

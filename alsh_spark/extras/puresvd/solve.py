@@ -15,7 +15,7 @@ import pyarrow.compute as pc
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from alsh_spark.config.settings import SvdSettings
+from alsh_spark.config.rating_settings import SvdSettings
 from alsh_spark.core.data.arrays import Array, Matrix
 from alsh_spark.extras.puresvd.factors import Factors, vector_rows, vector_schema, with_signs_of
 from alsh_spark.extras.puresvd.ratings import checked, require_room_for

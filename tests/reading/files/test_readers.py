@@ -6,7 +6,8 @@ import shutil
 import pytest
 
 from alsh_spark import InputError
-from alsh_spark.config.settings import RatingColumns, Settings
+from alsh_spark.config.rating_settings import RatingColumns
+from alsh_spark.config.settings import Settings
 from alsh_spark.journal import Journal, unwrap_task_errors
 from alsh_spark.reading.columns.roles import Side
 from alsh_spark.reading.ratings import pick_ratings

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pyspark.sql import DataFrame
 
 from alsh_spark.config.options import flag
-from alsh_spark.config.settings import RatingColumns, SplitSettings
+from alsh_spark.config.rating_settings import RatingColumns, SplitSettings
 from alsh_spark.errors import InputError
 from alsh_spark.journal import Journal
 from alsh_spark.log import notice
