@@ -178,8 +178,7 @@ class _Auction:
         while self._bidders(now, turn) and (turn.may_displace or now.open_items):
             log.info("  round %d: %s lists are short", turn.number + 1, f"{now.short_lists:,}")
             before = now if turn.may_displace else now.settled()
-            lists = pinned(before.markets.allotted(self._bids_again(before, turn), turn.number))
-            now = _Standing.of(lists, self.items, before.markets, before.final)
+            now = self._after_a_round(before, turn)
             has_changed = now.checksum != before.checksum
             is_last = not has_changed and turn.lanes == 1 and not turn.may_displace
             turn = self._next(turn, now, now.pairs - before.pairs, has_changed)
@@ -203,6 +202,10 @@ class _Auction:
         end = F.max(F.get("recommendations", depth - 1)["score"]).over(Window.partitionBy(owner))
         sure = F.expr("filter(recommendations, pair -> coalesce(pair.score >= _end, true))")
         return lists.withColumn("_end", end).withColumn("recommendations", sure).drop("_end")
+
+    def _after_a_round(self, before: _Standing, turn: _Turn) -> _Standing:
+        lists = pinned(before.markets.allotted(self._bids_again(before, turn), turn.number))
+        return _Standing.of(lists, self.items, before.markets, before.final)
 
     def _bidders(self, now: _Standing, turn: _Turn) -> int:
         """Return how many users bid again.

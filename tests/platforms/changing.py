@@ -54,10 +54,7 @@ def shrink(spark, folder, plan, *workers):
                     given = {"index": index.update(items.where("id % 10 = 0"), remove=[1, 2, 3])}
             with hazard.during(Folder, "write", "the search"):
                 alsh_spark.publish(users, output=f"{folder}/{name}/plain", **given)
-        with (
-            hazard.during(_Auction, "_standing", None, "the second round"),
-            hazard.during(Folder, "write", "the write"),
-        ):
+        with hazard.during(_Auction, "_after_a_round", "the second round"), hazard.during(Folder, "write", "the write"):
             alsh_spark.publish(users, output=f"{folder}/{name}/capped", max_users_per_item=CAP, **given)
         moments[name] = hazard.moments
     Path(folder, "moments.json").write_text(json.dumps(moments))
@@ -72,7 +69,7 @@ class Hazard:
 
     @contextmanager
     def during(self, owner, name, *moments):
-        """Strike in each of the first calls of a function, unless its moment is None."""
+        """Strike in each of the first calls of a function."""
         real, left = getattr(owner, name), list(moments)
 
         def struck(*arguments, **keywords):
