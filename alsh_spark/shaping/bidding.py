@@ -33,6 +33,9 @@ from alsh_spark.shaping.markets import Markets
 _PAIRS_OF_A_SMALL_ROUND, _DEEPEST = 2**20, 2000
 # Displacing ends after some rounds, or once a round loses only a small share of the pairs, or far more than it wins.
 _ROUNDS_OF_DISPLACING, _FEW_LOST, _MOST_LOST_PER_WON = 6, 0.1, 20
+# If the first bids lose less than this share under a sample's floors, there is nothing left to displace.
+_LOST_AFTER_GOOD_FLOORS = 0.01
+# Full lists leave the auction only where there are this many.
 _WORTH_SETTLING = 30_000
 
 
@@ -173,7 +176,7 @@ class _Auction:
             items = replace(items, nodes=items.nodes.map(partial(with_floors, 1, full=floors)))
         bids = self.bids(items, self.users, max(self.searched.k, self._depth_for(self.users.count)))
         first = now = _Standing.of(pinned(self.markets.allotted(bids)), self.items, self.markets, ())
-        is_near = floors is not None and first.lost < _FEW_LOST * first.pairs
+        is_near = floors is not None and first.lost < _LOST_AFTER_GOOD_FLOORS * first.pairs and not self.spec.quota
         turn = self._next(_Turn(0, may_displace and not is_near), first, first.pairs, has_changed=True)
         while self._bidders(now, turn) and (turn.may_displace or now.open_items):
             log.info("  round %d: %s lists are short", turn.number + 1, f"{now.short_lists:,}")
