@@ -34,8 +34,8 @@ _BAD_BIAS = "have a bias that is null, NaN, infinite or too large"
 _BAD_WEIGHT = "have a weight that is null, NaN, not above 0 or too large"
 _NO_CODE = "are no code of whole bytes"
 _FIRST_ROWS = 200
-# The JVM fills batches of this size about twice as fast as its usual ones.
-_BATCH_BYTES = 2**21
+# The JVM fills small batches about twice as fast as its usual ones. Beyond the second size, holding them costs more.
+_BATCH_BYTES, _MOST_IN_SMALL_BATCHES = 2**21, 2**29
 _LISTS = ("features", "groups", "seen", "candidates")
 
 
@@ -183,7 +183,7 @@ class Vectors:
         """Bring all rows, of which there are about `count`, to the driver. Return None if any is invalid."""
         values = dimensions // self._dimensions_per_value
         frame, row_bytes = self.for_pipeline(), (4 if self.value_type == "float" else 8) * values + 16
-        if count * row_bytes > _BATCH_BYTES:
+        if _BATCH_BYTES < count * row_bytes < _MOST_IN_SMALL_BATCHES:
             frame = with_unweighed_batches(frame, _BATCH_BYTES // row_bytes + 1)
         rows = collect_arrow(frame, count * row_bytes)
         return rows if _are_valid(rows, values) else None
