@@ -36,9 +36,10 @@ def likely_floors(nodes: Plan, users: CheckedUsers, spec: ListSpec) -> pa.Table 
     The sample gets one standard deviation more than its share of the cap, so few floors end up too high.
     """
     assert spec.shape is not None and spec.shape.cap is not None
-    sample, places = users.sample.first(len(users.sample)), users.drawn_share * spec.shape.cap
-    if not (_FEWEST_PLACES <= places < len(sample) and users.drawn_share <= _LARGEST_SHARE):
+    places = users.drawn_share * spec.shape.cap
+    if not (_FEWEST_PLACES <= places < len(users.sample) and users.drawn_share <= _LARGEST_SHARE):
         return None
+    sample = users.sample.first(len(users.sample))
     shape = replace(spec.shape, cap=math.ceil(places + places**0.5))
     spec, asking = replace(spec, shape=shape), sample
     held: list[pa.RecordBatch] = []
