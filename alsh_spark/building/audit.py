@@ -93,7 +93,8 @@ class Audit:
         found = []
         for segment in self.segments:
             recalls = self.recalls[segment.rows]
-            if audited := len(recalls := recalls[~np.isnan(recalls)]):
+            recalls = recalls[~np.isnan(recalls)]
+            if audited := len(recalls):
                 name, users = segment.name, round(segment.share * self.job_users)
                 mean, ends = self._mean_and_interval(recalls)
                 found.append(SegmentRecall(name=name, users=users, audited_users=audited, mean=mean, interval_95=ends))

@@ -80,7 +80,8 @@ class Sample:
         audited = math.ceil(searched / 3)
         # These are copies. A slice would be pickled with the whole sample.
         places = np.argsort(rows["id_hash"].to_numpy(), kind="stable")
-        return cls(*(take_rows(rows, own) for own in np.split(places, [audited, searched])[::-1]))
+        audit, tuning, fitting = (take_rows(rows, own) for own in np.split(places, [audited, searched]))
+        return cls(fitting, tuning, audit)
 
     def __len__(self) -> int:
         return len(self.fitting) + len(self.tuning) + len(self.audit)
