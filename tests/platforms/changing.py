@@ -68,9 +68,9 @@ class Hazard:
         self.moments, self.victims = [], []
 
     @contextmanager
-    def during(self, owner, name, *moments):
-        """Strike in each of the first calls of a function."""
-        real, left = getattr(owner, name), list(moments)
+    def during(self, owner, name, moment):
+        """Strike in the first call of a function."""
+        real, left = getattr(owner, name), [moment]
 
         def struck(*arguments, **keywords):
             with self.striking(left.pop(0) if left else None):
