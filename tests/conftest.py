@@ -108,7 +108,7 @@ def started_session(warehouse, more):
         "spark.sql.ansi.enforceReservedKeywords": "true",
         "spark.sql.ansi.doubleQuotedIdentifiers": "true",
         "spark.sql.codegen.cache.maxEntries": "2000",
-        # Each sort and join would clear a page of 32 MB, and each query's plan would be printed and kept.
+        # Each sort and join would clear a large page, and each query's plan would be printed and kept.
         "spark.buffer.pageSize": "1m",
         "spark.sql.ui.explainMode": "simple",
         "spark.sql.maxPlanStringLength": "200",

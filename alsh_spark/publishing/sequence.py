@@ -29,7 +29,7 @@ def published(
         report_so_far: returns all that is known of the run at that moment.
         write_and_check: stages the result, raises unless it reads back whole, and may return more for the report.
         stored: returns what of a report may be kept with the result.
-        compares_sizes: false for lists, whose comparison with the last result goes further.
+        compares_sizes: whether sizes are judged against the last result's. Lists have a fuller comparison instead.
     """
     earlier = destination.earlier_report() if compares_sizes else {}
     check_sizes(journal, earlier, report := report_so_far())

@@ -5,6 +5,7 @@ whose lists are then short bid again, for the items that still have room for the
 
 Under a cap, a user may in the first rounds also bid for a full item, and take it from a user with a lower claim.
 That is deferred acceptance (Gale and Shapley 1962), which ends in the greedy result. Later rounds only fill the lists.
+In a large job, the first bids must beat the `floors` that a sample ends with.
 """
 
 import math
