@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from alsh_spark.config.settings import MAX_VALUE, Settings
+from alsh_spark.config.settings import Settings
 from alsh_spark.core.data.arrays import Array, Matrix, offsets_of
 from alsh_spark.core.data.lookup import list_lengths
 from alsh_spark.core.data.terms import user_column
@@ -21,11 +21,11 @@ from alsh_spark.pipeline.allot import allot, shaped
 from alsh_spark.pipeline.join import join_buckets
 from alsh_spark.pipeline.lists import ListSpec
 from alsh_spark.pipeline.transform import transform_users
-from alsh_spark.spark.arrow import Batches, vector_column
+from alsh_spark.pipeline.validity import NO_VECTOR, faults_of
+from alsh_spark.spark.arrow import Batches, list_column, vector_column
 
 Columns = dict[str, pa.Array]
 
-_NO_VECTOR = "has a null or empty vector"
 _LARGEST_WHOLE_FLOAT = 2**53
 
 
@@ -63,17 +63,19 @@ class RowSearch:
 
     def _user_rows(self, node: Node, given: Columns) -> pa.RecordBatch:
         """Return rows that the search can take. An invalid one raises `InputError`, or is blocked."""
-        vectors, faults = _vectors(given["features"], node.space.dimensions)
-        count = len(vectors)
-        columns: dict[str, Array | pa.Array] = {"id": np.arange(count)}
+        numbers = {"features": _as_floats(given["features"])}
         if "bias" in given:
-            biases = given["bias"].cast(pa.float64()).to_numpy(zero_copy_only=False)
-            faults["has a bias that is null, NaN, infinite or too large"] = is_bad = ~(abs(biases) <= MAX_VALUE)
-            columns["bias"] = np.where(is_bad, 0, biases)
+            numbers["bias"] = given["bias"].cast(pa.float64())
+        rows = pa.RecordBatch.from_pydict(numbers)
+        count, faults = len(rows), faults_of(rows, node.space.dimensions)
         if "is_comparable" in given:
             faults["has a value for where that the index's type cannot hold"] = ~_mask(given["is_comparable"])
-        is_invalid = self._refused_or_skipped(faults, given.get("label"))
-        vectors[is_invalid] = 0
+        self._refuse_unless_skipped(faults, given.get("label"))
+        is_invalid = np.logical_or.reduce([np.zeros(count, bool), *faults.values()])
+        columns: dict[str, Array | pa.Array] = {"id": np.arange(count)}
+        if "bias" in given:
+            columns["bias"] = pc.if_else(is_invalid, 0.0, rows["bias"])
+        vectors = _matrix(rows["features"], is_invalid, node.space.dimensions)
         vectors = node.space.moved(vectors) if node.space.distance_unit else vectors
         columns["features"] = vector_column(vectors.astype(np.float64 if node.space.centre else np.float32))
         columns["blocked"] = is_invalid | _mask(given["blocked"]) if "blocked" in given else is_invalid
@@ -90,40 +92,35 @@ class RowSearch:
                 columns[name] = np.full(count, score, np.float64)
         return pa.RecordBatch.from_pydict(columns)
 
-    def _refused_or_skipped(self, faults: dict[str, Array], labels: pa.Array | None) -> Array:
-        """Return which rows have a fault, unless the settings refuse one."""
+    def _refuse_unless_skipped(self, faults: dict[str, Array], labels: pa.Array | None) -> None:
         for fault, is_faulty in faults.items():
             is_allowed = self.settings.on_invalid == "skip" or (
-                fault == _NO_VECTOR and self.settings.cold_users == "empty"
+                fault == NO_VECTOR and self.settings.cold_users == "empty"
             )
             if is_faulty.any() and not is_allowed:
                 row = "a row" if labels is None else f"the row of {labels[is_faulty.argmax()].as_py()!r}"
                 raise InputError(f"users: {row} {fault}. Fix it, or pass on_invalid='skip' to give it an empty list.")
-        return np.logical_or.reduce(list(faults.values()))
 
 
 def _searched(node: Node, rows: Batches, spec: ListSpec) -> Batches:
     return join_buckets(transform_users(rows, node, spec.k), node, spec, spec.send)
 
 
-def _vectors(features: pa.Array, dimensions: int) -> tuple[Matrix, dict[str, Array]]:
-    """Return the (rows, dimensions) vectors, and which rows have each fault."""
+def _as_floats(features: pa.Array) -> pa.ListArray:
+    """Return lists of any kind of number as lists of floats."""
     values, lengths = _flattened(features, "vectors must be arrays of numbers. For ML vectors, use vector_to_array")
     if not (_are_numbers(values.type) or pa.types.is_null(values.type)):
         raise InputError(f"users: vectors must be arrays of numbers, and not of {values.type}.")
-    is_whole = lengths == dimensions
-    if not is_whole.all():
-        values = values.filter(pa.array(np.repeat(is_whole, lengths)))
     numbers = values if pa.types.is_float32(values.type) else values.cast(pa.float64(), safe=False)
-    given = numbers.to_numpy(zero_copy_only=False).reshape(-1, dimensions)
-    vectors = np.zeros((len(lengths), dimensions), given.dtype)
-    vectors[is_whole] = given
-    is_bounded = (vectors.max(axis=1) <= MAX_VALUE) & (vectors.min(axis=1) >= -MAX_VALUE)
-    return vectors, {
-        _NO_VECTOR: lengths == 0,
-        f"has a vector whose dimensions are not the index's {dimensions}": ~is_whole & (lengths > 0),
-        "holds a value that is null, NaN, infinite or too large": ~is_bounded,
-    }
+    return list_column(offsets_of(lengths), numbers)
+
+
+def _matrix(features: pa.ListArray, is_invalid: Array, dimensions: int) -> Matrix:
+    """Return the (rows, dimensions) vectors, with zeros for the invalid ones."""
+    valid = (features.filter(pa.array(~is_invalid)) if is_invalid.any() else features).flatten().to_numpy()
+    vectors = np.zeros((len(features), dimensions), valid.dtype)
+    vectors[~is_invalid] = valid.reshape(-1, dimensions)
+    return vectors
 
 
 def _as_ids(seen: pa.Array, node: Node) -> pa.Array:
@@ -138,7 +135,7 @@ def _as_ids(seen: pa.Array, node: Node) -> pa.Array:
     if pa.types.is_floating(values.type) and (pc.max(pc.abs(values)).as_py() or 0) >= _LARGEST_WHOLE_FLOAT:
         raise InputError("users: the seen items came as floats, which cannot hold such large ids. Take out any nulls.")
     try:
-        return pa.ListArray.from_arrays(offsets_of(lengths).astype(np.int32), values.cast(kind))
+        return list_column(offsets_of(lengths), values.cast(kind))
     except pa.ArrowInvalid as error:
         raise InputError(f"users: {rule}: {error}") from None
 

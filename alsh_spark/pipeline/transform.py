@@ -28,11 +28,14 @@ from alsh_spark.core.search.costs import batch_users
 from alsh_spark.core.search.node import Node, VectorSpace
 from alsh_spark.errors import InputError
 from alsh_spark.pipeline.rules import HISTORY_LISTS, history_of, with_filters, with_thresholds
+from alsh_spark.pipeline.validity import faults_of
 from alsh_spark.spark.arrow import Batches
 from alsh_spark.spark.failures import input_changed
 
 _ITEM_LISTS = (*HISTORY_LISTS, "candidates")
 _SEEN_PER_BATCH = 3_000_000
+# A value that has passed the checks may have been rounded up since.
+_LARGEST_VALUE = 1.01 * MAX_VALUE
 
 
 @dataclass(frozen=True)
@@ -111,7 +114,7 @@ def item_vectors(rows: pa.Table, space: VectorSpace) -> Matrix:
         block = unpacked(given) if space.has_bits else given
         vectors[part, : space.dimensions] = block if common is None else block - common[: space.dimensions]
     if space.has_item_bias:
-        vectors[:, -1] = _biases(rows, space.items_name) - (0 if common is None else common[-1])
+        vectors[:, -1] = rows["bias"].to_numpy() - (0 if common is None else common[-1])
     elif space.distance_unit:
         halves = np.einsum("ij,ij->i", vectors[:, :-1], vectors[:, :-1], dtype=np.float64) / 2
         if halves.max(initial=0) > MAX_VALUE:
@@ -133,7 +136,7 @@ def _user_offsets(rows: pa.Table, space: VectorSpace) -> Array | None:
     """Return what all of a user's scores share: its bias, the global mean, and the items' common part."""
     parts = [np.full(len(rows), space.global_mean)] if space.global_mean else []
     if "bias" in rows.column_names:
-        parts.append(_biases(rows, space.users_name))
+        parts.append(rows["bias"].to_numpy())
     if (common := space.common_part) is not None:
         users = _points(rows, space, space.users_name)
         parts.append(users @ common[: space.dimensions] + common[space.dimensions :].sum())
@@ -202,24 +205,19 @@ def without_features(rows: pa.Table) -> pa.Table:
 def _blocks(rows: pa.Table, space: VectorSpace, name: str) -> Iterator[tuple[slice, Matrix]]:
     """Yield each chunk of the features as its rows and an (n, d) matrix, after checking that they are still valid."""
     start = 0
-    for chunk in rows["features"].chunks:
-        values = chunk.flatten()
-        # Lengths first: a row of 7 and a row of 9 would reshape cleanly into two wrong rows of 8.
-        if chunk.null_count or values.null_count or (np.diff(chunk.offsets) != space.row_length).any():
-            raise input_changed(name, "a vector is now null or of another length")
-        block = values.to_numpy().reshape(len(chunk), space.row_length)
-        _require_bounded(block, name)
-        part = slice(start, start + len(chunk))
+    for batch in rows.to_batches():
+        for fault in faults_of(batch, space.row_length, _LARGEST_VALUE):
+            raise input_changed(name, f"a row now {fault}")
+        block = batch["features"].flatten().to_numpy().reshape(len(batch), space.row_length)
         block = unit_rows(block, np.float64 if space.centre else np.float32) if space.cosine else block
-        yield part, _weighted(block, rows["weight"][part].to_numpy(), name) if "weight" in rows.column_names else block
-        start += len(chunk)
+        block = _weighted(block, batch["weight"].to_numpy(), name) if "weight" in rows.column_names else block
+        yield slice(start, start + len(batch)), block
+        start += len(batch)
 
 
 def _weighted(vectors: Matrix, weights: Array, name: str) -> Matrix:
-    if not (weights > 0).all():
-        raise input_changed(name, "a weight is now null or not above 0")
     weighted = vectors * weights[:, None]
-    if not is_bounded(weighted, 1.01 * MAX_VALUE):
+    if not is_bounded(weighted, _LARGEST_VALUE):
         raise InputError(f"{name}: a vector times its weight is too large for float32 scores (above {MAX_VALUE:g}).")
     return weighted
 
@@ -237,14 +235,3 @@ def _require_same_vectors(ids: pa.ChunkedArray, users: Queries, node: Node) -> N
     own = np.ldexp(users.vectors[held], users.exponents[held, None])[:, : node.space.dimensions]
     if node.differ(own, places, 1e-4).any():
         raise input_changed(node.space.items_name, "an item now has another vector")
-
-
-def _biases(rows: pa.Table, name: str) -> Array:
-    biases = rows["bias"].to_numpy()
-    _require_bounded(biases, name)
-    return biases
-
-
-def _require_bounded(values: Array, name: str) -> None:
-    if not is_bounded(values, 1.01 * MAX_VALUE):
-        raise input_changed(name, "a value is now NaN, infinite or too large")

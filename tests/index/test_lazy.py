@@ -65,7 +65,7 @@ def test_a_bad_vector_fails_the_query_or_gets_an_empty_list(spark, index):
     users = spark.createDataFrame(list(enumerate(vectors)), "id int, features array<double>")
     assert ids_of(index.search(users, on_invalid="skip")) == {0: [10, 20]} | {user: [] for user in range(1, 7)}
     assert ids_of(index.search(users.where("id < 3"), cold_users="empty")) == {0: [10, 20], 1: [], 2: []}
-    with pytest.raises(Exception, match="the row of '3' has a vector whose dimensions are not the index's 2"):
+    with pytest.raises(Exception, match="the row of '3' has a vector of other than 2 values"):
         index.search(users.where("id = 3")).collect()
     with pytest.raises(Exception, match="must be an array of item ids"):
         index.search(users.where("id = 0").withColumn("seen", F.array(F.lit("10"))), seen_col="seen").collect()

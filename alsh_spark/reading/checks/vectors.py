@@ -4,18 +4,17 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
-import numpy as np
 import pyarrow as pa
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql.types import DataType
 
 from alsh_spark.config.settings import MAX_DIMENSIONS, MAX_VALUE, Settings
-from alsh_spark.core.data.arrays import is_bounded
 from alsh_spark.errors import InputError
 from alsh_spark.journal import Journal
 from alsh_spark.pipeline.plans.building import is_usable
 from alsh_spark.pipeline.plans.sample import HashSampler
+from alsh_spark.pipeline.validity import faults_of
 from alsh_spark.reading.checks.counts import PartitionCounts, value_counts
 from alsh_spark.reading.checks.faults import find_faults
 from alsh_spark.reading.columns.dimensions import Dimensions
@@ -270,10 +269,4 @@ def _are_valid(rows: pa.Table, values: int) -> bool:
     """Judge rows that have reached the driver as `Vectors.flagged` would, and see that no id repeats."""
     if rows["id"].null_count or len(rows["id"].unique()) < len(rows):
         return False
-    if any(lists.null_count or (np.diff(lists.offsets) != values).any() for lists in rows["features"].chunks):
-        return False
-    numbers = [lists.flatten() for lists in rows["features"].chunks]
-    numbers += [part for name in ("bias", "weight") if name in rows.column_names for part in rows[name].chunks]
-    if "weight" in rows.column_names and not (rows["weight"].to_numpy() > 0).all():
-        return False
-    return all(not part.null_count and is_bounded(part.to_numpy(), MAX_VALUE) for part in numbers)
+    return not any(faults_of(batch, values) for batch in rows.to_batches())
