@@ -4,6 +4,7 @@ With no sample of the users, nothing is tuned or audited. What the build's tunin
 """
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import pyarrow as pa
@@ -97,19 +98,8 @@ def _udf(index: BuiltIndex, settings: Settings, names: Sequence[str]) -> Any:
 
 
 def _spec_of(index: BuiltIndex, settings: Settings) -> ListSpec:
-    space, tuning = index.items.space, index.tuning
-    has_category_lists = any(term.is_of_the_quota for term in space.terms)
+    has_category_lists = any(term.is_of_the_quota for term in index.items.space.terms)
     shape = Shape(settings.k, settings.diversity, settings.quota if has_category_lists else None)
     if not index.vouches_for(settings, shape.depth):
-        tuning = tuning.exact(min(MAX_K, shape.depth))
-    return ListSpec(
-        k=tuning.k,
-        names=_NAMES,
-        id_types=(LongType(), index.items.id_type),
-        heavy_history=tuning.heavy_history,
-        min_score=settings.min_score,
-        quota=space.quota,
-        is_cosine=space.gives_cosines,
-        shape=shape,
-        dimensions=space.dimensions,
-    )
+        index = replace(index, tuning=index.tuning.exact(min(MAX_K, shape.depth)))
+    return index.list_spec(_NAMES, LongType(), shape, settings.min_score)

@@ -71,19 +71,8 @@ class Result(Finished):
     @property
     def spec(self) -> ListSpec:
         """The length, the columns and the cut-offs of the lists."""
-        items, tuning, settings = self.index.items, self.index.tuning, self.request.settings
-        return ListSpec(
-            # An index that was tuned for longer lists searches for those, and they are then cut.
-            k=tuning.k,
-            names=self.request.names,
-            id_types=(self.users.vectors.id_type, items.id_type),
-            heavy_history=tuning.heavy_history,
-            min_score=settings.min_score,
-            quota=settings.quota,
-            is_cosine=items.space.gives_cosines,
-            shape=self.request.shape,
-            dimensions=items.space.dimensions,
-        )
+        request = self.request
+        return self.index.list_spec(request.names, self.users.vectors.id_type, request.shape, request.asked.min_score)
 
     def lists(self, visits: Any = None) -> DataFrame:
         """Return every user's list, with any kept columns."""

@@ -13,6 +13,8 @@ from pyspark.sql.types import DataType, LongType, StructField, StructType
 from alsh_spark.config.settings import Settings
 from alsh_spark.core.data.lookup import places_in
 from alsh_spark.core.search.node import Node, VectorSpace
+from alsh_spark.core.shaping.shape import Shape
+from alsh_spark.pipeline.lists import ListSpec
 from alsh_spark.pipeline.plans.base import Plan, Tuning
 from alsh_spark.pipeline.plans.broadcast import Broadcast
 from alsh_spark.pipeline.plans.choice import PlanChoice
@@ -104,6 +106,23 @@ class BuiltIndex:
     """The build's `allow` and `deny`, if it had them. They hold for the items of every update too."""
     flaw: str | None = None
     """Why its lists may be wrong, if that is known."""
+
+    def list_spec(
+        self, names: tuple[str, str], owner_type: DataType, shape: Shape, min_score: float | None
+    ) -> ListSpec:
+        """Return the lists that a search of this index makes. If it was tuned for longer ones, they are cut later."""
+        space = self.items.space
+        return ListSpec(
+            k=self.tuning.k,
+            names=names,
+            id_types=(owner_type, self.items.id_type),
+            heavy_history=self.tuning.heavy_history,
+            min_score=min_score,
+            quota=space.quota,
+            is_cosine=space.gives_cosines,
+            shape=shape,
+            dimensions=space.dimensions,
+        )
 
     def vouches_for(self, settings: Settings, depth: int) -> bool:
         """Return whether the build's tuning covers a search to this depth, with no audit of its own.
