@@ -30,6 +30,9 @@ SUBJECTS = {
 }
 """The names of each subject's options, in the order in which they are shown."""
 
+RULES = " ".join(SUBJECTS[title] for title in ("Filters", "Scores", "Shaping the lists", "Reasons")).split()
+"""The options that decide what a list holds."""
+
 
 def by_subject(options: Iterable[Field[Any]]) -> dict[str, list[Field[Any]]]:
     """Return the options of each subject that has any."""

@@ -13,6 +13,7 @@ from pyspark.sql import functions as F
 from pyspark.sql.types import LongType
 
 from alsh_spark.config.settings import LAZY_SETTINGS, MAX_K, Settings
+from alsh_spark.config.subjects import RULES
 from alsh_spark.core.shaping.shape import Shape
 from alsh_spark.errors import InputError, SettingsError
 from alsh_spark.journal import Journal
@@ -29,6 +30,14 @@ from alsh_spark.spark.transport.shipping import loader
 from alsh_spark.spark.udfs import Arguments, batch_udf
 
 _NAMES = OUTPUT_NAMES["items"]
+# A rule that is not named here is refused, so that none can be ignored.
+_RULES_OF_A_FUNCTION = frozenset(
+    [
+        *("seen_col", "where", "min_score", "max_score", "quota_col", "quota", "diversity"),
+        *("similarity", "item_weight_col", "item_bias_col", "global_mean"),
+    ]
+)
+_RULES_OF_A_ROW = _RULES_OF_A_FUNCTION | {"group_col", "user_bias_col"}
 
 
 def lazy_lists(journal: Journal, index: BuiltIndex, users: DataFrame, asked: Settings) -> DataFrame:
@@ -48,7 +57,7 @@ def lazy_lists(journal: Journal, index: BuiltIndex, users: DataFrame, asked: Set
 def sql_function(journal: Journal, index: BuiltIndex, asked: Settings) -> Any:
     """Return a UDF of a vector, and perhaps of the ids of the items to hide."""
     settings = _settings_of(journal, index, asked)
-    if needed := [*filter(None, (settings.group_col, settings.user_bias_col)), *columns_named(settings.where, USER)]:
+    if needed := [*_other_rules(settings, _RULES_OF_A_FUNCTION).values(), *columns_named(settings.where, USER)]:
         raise SettingsError(
             f"this index's rules need the users' column {needed[0]!r}, and a SQL function gets only vectors and seen "
             "items. Use index.search or index.recommend."
@@ -75,9 +84,17 @@ def _settings_of(journal: Journal, index: BuiltIndex, asked: Settings) -> Settin
         journal.stop("stale-index", index.flaw)
     settings = index.settings.for_query(asked)
     settings.require_consistent()
-    if settings.cap or settings.several_vectors or settings.cold_users == "fallback":
-        raise SettingsError("a cap, several vectors and a fallback list need all users at once. Use index.recommend.")
+    others = [*_other_rules(settings, _RULES_OF_A_ROW), *["a fallback list"] * (settings.cold_users == "fallback")]
+    if others:
+        raise SettingsError(f"a search with no Spark job cannot apply {others[0]}. Use index.recommend.")
     return settings
+
+
+def _other_rules(settings: Settings, known: frozenset[str]) -> dict[str, Any]:
+    """Return the value of each rule that is in force and is not among the `known`."""
+    defaults = Settings().as_dict()
+    changed = {name: value for name, value in settings.as_dict().items() if value != defaults[name]}
+    return {name: value for name, value in changed.items() if name in RULES and name not in known}
 
 
 def _udf(index: BuiltIndex, settings: Settings, names: Sequence[str]) -> Any:

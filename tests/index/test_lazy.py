@@ -124,3 +124,11 @@ def test_an_index_of_several_nodes_names_recommend(spark, tiny):
     for call in (lambda: index.search(tiny.users), lambda: index.register("refused")):
         with pytest.raises(SettingsError, match=r"fits one host.*index\.recommend"):
             call()
+
+
+@pytest.mark.thorough
+def test_a_rule_that_one_row_cannot_keep_is_refused_by_name(tiny):
+    index = alsh_spark.build_index(tiny.items, tiny.users, 1, max_users_per_item=1)
+    for call in (lambda: index.search(tiny.users), lambda: index.register("refused")):
+        with pytest.raises(SettingsError, match=r"cannot apply max_users_per_item\. Use index\.recommend"):
+            call()
