@@ -102,7 +102,7 @@ def loader(spark: SparkSession, value: Any) -> Callable[[], Any]:
         )
     name = f"alsh-{uuid.uuid4().hex}.blob"
     with tempfile.TemporaryDirectory() as folder:
-        host_files.write(Path(folder, name), blob.chunks(host_files.CHUNK_BYTES))
+        host_files.write(Path(folder, name), blob.views)
         spark.addArtifact(str(Path(folder, name)), file=True)
 
     def load() -> Any:
@@ -123,7 +123,7 @@ def _broadcast_loader(spark: SparkSession, value: Any) -> Callable[[], Any]:
         return lambda: blobs.from_bytes(whole.value)
     if is_local(spark):
         path = Path(context._temp_dir, f"{uuid.uuid4().hex}.blob")
-        host_files.write(path, blob.chunks(host_files.CHUNK_BYTES))
+        host_files.write(path, blob.views)
         where = _broadcast(context, path, str(path))
         return lambda: blobs.from_bytes(host_files.mapped(where.value))
     file = host_files.HostFile([_broadcast(context, chunk) for chunk in blob.chunks(host_files.CHUNK_BYTES)])
