@@ -2,7 +2,7 @@
 
     python -m benchmarks.small_cluster WORKLOAD OUTPUT [--command NAME] [--source CHECKOUT] [--local] [its flags]
 
-It prints the time, the driver's Python's CPU time and peak memory, and the report's main figures, as one JSON line.
+It prints the time, the driver's Python's CPU time, the peaks of memory and the report's main figures, as one JSON line.
 `--source` runs another checkout, such as an earlier release, and `--local` runs the plain command on this machine.
 `--kill-after SECONDS` kills one executor then.
 """
@@ -22,13 +22,19 @@ ROOT = Path(__file__).parent.parent
 
 CLUSTER = ["--master", "local-cluster[2,1,2048]", "--driver-memory", "1g", "--conf", "spark.executor.memory=2g"]
 
+_KINDS = {
+    "--executor-id": "executor JVM",
+    "SparkSubmit": "driver JVM",
+    "daemon": "worker",
+    "driver.py": "driver Python",
+}
+
 DRIVER = """
 import json, resource, sys
 from alsh_spark.cli import main
 main(sys.argv[2:])
 used = resource.getrusage(resource.RUSAGE_SELF)
-peak = next(int(line.split()[1]) for line in open("/proc/self/status") if line.startswith("VmHWM"))
-json.dump({"driver_cpu": round(used.ru_utime + used.ru_stime, 1), "driver_mb": peak // 1024}, open(sys.argv[1], "w"))
+json.dump({"driver_cpu": round(used.ru_utime + used.ru_stime, 1)}, open(sys.argv[1], "w"))
 """
 
 
@@ -44,14 +50,17 @@ def measured(
     command, began = [*start, driver, usage, *words, f"--output={lists}", "--overwrite"], time.perf_counter()
     with open(log, "w") as file:
         process = psutil.Popen(command, env=os.environ | environment, stdout=file, stderr=file, cwd=output)
-        with suppress(psutil.TimeoutExpired):
-            code = process.wait(kill_after)
-        if process.is_running():
-            next(own for own in process.children(recursive=True) if "--executor-id" in own.cmdline()).kill()
-            code = process.wait()
+        peaks: dict[str, int] = {}
+        while (code := process.poll()) is None:
+            _note_peaks(process, peaks)
+            if kill_after is not None and time.perf_counter() - began > kill_after:
+                next(own for own in process.children(recursive=True) if "--executor-id" in own.cmdline()).kill()
+                kill_after = None
+            with suppress(psutil.TimeoutExpired):
+                process.wait(1)
     if code:
         sys.exit(f"The command failed: see {log}")
-    figures = {"all": round(time.perf_counter() - began, 1), **json.loads(usage.read_text())}
+    figures = {"all": round(time.perf_counter() - began, 1), **json.loads(usage.read_text()), "peak_mb": peaks}
     report = json.loads((lists / "_report.json").read_text())
     report["plan"].pop("reason")
     figures |= {
@@ -61,6 +70,16 @@ def measured(
         "scanned": report["share_of_pairs_scored"],
     }
     return figures | {key: report.get(key) for key in ("plan", "seconds", "output", "refresh")}
+
+
+def _note_peaks(root: psutil.Process, peaks: dict[str, int]) -> None:
+    """Raise the peak of each kind of process to the most MB that one of them has held so far."""
+    for process in [root, *root.children(recursive=True)]:
+        with suppress(psutil.Error, OSError, IndexError):
+            words, status = " ".join(process.cmdline()), Path(f"/proc/{process.pid}/status").read_text()
+            kind = next((kind for word, kind in _KINDS.items() if word in words), None)
+            if kind is not None:
+                peaks[kind] = max(peaks.get(kind, 0), int(status.split("VmHWM:")[1].split()[0]) // 1024)
 
 
 def main() -> None:
