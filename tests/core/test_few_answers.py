@@ -1,17 +1,14 @@
 """Tuning where a few users of the sample decide much, as they do under a `min_score` that few pairs reach."""
 
 import numpy as np
-import pyarrow as pa
 
 from alsh_spark.config.settings import Settings
 from alsh_spark.core.methods.cells.probes import Balls, Ranker
 from alsh_spark.core.methods.cells.sweep import Located, sweeps
 from alsh_spark.core.methods.cells.transforms import IDENTITY
-from alsh_spark.core.search.guard import FAR_FROM_BUCKETS
 from alsh_spark.core.search.node import VectorSpace
-from alsh_spark.core.tuning import guarding
-from alsh_spark.spark.arrow import vector_column
 from tests import without_spark
+from tests.reference import assert_promises, true_scores, vector_table
 from tests.segments import unit
 
 
@@ -30,24 +27,17 @@ def test_cells_are_ranked_deep_enough_for_the_users_who_have_only_one_answer():
     assert all(sweep.depth > 100 for sweep in sweeps(balls, np.array([0, 500]), ranker, users, 0.99))
 
 
-def test_a_routed_job_takes_more_effort_for_all_over_an_exact_search_for_many(monkeypatch):
-    rng = np.random.default_rng(0)
+def test_routed_users_whom_a_wider_step_serves_are_not_searched_exactly():
+    rng = np.random.default_rng(1)
     topics = rng.normal(size=(300, 64))
 
-    def table(count):
-        vectors = unit(topics[rng.integers(300, size=count)] + 0.5 * rng.normal(size=(count, 64)))
-        return pa.table({"id": np.arange(count), "features": vector_column(vectors.astype(np.float32))})
+    def drawn(count, spread):
+        return unit(topics[rng.integers(300, size=count)] + spread * rng.normal(size=(count, 64))).astype(np.float32)
 
-    real_limits, calls = guarding.signal_limits, []
-
-    def unlucky_at_first(signals, excess):
-        limits = real_limits(signals, excess)
-        if not calls:
-            limits[FAR_FROM_BUCKETS] = np.median(signals[:, FAR_FROM_BUCKETS])
-        calls.append(limits)
-        return limits
-
-    monkeypatch.setattr(guarding, "signal_limits", unlucky_at_first)
-    found = without_spark.run(table(3000), table(60_000), VectorSpace(64), Settings(), "routed", 4)
-    assert len(calls) == 2
-    assert found.rehearsal.could_miss.mean() > 0.9 and found.rehearsal.was_doubted.mean() < 0.1
+    is_far = rng.random(3000) < 0.06
+    users, items = drawn(3000, np.where(is_far, 2.24, 0.56)[:, None]), drawn(60_000, 0.5)
+    found = without_spark.run(vector_table(users), vector_table(items), VectorSpace(64), Settings(), "routed", 4)
+    _, is_exact, is_wide = found.rehearsal.onward
+    assert is_exact.mean() < 0.005 and is_wide.mean() > 0.015
+    lists = [found.lists[row] for row in np.flatnonzero(is_far)]
+    assert assert_promises(lists, true_scores(users[is_far], items), 10).mean() >= 0.94

@@ -2,7 +2,7 @@
 
 The router is just the cells of all nodes, with the rule that chooses among them. Under a split by length, a node is one
 ball around the origin. A user whom its first node has searched exactly goes wherever the certain bound allows. One
-whom the guard has doubted there goes to as many cells as one step of widening would take.
+whom the guard has doubted there goes to as many cells as two steps of widening would take.
 """
 
 from collections.abc import Callable, Iterator
@@ -25,6 +25,9 @@ from alsh_spark.core.search.node import Node
 
 BY_LENGTH = "length"
 BY_DIRECTION = "direction"
+
+# Sorting the probes by node holds them this many times, so the users go in smaller groups than a ranking needs.
+_COPIES_OF_A_PROBE = 2
 
 
 class Visit(NamedTuple):
@@ -100,7 +103,7 @@ class Router:
         lies in its direction.
         """
         reached = found.best.thresholds if found.best.k == k else found.queries.least_scores()
-        is_wide = found.was_doubted & (self.are_tables and 2 * self._wide_depth < len(self.balls))
+        is_wide = found.was_doubted & bool(self.wide_depth)
         if found.signals is not None and node.tables is not None:
             is_wide &= (found.signals <= node.tables.signal_limits)[:, FAR_FROM_BUCKETS]
         is_exact = ((~found.could_miss | found.was_doubted) & ~is_wide) | (reached == NO_SCORE)
@@ -123,8 +126,10 @@ class Router:
                 yield Visit(node, users[own[edges[:-1]]], Ragged(offsets_of(is_cell)[edges], own_cells))
 
     @property
-    def _wide_depth(self) -> int:
-        return WIDENING * ((self.rule and self.rule.deepest_rank) or len(self.balls))
+    def wide_depth(self) -> int:
+        """How many cells a doubted user scans, or 0 if it is searched exactly instead."""
+        depth = WIDENING**2 * ((self.rule and self.rule.deepest_rank) or len(self.balls))
+        return depth if self.are_tables and 2 * depth < len(self.balls) else 0
 
     def _probes(self, queries: Queries, is_wide: Array) -> Iterator[tuple[Array, Array, bool]]:
         """Yield some users' rows, their cells, and whether those are to be scanned or only stand for their nodes."""
@@ -139,9 +144,9 @@ class Router:
         if rule is None:
             return
         ranker, apart = self.ranker(), np.flatnonzero(balls.sizes == 0)
-        for widely, depth in ((False, rule.deepest_rank or len(balls)), (True, self._wide_depth)):
+        for widely, depth in ((False, rule.deepest_rank or len(balls)), (True, self.wide_depth)):
             chosen = np.flatnonzero(~is_certain & (is_wide == widely))
-            for rows in (chosen[group] for group in groups_of(len(chosen), 2 * (depth + len(apart)))):
+            for rows in (chosen[group] for group in groups_of(len(chosen), _COPIES_OF_A_PROBE * (depth + len(apart)))):
                 ranking = ranker.rank(queries.vectors[rows], depth)
                 is_wanted = rule.wants(ranking, thresholds[rows], balls.radii) | widely
                 # A set of duplicates is found whenever it can matter, so its ball gets the certain bound for everyone.

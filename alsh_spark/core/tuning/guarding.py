@@ -14,7 +14,7 @@ import pyarrow as pa
 
 from alsh_spark.config.settings import Settings
 from alsh_spark.core.data.arrays import Array, Matrix, unit_rows
-from alsh_spark.core.search.guard import SIGNAL_COUNT
+from alsh_spark.core.search.guard import FAR_FROM_BUCKETS, SIGNAL_COUNT
 from alsh_spark.core.search.node import Node
 from alsh_spark.core.tuning.answers import Answers, heavy_history
 from alsh_spark.core.tuning.audit import TIE
@@ -42,12 +42,12 @@ _RESCUED_ITEMS = (64, 512)
 
 
 def guarded(
-    nodes: SomeNodes, users: Users, crowd_sizes: Array, answers: Answers, settings: Settings
-) -> tuple[SomeNodes, Array]:
+    nodes: SomeNodes, users: Users, crowd_sizes: Array, answers: Answers, settings: Settings, is_near: Matrix | None
+) -> SomeNodes:
     """Return the nodes with the guard's limits and the rescued items, and their router with the visits of the sample.
 
-    The second value is the share of the users whom each signal puts in doubt.
     The last of the `users` are the leaders of crowds of these sizes. They serve only to find items to rescue.
+    `is_near` tells which (users, k) answers the router's one wider step reaches, if it has such a step.
     """
     count = len(users) - len(crowd_sizes)
     search = Search(settings.k, settings.quota, heavy_history(users.bare.history))
@@ -58,13 +58,22 @@ def guarded(
         nodes = nodes.with_router(replace(nodes.router, first_shares=first, later_shares=later))
     rows = np.flatnonzero(np.isfinite(tried.signals[:count]).any(axis=1))
     if len(rows) < _FEWEST_HASHED_USERS:
-        return serving_nobody(nodes), np.zeros(SIGNAL_COUNT)
+        return serving_nobody(nodes)
 
     best, found = answers.best, tried.found.padded(settings.k)
     ties = found.scores[:, -1:] >= best.scores - 2 * TIE * best.sizes
     missed = np.isfinite(best.scores) & ~best.is_in(found) & ~ties & tried.could_miss[:, None]
     allowed = allowed_misses(settings.recall) * np.isfinite(best.scores).sum(axis=1)
-    limits = signal_limits(tried.signals[rows], (missed.sum(axis=1) - allowed)[rows])
+
+    def limits_for(missed: Matrix) -> Array:
+        return signal_limits(tried.signals[rows], (missed.sum(axis=1) - allowed)[rows])
+
+    limits = limits_for(missed)
+    if is_near is not None:
+        # Across nodes this signal sends a user to the exact search. So it judges only what the wider step leaves.
+        limits[FAR_FROM_BUCKETS] = np.inf
+        is_mended = is_near & (tried.signals > limits).any(axis=1, keepdims=True)
+        limits[FAR_FROM_BUCKETS] = limits_for(missed & ~is_mended)[FAR_FROM_BUCKETS]
 
     # The doubted users are searched again, so their misses need no rescue.
     missed[(tried.signals > limits).any(axis=1)] = False
@@ -72,7 +81,7 @@ def guarded(
     weights = np.bincount(items.indices.to_numpy(), np.append(np.ones(count), crowd_sizes)[missed.nonzero()[0]])
     most = int(np.clip(_RESCUED_SHARE * tried.pairs_scored / len(users), *_RESCUED_ITEMS))
     rescued = items.dictionary.take(np.argsort(-weights, kind="stable")[:most])
-    return nodes.map(partial(_with_guard, limits, rescued)), (tried.signals[:count] > limits).mean(axis=0)
+    return nodes.map(partial(_with_guard, limits, rescued))
 
 
 def serving_nobody(nodes: SomeNodes) -> SomeNodes:

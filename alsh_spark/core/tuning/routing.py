@@ -9,7 +9,7 @@ from alsh_spark.core.data.arrays import Array, Matrix
 from alsh_spark.core.data.queries import Queries
 from alsh_spark.core.methods.cells.model import MOST_CELLS_PER_ITEM
 from alsh_spark.core.methods.cells.options import Margin
-from alsh_spark.core.methods.cells.sweep import RANK_WEIGHTS, Located, Sweep, sweeps
+from alsh_spark.core.methods.cells.sweep import RANK_WEIGHTS, Located, Sweep, answer_places, sweeps
 from alsh_spark.core.methods.cells.tables import ItemCells
 from alsh_spark.core.routing.router import BY_LENGTH, Router
 from alsh_spark.core.search.node import Node
@@ -51,6 +51,13 @@ class Whereabouts:
             needed[self.is_hashed] = sweep.needed
             found.append(replace(sweep, needed=needed))
         return found
+
+    def within_a_wide_step(self, router: Router) -> Matrix:
+        """Return which of the whole sample's (users, k) answers lie in the cells that a doubted user scans."""
+        is_within = np.zeros((len(self.is_hashed), self.leads.shape[1]), bool)
+        places = answer_places(router.ranker(), self.users, router.balls, router.wide_depth)
+        is_within[self.is_hashed] = (places < router.wide_depth).any(axis=2)
+        return is_within
 
     def margin(self, router: Router, recall: float) -> Margin:
         """Return the margin for the estimates on all nodes."""

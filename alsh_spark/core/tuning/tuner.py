@@ -20,7 +20,6 @@ from alsh_spark.core.methods.trial import Option
 from alsh_spark.core.routing.router import Router
 from alsh_spark.core.routing.split import MISSES_TO_ROUTING
 from alsh_spark.core.search.costs import Costs
-from alsh_spark.core.search.guard import FAR_FROM_BUCKETS
 from alsh_spark.core.search.node import Node, VectorSpace
 from alsh_spark.core.tuning.answers import Answers
 from alsh_spark.core.tuning.choice import Choice, Judge, choose
@@ -35,16 +34,6 @@ STRICTER_SHARES = (1 / 3, 1 / 10)
 
 # The certain bound is kept where it costs no more than this many times the visits.
 _WORTH_CERTAINTY = 1.2
-# If the guard sends more than this share of the users to an exact search, more effort for all may cost less.
-_MANY_SEARCHED_EXACTLY = 0.02
-
-
-@dataclass(frozen=True)
-class _Tuned(Generic[SomeNodes]):
-    nodes: SomeNodes
-    nanoseconds: float
-    exact_share: float = 0.0
-    """The share of the users whom the guard sends straight to an exact search, which the `nanoseconds` count."""
 
 
 @dataclass(frozen=True)
@@ -86,29 +75,21 @@ class Tuner(Generic[SomeNodes]):
 
         The second value is the estimated nanoseconds that the search takes for each user.
         """
-        target = self.brief.settings.recall if recall is None else recall
-        attempts = [self._tuned_for(target)]
-        if attempts[0].exact_share > _MANY_SEARCHED_EXACTLY:
-            attempts.append(self._tuned_for(1 - STRICTER_SHARES[0] * (1 - target)))
-        best = min(attempts, key=lambda own: own.nanoseconds)
-        return best.nodes, best.nanoseconds
-
-    def _tuned_for(self, recall: float) -> _Tuned[SomeNodes]:
-        settings = replace(self.brief.settings, recall=recall)
+        settings = self.brief.settings if recall is None else replace(self.brief.settings, recall=recall)
         brief, router = replace(self.brief, settings=settings), self.nodes.router
         if router is not None and router.are_tables:
             nodes, choice = self._with_the_models_cells(router, brief)
         else:
             nodes, choice = self._with_own_tables(brief)
         if settings.fixed_effort is not None or choice.is_exact:
-            return _Tuned(nodes, choice.nanoseconds_per_user)
+            return nodes, choice.nanoseconds_per_user
         if not choice.is_vouched:
-            return _Tuned(serving_nobody(nodes), choice.nanoseconds_per_user)
-        nodes, doubted = guarded(nodes, brief.users, self.crowd_sizes, brief.answers, settings)
-        # Across nodes a search cannot widen step by step: see `Router.after_first`.
-        exact_share = float(doubted[FAR_FROM_BUCKETS]) if router is not None and router.are_tables else 0.0
-        exact_price = float(brief.costs().byte_scan(self.items, 0))
-        return _Tuned(nodes, choice.nanoseconds_per_user + exact_share * exact_price, exact_share)
+            return serving_nobody(nodes), choice.nanoseconds_per_user
+        is_near = None
+        if self.whereabouts is not None and nodes.router is not None and nodes.router.wide_depth:
+            is_near = self.whereabouts.within_a_wide_step(nodes.router)
+        nodes = guarded(nodes, brief.users, self.crowd_sizes, brief.answers, settings, is_near)
+        return nodes, choice.nanoseconds_per_user
 
     def _with_the_models_cells(self, router: Router, brief: Brief) -> tuple[SomeNodes, Choice]:
         """Choose one rule for the router and for the cells on every node. Nothing has to be built."""

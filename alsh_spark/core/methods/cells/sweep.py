@@ -101,6 +101,11 @@ def sweeps(
     return found
 
 
+def answer_places(ranker: Ranker, users: Located, balls: Balls, depth: int) -> Matrix:
+    """Return the (users, k, tables) places of the answers' cells in their users' rankings, or else the `depth`."""
+    return _ranked(ranker, users, balls, depth).answer_places
+
+
 def _swept(
     name: str, balls: Balls, starts: Array, users: Located, ranked: _Ranked, weights: tuple[float, ...]
 ) -> list[Sweep]:
