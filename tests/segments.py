@@ -54,4 +54,17 @@ def aimless(rng, users, items, size):
     return user_vectors, item_vectors, _replaced(rng, user_vectors, others)
 
 
+def collectors(rng, users, items, size):
+    """Each is a usual user with a weak taste of its own, for which six items have been made to just enter its list."""
+    user_vectors, item_vectors = _topics(rng, users, items)
+    item_vectors *= rng.lognormal(0, 0.25, (items, 1)).astype(np.float32)
+    rows, own_items = rng.permutation(users)[:size], rng.permutation(items)[: 6 * size].reshape(size, 6)
+    tastes = unit(rng.standard_normal((size, DIMENSIONS)) * (np.arange(DIMENSIONS) >= 20))
+    made = unit(user_vectors[rows] + 1.2 * tastes)[:, None] + 0.01 * rng.standard_normal((size, 6, DIMENSIONS))
+    user_vectors[rows] = unit(user_vectors[rows] + 0.55 * tastes)
+    to_beat = np.sort(user_vectors[rows] @ item_vectors.T)[:, -4]
+    item_vectors[own_items] = made * (to_beat[:, None] / np.einsum("ud,uid->ui", user_vectors[rows], made))[..., None]
+    return user_vectors, item_vectors, rows
+
+
 KINDS = {"other market": other_market, "niches": niches, "aimless": aimless}

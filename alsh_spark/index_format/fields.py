@@ -24,7 +24,7 @@ from alsh_spark.core.routing.router import Router
 from alsh_spark.core.search.node import Node, checksum
 from alsh_spark.core.search.tables import Tables
 
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
 
 COLUMNS = {
     "items": ["item_id", "features", "groups", "category", "remainders"],
@@ -102,6 +102,7 @@ TABLES: dict[str, tuple[type[Tables], dict[str, str]]] = {
             "z": "z",
             "weights": "weights",
             "head": "head",
+            "whitening": "whitening",
         },
     ),
     "item cells": (

@@ -7,6 +7,7 @@
     1 to 4  the items' values for a term on the clock    a finding at each query
     1 to 5  a tuning of the cells' signs                 an exact search, until a query tunes again
     4, 5    each item on just one node                   that: its second copy, the *guest*, is dropped
+    3 to 6  the guard's signal for unusual offsets       no limit on it
 
 A value that is only missing takes its attribute's default, as `fields.py` says.
 """
@@ -27,7 +28,7 @@ from alsh_spark.core.methods.cells.tables import ItemCells
 from alsh_spark.core.methods.norm_order import NormOrder
 from alsh_spark.core.routing.router import BY_DIRECTION, Router, balls_of
 from alsh_spark.core.search.find import EVERYONE
-from alsh_spark.core.search.guard import SIGNAL_COUNT
+from alsh_spark.core.search.guard import UNUSUAL_OFFSET
 from alsh_spark.core.search.node import Node
 from alsh_spark.pipeline.plans.changes import routed_again
 from alsh_spark.pipeline.plans.routed import Routed
@@ -35,6 +36,7 @@ from alsh_spark.pipeline.plans.sharded import Sharded
 from alsh_spark.reading.where.syntax import ITEM, Comparison, parse, trees
 
 _IS_GUEST = "is_guest"
+_OF_THE_OLD_SCAN = ("radii", "kept", "margin", "widening")
 _FROZEN_CLOCK = "index: its where compares the items with the time of its build, and not of this query. Build it again."
 
 
@@ -77,12 +79,13 @@ def guests_among(tables: list[pa.Table]) -> Array | None:
 
 
 def migrated_parameters(parameters: dict[str, Any], manifest: dict[str, Any]) -> dict[str, Any]:
-    """Return the arrays of a node's tables without those of the scan that left columns out."""
-    if manifest["format_version"] >= 6:
+    """Return the arrays of a node's tables with today's signals, and without those of a scan that left columns out."""
+    if manifest["format_version"] >= 7:
         return parameters
-    gone = ("radii", "kept", "margin", "widening") if manifest["layout"] == ItemCells.name else ()
-    kept = {name: value for name, value in parameters.items() if name not in gone}
-    return kept | {"signal_limits": kept.get("signal_limits", np.zeros(0))[:SIGNAL_COUNT]}
+    has_old_scan = manifest["format_version"] < 6 and manifest["layout"] == ItemCells.name
+    kept = {name: value for name, value in parameters.items() if not (has_old_scan and name in _OF_THE_OLD_SCAN)}
+    limits = kept.get("signal_limits", np.zeros(0))
+    return kept | {"signal_limits": np.append(limits[:UNUSUAL_OFFSET], np.inf) if len(limits) else limits}
 
 
 def migrated_node(node: Node, manifest: dict[str, Any], guests: Array | None) -> Node:

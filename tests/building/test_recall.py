@@ -8,7 +8,6 @@ import pytest
 import alsh_spark
 from alsh_spark import RecallError
 from alsh_spark.building import tune
-from alsh_spark.core.search.guard import SIGNAL_COUNT
 from alsh_spark.core.tuning import tuner
 from tests.core.harness import only_layout
 from tests.reference import (
@@ -134,7 +133,7 @@ def test_where_the_audit_finds_a_shortfall_the_effort_is_raised_and_exact_search
         return measured
 
     monkeypatch.setattr(tuner, "choose", choose)
-    monkeypatch.setattr(tuner, "guarded", lambda nodes, *_: (nodes, np.zeros(SIGNAL_COUNT)))
+    monkeypatch.setattr(tuner, "guarded", lambda nodes, *_: nodes)
     monkeypatch.setattr(tune, "audit", audit)
     lists = alsh_spark.recommend(world.users, world.items, method="l2", hashes=4, recall=0.9)
     recalls = assert_promises(list(lists_of(lists).values()), world.all_scores, 10)

@@ -19,7 +19,7 @@ from alsh_spark.core.search.find import find_top_k
 from alsh_spark.core.tuning.guarding import signal_limits
 from tests.core.harness import pairs_of, top_k
 from tests.reference import assert_promises, best_lists, factors, true_scores, under_quota
-from tests.segments import KINDS, unit
+from tests.segments import KINDS, collectors, unit
 
 pytestmark = [pytest.mark.newest, pytest.mark.usefixtures("eager_hashing")]
 
@@ -44,6 +44,14 @@ def test_a_planted_segment_keeps_its_recall(seed, kind, size, method, path, spre
         patch.setenv("ALSH_SPARK_KERNEL", path)
         lists, state = top_k(users, items, sampled=4500, **method)
     assert state.could_miss.mean() > 0.5
+    assert assert_promises([lists[row] for row in rows], true_scores(users[rows], items), 10).mean() >= 0.95
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_users_with_items_of_their_own_get_those(seed):
+    users, items, rows = collectors(np.random.default_rng(seed), 20_000, 10_000, 60)
+    lists, state = top_k(users, items, sampled=4500, layout="user lists")
+    assert state.could_miss.mean() > 0.9
     assert assert_promises([lists[row] for row in rows], true_scores(users[rows], items), 10).mean() >= 0.95
 
 

@@ -73,7 +73,7 @@ def _rewrite(folder, change):
 
 
 def _newer(table):
-    texts = [json.dumps(json.loads(text) | {"format_version": 7}) for text in table["text"].to_pylist()]
+    texts = [json.dumps(json.loads(text) | {"format_version": 8}) for text in table["text"].to_pylist()]
     return pa.table({"text": texts})
 
 
@@ -84,7 +84,7 @@ def _newer(table):
         (lambda path: next((path / "part=manifest").glob("*.parquet")).unlink(), "it has 1 of 2 nodes"),
         (lambda path: _rewrite(path / "part=buckets", lambda rows: rows.slice(1)), "does not match its checksum"),
         (lambda path: next((path / "part=items").glob("*.parquet")).write_bytes(b"PAR1"), "cannot be read"),
-        (lambda path: _rewrite(path / "part=manifest", _newer), "format version 7, and this release reads up to 6"),
+        (lambda path: _rewrite(path / "part=manifest", _newer), "format version 8, and this release reads up to 7"),
     ],
 )
 def test_damaged_half_written_or_newer_index_is_refused(spark, tmp_path, harm, message):

@@ -13,12 +13,13 @@ from typing import Any
 
 import numpy as np
 
-from alsh_spark.core.data.arrays import Array, Matrix, Ragged, split_by, unit_rows
+from alsh_spark.core.data.arrays import Array, Matrix, Ragged, row_norms, split_by, unit_rows
 from alsh_spark.core.data.buckets import Buckets
 from alsh_spark.core.data.catalogue import ROUNDING, Catalogue
 from alsh_spark.core.data.kmeans import fit_directions, nearest
 from alsh_spark.core.data.queries import SMALLEST_CROWD, Queries
 from alsh_spark.core.data.topk import items_of, pack
+from alsh_spark.core.methods.cells.transforms import IDENTITY, fit_whitening, mapped
 from alsh_spark.core.methods.trial import BuiltOnce, Option, Trial, sample_mean
 from alsh_spark.core.search import guard
 from alsh_spark.core.search.node import Node
@@ -71,6 +72,8 @@ class UserLists(Tables):
     """(buckets,) the w by which each list is ordered. Saved indexes up to format 3 lack these and `head`."""
     head: int = 0
     """How many of the longest items the lists were chosen from."""
+    whitening: Matrix = field(default_factory=lambda: IDENTITY)
+    """After this, the usual users' offsets from their centres spread alike in all directions. The guard needs it."""
 
     @property
     def cannot_miss(self) -> bool:
@@ -99,7 +102,13 @@ class UserLists(Tables):
             for part in np.array_split(asking, len(asking) * self.centres.shape[1] // _VALUES_AT_ONCE + 1):
                 scorer.signals[part, guard.FAR_FROM_BUCKETS] = -cosines[part]
                 scorer.signals[part, guard.NEAR_THE_LIMIT] = self._mean_need(scorer, part, labels[part], cosines[part])
+                scorer.signals[part, guard.UNUSUAL_OFFSET] = self._offsets(scorer, part, labels[part], cosines[part])
         return stray
+
+    def _offsets(self, scorer: Scorer, rows: Array, labels: Array, cosines: Array) -> Array:
+        """Return how far each user lies off its centre, for the direction in which it does."""
+        directions = scorer.queries.vectors[rows] / scorer.queries.lengths[rows, None]
+        return row_norms(mapped(directions - cosines[:, None] * self.centres[labels], self.whitening))
 
     def _mean_need(self, scorer: Scorer, rows: Array, labels: Array, cosines: Array) -> Array:
         """Return the mean z at which the bound of a few of the items that each user found reaches its k-th score."""
@@ -126,7 +135,7 @@ class UserLists(Tables):
     def exploded_again(self, catalogue: Catalogue, numbers: Array, k: int) -> "UserLists":
         weights = self.weights if len(self.weights) else np.full(len(self.centres), _USUAL_WEIGHT)
         made = explode(self.centres, weights, self.head or int(self.edges[-1]), k, catalogue)
-        return replace(made, z=self.z, signal_limits=self.signal_limits)
+        return replace(made, z=self.z, signal_limits=self.signal_limits, whitening=self.whitening)
 
     def query_buckets(self, queries: Queries) -> tuple[Array, Array, Array]:
         return np.arange(len(queries)), np.zeros(len(queries), np.int32), self._hash(queries)[0]
@@ -218,6 +227,7 @@ def option(trial: Trial, fitting: Matrix) -> Option:
     rng = np.random.default_rng(trial.settings.seed)
     centres = unit_rows(fit_directions(fitting, count, rounds=4, rng=rng, fewest=SMALLEST_CROWD))
     labels, cosines = nearest(fitting, centres, spherical=True)
+    whitening = fit_whitening(fitting - cosines[:, None] * centres[labels])
     sizes = np.maximum(np.bincount(labels, minlength=len(centres)), 1)
     typical = np.clip(np.bincount(labels, cosines, len(centres)) / sizes, 0, 1)
     across = (1 if trial.settings.is_exact else 0.5) * _sines(typical)
@@ -246,11 +256,12 @@ def option(trial: Trial, fitting: Matrix) -> Option:
     deep = np.minimum(np.sort(last, axis=0)[int(0.98 * len(last))] + 1, len(tables.edges) - 1)
     shared = trial.costs.tiles(len(centres) * deep, len(centres) * tables.edges[deep])
     per_user = trial.costs.pairs(scored + len(centres)) + trial.costs.visits(last + 1)
-    return Option(steps, needed, sample_mean(np.asarray(per_user)) + shared, partial(_at_z, lists), ends_exact=True)
+    costs = sample_mean(np.asarray(per_user)) + shared
+    return Option(steps, needed, costs, partial(_at_z, lists, whitening), ends_exact=True)
 
 
-def _at_z(lists: BuiltOnce[UserLists], node: Node, z: float) -> UserLists:
-    return replace(lists(node), z=z)
+def _at_z(lists: BuiltOnce[UserLists], whitening: Matrix, node: Node, z: float) -> UserLists:
+    return replace(lists(node), z=z, whitening=whitening)
 
 
 def cost_to_fit(trial: Trial) -> float:

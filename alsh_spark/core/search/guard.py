@@ -25,7 +25,9 @@ FAR_FROM_BUCKETS = 4
 """No bucket's centre lies in the user's direction."""
 NEAR_THE_LIMIT = 5
 """The items that were found needed most of the search's effort, so others probably needed more."""
-SIGNAL_COUNT = 6
+UNUSUAL_OFFSET = 6
+"""The user lies off its bucket's centre in a direction in which few others do. It may have items of its own there."""
+SIGNAL_COUNT = 7
 
 # Lengths are compared in steps of this many to a doubling, so that the rounding of unit vectors says nothing.
 _LENGTH_STEPS = 16

@@ -14,7 +14,7 @@ import pyarrow as pa
 
 from alsh_spark.config.settings import Settings
 from alsh_spark.core.data.arrays import Array, Matrix, unit_rows
-from alsh_spark.core.search.guard import FAR_FROM_BUCKETS, SIGNAL_COUNT
+from alsh_spark.core.search.guard import FAR_FROM_BUCKETS, SIGNAL_COUNT, UNUSUAL_OFFSET
 from alsh_spark.core.search.node import Node
 from alsh_spark.core.tuning.answers import Answers, heavy_history
 from alsh_spark.core.tuning.audit import TIE
@@ -30,6 +30,9 @@ SEGMENT_ALLOWANCE = 0.05
 # This share of the users with the highest values of a signal is doubted even if it missed nothing. A kind of user
 # that is too rare to be in the sample lies among them.
 _ALWAYS_DOUBTED = 0.003
+# Items of a user's own are found or missed all together. A kind in which one user in twenty misses them shows that
+# only if the sample has about forty of it.
+_ALWAYS_DOUBTED_FOR_THEIR_OFFSET = 0.02
 _FEWEST_HASHED_USERS = 20
 
 # Users are a crowd if this many of the fitted ones fall on the same side of this many random planes.
@@ -115,7 +118,8 @@ def signal_limits(signals: Matrix, excess: Array) -> Array:
         # A limit cannot part users whose values are equal.
         ends = np.flatnonzero(np.append(falling[1:] < falling[:-1], True)) + 1
         sums = np.append(0, excess[order].cumsum()[ends - 1])
-        doubted = np.append(0, ends)[sums.argmax()] + round(_ALWAYS_DOUBTED * len(values))
+        share = _ALWAYS_DOUBTED_FOR_THEIR_OFFSET if column == UNUSUAL_OFFSET else _ALWAYS_DOUBTED
+        doubted = np.append(0, ends)[sums.argmax()] + round(share * len(values))
         limits[column] = falling[doubted] if doubted < len(values) else -np.inf
     return limits
 

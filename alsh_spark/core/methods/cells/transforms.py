@@ -15,6 +15,8 @@ MOST_DIMENSIONS = 2048
 IDENTITY = np.zeros((0, 0), np.float32)
 """Stands for a transform that changes nothing, with no (d, d) matrix to store or multiply."""
 
+_WHITENED_COLUMNS = 128
+
 
 def fit_transforms(directions: Matrix, items: Matrix) -> tuple[Matrix, Matrix]:
     """Return the (d, d) matrices of Q and of P, fitted to samples of the users' unit vectors and of the items."""
@@ -31,6 +33,19 @@ def fit_transforms(directions: Matrix, items: Matrix) -> tuple[Matrix, Matrix]:
     user_map = lower @ rotation / roots
     item_map = np.linalg.solve(lower.T, rotation * roots)
     return user_map.astype(np.float32, order="C"), item_map.astype(np.float32, order="C")
+
+
+def fit_whitening(vectors: Matrix) -> Matrix:
+    """Return a (d, n) matrix after which these vectors spread alike in all columns, or none if d is too large.
+
+    Wide vectors are projected to fewer columns at random, which keeps their lengths well enough.
+    """
+    size = vectors.shape[1]
+    if size > MOST_DIMENSIONS:
+        return IDENTITY
+    squares, axes = np.linalg.eigh(_moments(vectors))
+    columns = np.linalg.qr(np.random.default_rng(0).standard_normal((size, min(size, _WHITENED_COLUMNS))))[0]
+    return (axes / np.maximum(squares, 1e-6) ** 0.5 @ columns).astype(np.float32)
 
 
 def mapped(vectors: Matrix, matrix: Matrix) -> Matrix:
