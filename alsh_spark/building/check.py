@@ -8,7 +8,6 @@ import pyarrow.compute as pc
 
 from alsh_spark.building.centring import centred, with_centre
 from alsh_spark.building.tune import built_for
-from alsh_spark.core.data.pairs import PackedPairs
 from alsh_spark.core.search.node import VectorSpace
 from alsh_spark.core.shaping.shape import Shape
 from alsh_spark.errors import InputError
@@ -101,8 +100,7 @@ def _check_query(request: Request, indexed: PlacedItems) -> tuple[PlacedItems, C
     left = replace(indexed, given=None).restricted(request.id_lists.get("allow"), request.id_lists.get("deny"))
     request = replace(request, users=centred(request.users, left.space))
     spare = spare_bytes(indexed.count, left.space, _memory(request)) if left.nodes.takes_packed_exclusions else 0
-    counts = PartitionCounts.of(request.users.frame)
-    users = _check_users(request, counts, left.space.dimensions, _packed(request, counts, spare))
+    users = _check_users(request, PartitionCounts.of(request.users.frame), left.space.dimensions, spare)
     return _usable(left, indexed.count, request), users
 
 
@@ -117,11 +115,10 @@ def _place_and_sample(
         notice(shortfall)
     spare = spare_bytes(count, space, memory) if choice.name == Broadcast.name else 0
     is_routed = choice.name == Routed.name and "candidates" not in request.users.frame.columns
-    packed = _packed(request, user_counts, spare)
     placed, users = run_concurrently(
         request.users.frame.sparkSession,
         partial(_place, request.items, count, space, choice, is_routed, request.journal.ending),
-        partial(_check_users, request, user_counts, space.dimensions, packed),
+        partial(_check_users, request, user_counts, space.dimensions, spare),
     )
     # Arrow would keep the memory of the rows that have passed through, while the build needs NumPy's.
     pa.default_memory_pool().release_unused()
@@ -166,16 +163,10 @@ def _memory(request: Request) -> Memory:
     return Memory.of(request.users.frame.sparkSession, worker_bytes)
 
 
-def _packed(request: Request, counts: PartitionCounts, spare: int) -> PackedPairs | None:
-    """Return the exclusions packed, if there are any and they fit in this many `spare` bytes."""
+def _check_users(request: Request, counts: PartitionCounts, dimensions: int, spare: int) -> CheckedUsers:
+    """Check the users and their pairs. The exclusions are packed if they fit in this many `spare` bytes."""
     may_pack = "exclude" in request.pairs and counts.rows <= _MOST_USERS_WITH_PACKED_PAIRS
-    return pack_pairs(request.pairs["exclude"], spare) if may_pack else None
-
-
-def _check_users(
-    request: Request, counts: PartitionCounts, dimensions: int, packed: PackedPairs | None
-) -> CheckedUsers:
-    """Check the users and their pairs."""
+    packed = pack_pairs(request.pairs["exclude"], spare) if may_pack else None
     settings = request.settings
     users = request.users if settings.cold_users == "error" else request.users.with_cold(dimensions)
     # In a self-join the users' faults are the items' too, and must be counted once.
