@@ -7,7 +7,7 @@
     1 to 4  the items' values for a term on the clock    a finding at each query
     1 to 5  a tuning of the cells' signs                 an exact search, until a query tunes again
     4, 5    each item on just one node                   that: its second copy, the *guest*, is dropped
-    3 to 6  the guard's signal for unusual offsets       no limit on it
+    3 to 6  the guard's signal for unusual offsets       for user lists, an exact search until a query tunes again
 
 A value that is only missing takes its attribute's default, as `fields.py` says.
 """
@@ -26,6 +26,7 @@ from alsh_spark.core.data.groups import Groups
 from alsh_spark.core.data.lookup import places_in
 from alsh_spark.core.methods.cells.tables import ItemCells
 from alsh_spark.core.methods.norm_order import NormOrder
+from alsh_spark.core.methods.user_lists import UserLists
 from alsh_spark.core.routing.router import BY_DIRECTION, Router, balls_of
 from alsh_spark.core.search.find import EVERYONE
 from alsh_spark.core.search.guard import UNUSUAL_OFFSET
@@ -36,22 +37,28 @@ from alsh_spark.pipeline.plans.sharded import Sharded
 from alsh_spark.reading.where.syntax import ITEM, Comparison, parse, trees
 
 _IS_GUEST = "is_guest"
+_UNVOUCHED = {"heavy_history": EVERYONE, "users": 0}
 _OF_THE_OLD_SCAN = ("radii", "kept", "margin", "widening")
 _FROZEN_CLOCK = "index: its where compares the items with the time of its build, and not of this query. Build it again."
 
 
 def migrated_manifest(manifest: dict[str, Any]) -> dict[str, Any]:
     """Return the manifest of a node as today's code would have written it."""
-    if manifest["format_version"] >= 6 or "settings" not in manifest:
+    if manifest["format_version"] >= 7 or "settings" not in manifest:
+        return manifest
+    settings = dict(manifest["settings"])
+    has_fixed_effort = settings.get("z") is not None or settings.get("tables") is not None
+    if manifest["layout"] == UserLists.name and not has_fixed_effort:
+        manifest = manifest | {"tuned": manifest["tuned"] | _UNVOUCHED}
+    if manifest["format_version"] == 6:
         return manifest
     if manifest["layout"] == ItemCells.name or manifest.get("model", {}).get("by") == BY_DIRECTION:
-        manifest = manifest | {"tuned": manifest["tuned"] | {"heavy_history": EVERYONE, "users": 0}}
+        manifest = manifest | {"tuned": manifest["tuned"] | _UNVOUCHED}
     if manifest["format_version"] == 5:
         return manifest
-    settings, tuned = dict(manifest["settings"]), dict(manifest["tuned"])
-    has_fixed_effort = settings.get("z") is not None or settings.get("tables") is not None
+    tuned = dict(manifest["tuned"])
     if not tuned.pop("is_guarded", False) and not has_fixed_effort:
-        tuned |= {"heavy_history": EVERYONE, "users": 0}
+        tuned |= _UNVOUCHED
     terms = _terms_with_no_frozen_clock(settings.get("where"))
     if terms is None:
         return manifest | {"tuned": tuned}

@@ -8,6 +8,7 @@ from pyspark.sql import functions as F
 
 import alsh_spark
 from alsh_spark import SettingsError
+from alsh_spark.core.search.find import EVERYONE
 from alsh_spark.spark.transport import shipping
 from tests.conftest import CONNECT, ROOT
 from tests.reference import assert_promises, ids_of, lists_of, same_lists, vector_table
@@ -132,3 +133,9 @@ def test_a_rule_that_one_row_cannot_keep_is_refused_by_name(tiny):
     for call in (lambda: index.search(tiny.users), lambda: index.register("refused")):
         with pytest.raises(SettingsError, match=r"cannot apply max_users_per_item\. Use index\.recommend"):
             call()
+
+
+@pytest.mark.thorough
+def test_user_lists_that_were_tuned_without_todays_guard_are_searched_exactly(spark):
+    index = alsh_spark.load_index(ROOT / "tests" / "fixtures" / "release-0.4.0" / "index-user-lists")
+    assert index._built.tuning.heavy_history == EVERYONE
