@@ -66,7 +66,7 @@ def measured(
     figures |= {
         "lost_executors": log.read_text().count("Lost executor"),
         "recall": report["recall"]["mean"],
-        "doubted": report["recall"].get("share_doubted"),
+        "doubted": report["recall"]["share_doubted"],
         "scanned": report["share_of_pairs_scored"],
     }
     return figures | {key: report.get(key) for key in ("plan", "seconds", "output", "refresh")}
