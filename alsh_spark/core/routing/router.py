@@ -26,7 +26,7 @@ from alsh_spark.core.search.node import Node
 BY_LENGTH = "length"
 BY_DIRECTION = "direction"
 
-# Sorting the probes by node holds them this many times, so the users go in smaller groups than a ranking needs.
+# The probes are held beside their ranking, so the users go in groups that are smaller by this factor.
 _COPIES_OF_A_PROBE = 2
 
 
